@@ -1,0 +1,1 @@
+"""What a worker computes: problem forms, block search, policy evaluation, distributions."""

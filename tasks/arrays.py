@@ -1,0 +1,12 @@
+"""Array aliases and floating-point constants."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.signedinteger[Any]]
+
+UNIT_ROUNDOFF = 2.0**-53
+TINY = float(np.finfo(np.float64).tiny)

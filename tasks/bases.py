@@ -1,0 +1,178 @@
+"""Families of functions of k that are linear in their coefficients. Each shock has its own."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy import sparse
+from scipy.interpolate import BSpline
+
+from tasks.arrays import Floats, Ints
+from tasks.errors import InputError
+from tasks.problem import Cuts, Problem, Searchable
+
+_CELLS_PER_PARTITION = 4
+_SHAPE_POINTS = 513
+
+
+def interpolate(grid: Floats, rows: Floats, k: Floats, derivative: int) -> Floats:
+    """Interpolate rows of values linearly, or their finite differences."""
+    for _ in range(derivative):
+        rows = np.gradient(rows, grid, axis=1) if len(grid) > 1 else 0.0 * rows
+    return np.array([np.interp(k, grid, row) for row in rows])
+
+
+class FunctionBasis(ABC):
+    #: The ends of the partitions: just the two ends of the grid for a global basis.
+    knots: Floats
+
+    @property
+    @abstractmethod
+    def size(self) -> int: ...
+
+    @abstractmethod
+    def design(self, k: Floats, points: Ints) -> sparse.csr_array:
+        """Return the (points, size) matrix of the functions at k[points]."""
+
+    @abstractmethod
+    def evaluate(self, coefficients: Floats, k: Floats, derivative: int = 0) -> Floats:
+        """Return the (n_z, len(k)) values for (n_z, size) coefficients."""
+
+    def cells(self, k: Floats) -> Ints:
+        """Return the edges, as grid indices, of the cells that each offer one cut per round."""
+        shares = (1 - np.cos(np.linspace(0, np.pi, 2 * self.size + 1))) / 2
+        return np.unique(np.round(shares * len(k)).astype(np.int64))
+
+    def check(self, k: Floats) -> None:
+        if self.size > len(k):
+            raise InputError(
+                f"method: {self.size} coefficients per shock exceed the {len(k)} grid points; "
+                "use fewer partitions or features, or a finer grid"
+            )
+
+    def shape_rows(self, k: Floats, order: int) -> sparse.csr_array:
+        """Return rows that are non-negative if the function rises (1) or is concave (2)."""
+        points = np.unique(np.linspace(0, len(k) - 1, _SHAPE_POINTS).round().astype(np.int64))
+        slopes = np.diff(self.design(k, points).toarray(), axis=0) / np.diff(k[points])[:, None]
+        return sparse.csr_array(slopes if order == 1 else -np.diff(slopes, axis=0))
+
+
+@dataclass(eq=False)
+class CubicSpline(FunctionBasis):
+    """B-splines: the paper's cubics with restrictions (5)-(8), far better conditioned."""
+
+    knots: Floats
+    smoothness: int
+
+    @property
+    def sequence(self) -> Floats:
+        repeats = np.full(len(self.knots), 3 - self.smoothness)
+        repeats[[0, -1]] = 4
+        return np.repeat(self.knots, repeats)
+
+    @property
+    def size(self) -> int:
+        return 4 + (len(self.knots) - 2) * (3 - self.smoothness)
+
+    def design(self, k: Floats, points: Ints) -> sparse.csr_array:
+        return sparse.csr_array(BSpline.design_matrix(k[points], self.sequence, 3))
+
+    def evaluate(self, coefficients: Floats, k: Floats, derivative: int = 0) -> Floats:
+        spline = BSpline(self.sequence, coefficients.T.copy(), 3)
+        return np.ascontiguousarray(spline(np.require(k, None, "W"), derivative).T)
+
+    def cells(self, k: Floats) -> Ints:
+        ends = np.append(np.searchsorted(k, self.knots[:-1]), len(k))
+        count = max(_CELLS_PER_PARTITION, 16 // (len(ends) - 1))
+        return np.unique(np.linspace(ends[:-1], ends[1:], count + 1).round().astype(np.int64))
+
+    def check(self, k: Floats) -> None:
+        """The grid must pin down every coefficient (Schoenberg and Whitney)."""
+        super().check(k)
+        t, order = self.sequence, np.arange(self.size)
+        first, stop = np.searchsorted(k, t[:-4], "right"), np.searchsorted(k, t[4:], "left")
+        first[0], stop[-1] = 0, len(k)
+        if (starved := np.maximum.accumulate(first - order) + order >= stop).any():
+            b = int(np.argmax(starved))
+            raise InputError(
+                f"knots: too few grid points lie between {t[b]:g} and {t[b + 4]:g} to fix the "
+                "spline there; use fewer or wider partitions, or a finer grid"
+            )
+
+    def shape_rows(self, k: Floats, order: int) -> sparse.csr_array:
+        # A spline rises, or is concave, if the polygon through its coefficients does.
+        t, steps = self.sequence, np.ones(self.size - 1)
+        rises = sparse.diags_array([-steps, steps], offsets=[0, 1], shape=(len(steps), self.size))
+        slopes = sparse.csr_array(sparse.diags_array(3 / (t[4:-1] - t[1:-4])) @ rises)
+        return slopes if order == 1 else slopes[:-1] - slopes[1:]
+
+
+@dataclass(eq=False)
+class Chebyshev(FunctionBasis):
+    knots: Floats
+    degree: int
+
+    @property
+    def size(self) -> int:
+        return self.degree + 1
+
+    def _unit(self, k: Floats) -> Floats:
+        return (2 * k - self.knots.sum()) / np.ptp(self.knots)
+
+    def design(self, k: Floats, points: Ints) -> sparse.csr_array:
+        return sparse.csr_array(chebyshev.chebvander(self._unit(k[points]), self.degree))
+
+    def evaluate(self, coefficients: Floats, k: Floats, derivative: int = 0) -> Floats:
+        series = chebyshev.chebder(coefficients.T, derivative, 2 / np.ptp(self.knots))
+        return np.ascontiguousarray(chebyshev.chebval(self._unit(k), series))
+
+
+@dataclass(eq=False)
+class FeatureMatrix(FunctionBasis):
+    """Functions known at the grid points `k` alone, and linear in between."""
+
+    k: Floats
+    matrix: Floats
+
+    def __post_init__(self) -> None:
+        self.knots = self.k[[0, -1]]
+
+    @property
+    def size(self) -> int:
+        return self.matrix.shape[1]
+
+    def design(self, k: Floats, points: Ints) -> sparse.csr_array:
+        return sparse.csr_array(self.matrix[points])
+
+    def evaluate(self, coefficients: Floats, k: Floats, derivative: int = 0) -> Floats:
+        values = np.einsum("jm,im->ji", coefficients, self.matrix)
+        return (
+            values if k is self.k and not derivative else interpolate(self.k, values, k, derivative)
+        )
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """A trial value function that travels as coefficients. One cut per cell comes back.
+
+    Without a basis the coefficients are the values, which are smaller than a feature matrix.
+    """
+
+    basis: FunctionBasis | None
+    coefficients: Floats
+    #: Edges of the cells, as states.
+    cells: Ints
+
+    def values(self, part: Searchable) -> Floats:
+        if self.basis is None:
+            return np.require(self.coefficients, None, "W").reshape(-1)
+        k = part.k if isinstance(part, Problem) else np.arange(float(self.cells[-1]))
+        return self.basis.evaluate(self.coefficients, k).reshape(-1)
+
+    def select(self, cuts: Cuts) -> Cuts:
+        edges = np.unique(np.searchsorted(cuts.states, self.cells.astype(np.int32))).tolist()
+        worst = [a + cuts.excess[a:b].argmax() for a, b in zip(edges, edges[1:], strict=False)]
+        return cuts.take(np.array(worst, np.int64))

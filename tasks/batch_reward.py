@@ -1,0 +1,71 @@
+"""Searches for a reward that kernels cannot call, and that is evaluated on arrays of pairs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from tasks.arrays import Floats, Ints
+from tasks.problem import Cuts
+from tasks.rewards import GridReward
+
+_BATCH = 2**17
+_REACH = 3
+
+
+@dataclass
+class BatchReward(GridReward):
+    evaluate: Callable[[int, Ints, Ints], Floats]
+    n_k: int
+
+    def at(self, j: int, states: Ints, actions: Ints) -> Floats:
+        return self.evaluate(j, states, actions)
+
+    def _best(self, j: int, w: Floats, states: Ints, low: Ints, high: Ints) -> Ints:
+        """Return each state's first best action in low..high. NaN wins, to be reported."""
+        best, counts = np.empty(len(states), np.int32), np.maximum(high - low, 0) + 1
+        ends, first = np.cumsum(counts), 0
+        while first < len(states):
+            done = ends[first] - counts[first]
+            own = slice(first, max(first + 1, int(np.searchsorted(ends, done + _BATCH))))
+            starts = ends[own] - counts[own] - done
+            actions = np.arange(counts[own].sum()) + np.repeat(low[own] - starts, counts[own])
+            actions = actions.astype(np.int32)
+            totals = self.evaluate(j, np.repeat(states[own], counts[own]), actions) + w[actions]
+            totals[np.isnan(totals)] = np.inf
+            top = totals == np.repeat(np.maximum.reduceat(totals, starts), counts[own])
+            best[own] = np.minimum.reduceat(np.where(top, actions, self.n_k), starts)
+            first = own.stop
+        return best
+
+    def scan(self, j: int, w: Floats, start: int, stop: int) -> Ints:
+        states = np.arange(start, stop, dtype=np.int32)
+        return self._best(j, w, states, np.zeros_like(states), np.full_like(states, self.n_k - 1))
+
+    def bisect(self, j: int, w: Floats, start: int, stop: int) -> Ints:
+        n = self.n_k
+        action = np.full(n + 1, n - 1, np.int32)
+        action[:1] = self.scan(j, w, 0, 1)
+        for step in (1 << p for p in reversed(range((n - 1).bit_length()))):
+            first = start // (2 * step) * (2 * step) + step
+            i = np.arange(first, min(n, stop + step), 2 * step, dtype=np.int32)
+            action[i] = self._best(j, w, i, action[i - step], action[np.minimum(i + step, n)])
+        return action[start:stop]
+
+    def climb(
+        self, j: int, w: Floats, start: int, stop: int,
+        policy: Ints, earned: Floats, scale: Floats, slack: float,
+    ) -> Cuts:  # fmt: skip
+        states, old = np.arange(start, stop, dtype=np.int32), policy[start:stop]
+        actions, moving = old.copy(), np.arange(stop - start)
+        reach = _REACH
+        while len(moving):  # a state that ends at the edge of its window looks further
+            centre = actions[moving]
+            low, high = np.maximum(centre - reach, 0), np.minimum(centre + reach, self.n_k - 1)
+            actions[moving] = self._best(j, w, states[moving], low, high)
+            moving, reach = moving[np.abs(actions[moving] - centre) == reach], 2 * reach
+        rewards = self.evaluate(j, states, actions)
+        gains = rewards + w[actions] - (earned[start:stop] + w[old])
+        return Cuts(states, actions, rewards, gains).take(gains > slack * np.abs(scale[start:stop]))

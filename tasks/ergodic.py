@@ -1,0 +1,186 @@
+"""Stationary distributions of a policy's chain, one per recurrent class.
+
+Classes are disjoint, so one array of mass and one of labels hold them all. A narrow chain is
+solved by elimination. A wide one is iterated from two different starts, because in a nearly
+reducible chain one iteration stops moving long before it is right, while two then disagree.
+"""
+
+from __future__ import annotations
+
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from tasks.arrays import TINY, Floats, Ints
+from tasks.errors import SolverError
+from tasks.evaluation import Chain, Pace, Sweeper, krylov
+from tasks.kernels.elimination import eliminate
+from tasks.kernels.grid_sweeps import distance
+from tasks.threads import over_spans
+
+# Distances are in the 1-norm, relative to the total mass.
+_SETTLED = 1e-12
+_AGREED = 1e-9
+# Elimination costs states * bandwidth^2 operations, and states * bandwidth numbers.
+_CHEAP, _AFFORDABLE, _MOST_NUMBERS = 5e7, 2e11, 4e8
+_WORTH_ORDERING = 20_000
+_GROUPS = 200
+
+
+class Stationary(NamedTuple):
+    #: Each state's probability within its own class.
+    mass: Floats
+    #: Each state's class, numbered in order of first state; -1 if transient.
+    labels: Ints
+
+
+def _normalise(mass: Floats, labels: Ints) -> Floats:
+    np.maximum(mass, 0.0, out=mass)
+    mass *= labels >= 0
+    if labels.max() == 0:
+        mass /= mass.sum() + TINY
+    else:
+        mass /= np.bincount(labels + 1, mass)[labels + 1] + TINY
+    return mass
+
+
+def _by_elimination(matrix: sparse.csr_array, labels: Ints, budget: float) -> Floats | None:
+    states = np.flatnonzero(labels >= 0)
+    closed = matrix[states][:, states]
+    order = csgraph.reverse_cuthill_mckee(closed)
+    order = order[np.argsort(labels[states[order]], kind="stable")]
+    links, states = closed[order][:, order].tocoo(), states[order]
+    width = int(np.abs(links.row - links.col).max())
+    if len(states) * width**2 > budget or len(states) * 2 * width > _MOST_NUMBERS:
+        return None
+    band = np.zeros((len(states), 2 * width + 1))
+    band[links.row, width + links.col - links.row] = links.data
+    own = labels[states]
+    starts = np.searchsorted(own, np.arange(own[-1] + 1))
+    mantissa, exponent = np.empty(len(states)), np.empty(len(states), np.int64)
+    eliminate(band, starts[own], mantissa, exponent)
+    exponent -= np.maximum.reduceat(exponent, starts)[own]
+    mass = np.zeros(len(labels))
+    mass[states] = np.ldexp(mantissa, np.maximum(exponent, -2000))
+    return _normalise(mass, labels)
+
+
+def _sweep_while_it_pays(sweeps: Sweeper, mass: Floats) -> tuple[Floats, float]:
+    pace, change = Pace(0.9, 10), np.inf
+    for new in sweeps(mass):
+        mass, change = new, distance(new, mass)
+        if change <= _SETTLED or not pace.keeps_up(change):
+            break
+    return mass, change
+
+
+def _by_iteration(sweeps: Sweeper, labels: Ints, mass: Floats) -> tuple[Floats, float]:
+    """Return the distribution that sweeps lead to from a start, and the last change."""
+    mass, change = _sweep_while_it_pays(sweeps, mass)
+    for _ in range(6):
+        if change <= _SETTLED:
+            break
+        # Slow or periodic: solve x = sweep(x) by a Krylov method.
+        drift = next(sweeps(mass)) - mass
+        rtol = max(0.01 * _SETTLED / change, 1e-10)
+        trial = mass + krylov(lambda x: x - next(sweeps(x)), drift, rtol, 400)
+        trial, trial_change = _sweep_while_it_pays(sweeps, _normalise(trial, labels))
+        if not trial_change < change:
+            break
+        mass, change = trial, trial_change
+    return _normalise(mass, labels), change
+
+
+def _by_aggregation(chain: Chain, labels: Ints, pair: list[Floats]) -> Floats | None:
+    """Weigh the nearly closed parts of a chain against each other (Koury, McAllister, Stewart).
+
+    Two iterations that disagree do so by one factor throughout such a part, which finds them.
+    """
+    states, sweeps, matrix = np.flatnonzero(labels >= 0), chain.mass_sweeper(), chain.matrix()
+    for _ in range(60):
+        share = pair[0][states] / (pair[0][states] + pair[1][states] + TINY)
+        if _ % 10 == 0:
+            bins = ((share - share.min()) / (np.ptp(share) + TINY) * (_GROUPS - 1)).round()
+            keys, group = np.unique(labels[states] * float(_GROUPS) + bins, return_inverse=True)
+            members = sparse.csr_array(
+                (np.ones(len(states)), (states, group)), shape=(len(labels), len(keys))
+            )
+        before = pair[0]
+        for side, mass in enumerate(pair):
+            within = mass + TINY**0.5
+            within /= members @ (members.T @ within) + (labels < 0)
+            flows = sparse.csr_array(members.T @ (sparse.diags_array(within) @ matrix @ members))
+            weights = _by_elimination(flows, (keys // _GROUPS).astype(np.int32), _AFFORDABLE)
+            if weights is None:
+                return None
+            *_unused, mass = islice(sweeps(within * (members @ weights)), 20)
+            pair[side] = _normalise(mass, labels)
+        if max(distance(*pair), distance(pair[0], before)) <= _AGREED:
+            return pair[0]
+    return None
+
+
+def _in_order_of_first_state(labels: Ints) -> Ints:
+    if labels.max() == 0:
+        return labels
+    recurrent = labels >= 0
+    first = np.unique(labels[recurrent], return_index=True)[1]
+    labels[recurrent] = np.argsort(np.argsort(first))[labels[recurrent]]
+    return labels
+
+
+def stationary(chain: Chain, threads: int) -> Stationary:
+    """Find the recurrent classes and their distributions, or raise `SolverError`."""
+    labels = _in_order_of_first_state(chain.recurrent_classes().astype(np.int32, copy=False))
+    if chain.has_matrix or chain.n_states <= _WORTH_ORDERING:
+        if (mass := _by_elimination(chain.matrix(), labels, _CHEAP)) is not None:
+            return Stationary(mass, labels)
+    sweeps = chain.mass_sweeper()
+
+    def start(side: int) -> Floats:
+        if side == 0:
+            return _normalise(np.ones(chain.n_states), labels)
+        return _normalise(np.random.default_rng(0).standard_exponential(chain.n_states), labels)
+
+    def run(first: int, stop: int) -> list[tuple[Floats, float]]:
+        return [_by_iteration(sweeps, labels, start(side)) for side in range(first, stop)]
+
+    # Side by side, the two starts take twice the memory.
+    threads = threads if chain.n_states <= 2**23 else 1
+    (one, change), (other, _) = sum(over_spans(run, 0, 2, 50.0 * chain.n_states, threads), [])
+    if change <= 100 * _SETTLED and distance(one, other) <= _AGREED:
+        return Stationary(one, labels)
+    mass = _by_elimination(chain.matrix(), labels, _AFFORDABLE)
+    if mass is None:
+        mass = _by_aggregation(chain, labels, [one, other])
+    if mass is None:
+        raise SolverError(
+            "the ergodic distribution did not settle: the chain mixes too slowly to iterate and "
+            "is too wide to eliminate; use fewer states"
+        )
+    return Stationary(mass, labels)
+
+
+def moments(found: Stationary, k: Floats) -> Floats:
+    """Return, per class, the mean of k and the 2nd to 4th roots of its central moments."""
+    count = int(found.labels.max()) + 1
+    if count == 1:
+        weight, where, own = found.mass.reshape(-1, len(k)).sum(axis=0), k, None
+    else:
+        states = np.flatnonzero(found.labels >= 0)
+        weight, where, own = found.mass[states], k[states % len(k)], found.labels[states]
+
+    def total(terms: Floats) -> Floats:
+        return terms.sum(keepdims=True) if own is None else np.bincount(own, terms, count)
+
+    mean = total(weight * where)
+    apart = where - (mean if own is None else mean[own])
+    central = []
+    weight = weight * apart
+    for _ in range(3):
+        weight *= apart
+        central.append(total(weight))
+    return np.column_stack([mean, np.sqrt(central[0]), np.cbrt(central[1]), central[2] ** 0.25])

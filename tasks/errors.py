@@ -1,0 +1,39 @@
+"""The one family of exceptions that users see."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+
+
+class BellmanError(Exception):
+    """Base of every error that bellmanlp raises."""
+
+
+class InputError(BellmanError, ValueError):
+    """A model, method or file that cannot be used. The message names the field and the fix."""
+
+
+class SolverError(BellmanError):
+    """A computation failed, so there is no answer."""
+
+
+class ArchiveError(BellmanError):
+    """An archive is damaged, in use, or cannot be written."""
+
+
+class ClusterError(BellmanError):
+    """A cluster did not start, or lost its workers."""
+
+
+class BellmanWarning(UserWarning):
+    """An answer is valid but deserves a second look."""
+
+
+def suggest(word: object, choices: Iterable[str]) -> str:
+    """Return the end of a message about an unknown name: the nearest choice, or all of them."""
+    by_lower = {choice.lower(): choice for choice in choices}
+    nearest = difflib.get_close_matches(str(word).lower(), by_lower, n=1)
+    if nearest:
+        return f"did you mean {by_lower[nearest[0]]!r}?"
+    return f"choose from {', '.join(by_lower.values())}"

@@ -1,0 +1,39 @@
+"""The grid of the endogenous state, described in a few bytes when it is even."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tasks.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Every `stride`-th of `count` points, and the last. They are even unless `given`."""
+
+    low: float
+    high: float
+    count: int
+    given: Floats | None = None
+    stride: int = 1
+
+    @classmethod
+    def of(cls, points: Floats) -> Grid:
+        return cls(float(points[0]), float(points[-1]), len(points), points)
+
+    def __len__(self) -> int:
+        return -(-(self.count - 1) // self.stride) + 1
+
+    def thinned(self, stride: int) -> Grid:
+        return replace(self, stride=self.stride * stride)
+
+    def points(self) -> Floats:
+        if self.given is not None:
+            return np.append(self.given[: -1 : self.stride], self.high)
+        points = np.arange(0, len(self) * self.stride, self.stride, dtype=np.float64)
+        points *= (self.high - self.low) / max(self.count - 1, 1)
+        points += self.low
+        points[-1] = self.high
+        return points

@@ -1,0 +1,272 @@
+"""The problem of choosing the next grid point under a Markov shock.
+
+State j * n_k + i is shock j at grid point i, and action a moves to grid point a.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from tasks.arrays import Floats, Ints
+from tasks.errors import InputError
+from tasks.grid import Grid
+from tasks.grid_chain import GridChain, grid_transitions
+from tasks.kernels import grid_sweeps
+from tasks.kernels.cuts import keep_violated
+from tasks.problem import EVERY_STATE, Cuts, Problem
+from tasks.rewards import CompiledReward, GridReward, Reward
+from tasks.threads import over_spans
+
+# Dense results are made this many states at a time, so that they stay in cache.
+_BATCH = 2**16
+# What a spot check of `monotone` may spend on full rows, in reward evaluations per shock.
+_AUDIT_WORK = 2**21
+_AUDIT_GRID = 257
+
+
+class GridProblem(Problem):
+    def __init__(
+        self, grid: Grid, z: Floats, transition: Floats, beta: float, reward: Reward,
+        monotone: bool, proven: bool = False,
+    ) -> None:  # fmt: skip
+        """`monotone` is spot-checked unless it is `proven`."""
+        self.grid, self.z, self.transition, self.beta = grid, z, transition, beta
+        self.reward, self.monotone, self.proven = reward, monotone, proven
+        self.n_z, self.n_k = self.shape = len(z), len(grid)
+        self.n_states = self.n_z * self.n_k
+        self.n_pairs = self.n_states * self.n_k
+        self.discounted = beta * transition
+        self.modulus = float(self.discounted.sum(axis=1).max())
+        self.roundings = min(self.n_z, 4 + self.n_z // 4)
+
+    def _description(self, grid: Grid) -> tuple[Any, ...]:
+        return grid, self.z, self.transition, self.beta, self.reward, self.monotone, self.proven
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Only the description travels: a worker rebuilds the arrays.
+        return GridProblem, self._description(self.grid)
+
+    @cached_property
+    def k(self) -> Floats:
+        return self.grid.points()
+
+    @cached_property
+    def _reward(self) -> GridReward:
+        return self.reward.on(self.k, self.z)
+
+    def name_state(self, state: int) -> str:
+        j, i = divmod(int(state), self.n_k)
+        return f"state (z index {j}, k index {i}), where z = {self.z[j]:g} and k = {self.k[i]:g}"
+
+    def _by_shock(self, start: int, stop: int) -> Iterator[tuple[int, int, int]]:
+        for j in range(start // self.n_k, (stop - 1) // self.n_k + 1):
+            yield j, max(start - j * self.n_k, 0), min(stop - j * self.n_k, self.n_k)
+
+    def _check(self, states: Ints, actions: Ints, rewards: Floats) -> None:
+        if len(rewards) and not rewards.max() < np.inf:
+            t = int(np.argmin(rewards < np.inf))
+            (j, i), k_next = divmod(int(states[t]), self.n_k), self.k[actions[t]]
+            fault = self.reward.explain(self.k[i], self.z[j], k_next) or f"got {rewards[t]}"
+            raise InputError(
+                f"reward: {fault} in {self.name_state(states[t])}, for k_next = {k_next:g}; "
+                "return a finite number, or -inf where infeasible"
+            )
+
+    def rewards(self, states: Ints, actions: Ints) -> Floats:
+        states, actions = np.asarray(states, np.int32), np.asarray(actions, np.int32)
+        edges = np.searchsorted(states, np.arange(self.n_z + 1, dtype=np.int32) * self.n_k)
+        out = np.empty(len(states))
+        for j in range(self.n_z):
+            for first in range(edges[j], edges[j + 1], _BATCH):
+                own = slice(first, min(first + _BATCH, edges[j + 1]))
+                out[own] = self._reward.at(j, states[own] - j * self.n_k, actions[own])
+        self._check(states, actions, out)
+        return out
+
+    def first_policy(self) -> Ints:
+        policy = np.zeros(self.n_states, np.int32)
+        stuck = np.flatnonzero(self.policy_rewards(policy) == -np.inf)
+        for attempt in ("stay", "top"):
+            if len(stuck):
+                policy[stuck] = stuck % self.n_k if attempt == "stay" else self.n_k - 1
+                stuck = stuck[self.rewards(stuck, policy[stuck]) == -np.inf]
+        nothing = np.zeros(self.n_k)
+        while len(stuck):
+            state, (j, i) = stuck[0], divmod(int(stuck[0]), self.n_k)
+            # A state's best action often suits the states that follow it.
+            near = stuck[:_BATCH]
+            policy[near] = self._reward.scan(j, nothing, i, i + 1)[0]
+            failed = self.rewards(near, policy[near]) == -np.inf
+            if failed[0]:
+                raise InputError(
+                    f"no feasible action in {self.name_state(state)}: every k_next has reward "
+                    "-inf; change the grid (k_min, k_max or k_grid) so that each state has one"
+                )
+            stuck = np.concatenate([near[failed], stuck[_BATCH:]])
+        return policy
+
+    def transitions(self, states: Ints, actions: Ints) -> csr_array:
+        return grid_transitions(self.transition, self.n_k, states // self.n_k, actions)
+
+    def feasible_pairs(self) -> Iterator[Cuts]:
+        step = max(1, 2**20 // self.n_k)
+        for start in range(0, self.n_states, step):
+            own = np.arange(start, min(start + step, self.n_states), dtype=np.int32)
+            states = np.repeat(own, self.n_k)
+            actions = np.tile(np.arange(self.n_k, dtype=np.int32), len(own))
+            rewards = self.rewards(states, actions)
+            yield Cuts(states, actions, rewards, np.zeros(len(states))).take(rewards > -np.inf)
+
+    def chain(self, policy: Ints, threads: int) -> GridChain:
+        return GridChain(policy.reshape(self.shape), self.transition, self.beta, threads)
+
+    def search_work(self, exhaustive: bool) -> float:
+        per_state = self.n_k if exhaustive or not self.monotone else 2 * self.n_k.bit_length()
+        return self.n_states * per_state * self.reward.cost
+
+    def _over_shocks(
+        self, value: Floats, start: int, stop: int, work: float, threads: int,
+        find: Callable[[int, Floats, int, int], list[Cuts]],
+    ) -> Cuts:  # fmt: skip
+        """Run `find(j, w, start, stop)` on threads, and gather its cuts in order of state."""
+        first, last = start // self.n_k, (stop - 1) // self.n_k + 1
+        rows, w = value.reshape(self.shape), np.empty((last - first, self.n_k))
+        weights = self.discounted[first:last]
+        over_spans(
+            lambda a, b: grid_sweeps.mix(weights, rows, a, b, w),
+            0, self.n_k, w.size * (1 + self.n_z / 8), threads,
+        )  # fmt: skip
+
+        def span(a: int, b: int) -> list[Cuts]:
+            return [c for j, *ends in self._by_shock(a, b) for c in find(j, w[j - first], *ends)]
+
+        work *= (stop - start) / self.n_states
+        found = over_spans(span, start, stop, work, threads)
+        cuts = Cuts.join([part for parts in found for part in parts])
+        self._check(cuts.states, cuts.actions, cuts.rewards)
+        return cuts
+
+    def search(
+        self, value: Floats, start: int, stop: int, slack: float, exhaustive: bool, threads: int
+    ) -> Cuts:
+        best = self._reward.bisect if self.monotone and not exhaustive else self._reward.scan
+
+        def find(j: int, w: Floats, low: int, high: int) -> list[Cuts]:
+            chosen, found = best(j, w, low, high), []
+            for first in range(low, high, _BATCH):
+                states = np.arange(first, min(first + _BATCH, high), dtype=np.int32)
+                actions = chosen[first - low : first - low + _BATCH]
+                rewards = self._reward.at(j, states, actions)
+                states += j * self.n_k
+                cuts = Cuts(states, actions, rewards, rewards + w.take(actions))
+                kept = keep_violated(value, slack, *cuts)
+                found.append(cuts if kept == cuts.size else cuts.take(np.arange(kept)))
+            return found
+
+        cuts = self._over_shocks(value, start, stop, self.search_work(exhaustive), threads, find)
+        if cuts.size and cuts.rewards.min() == -np.inf:
+            self.first_policy()  # raises if the state has no feasible action at all
+            raise self._not_monotone(cuts.states[np.argmin(cuts.rewards)])
+        return cuts
+
+    def search_nearby(
+        self, value: Floats, policy: Ints, earned: Floats, scale: Floats, slack: float, threads: int
+    ) -> Cuts:
+        """Return better actions near a policy's own. Cheap, and no proof that none is left."""
+        arrays = policy.reshape(self.shape), earned.reshape(self.shape), scale.reshape(self.shape)
+
+        def find(j: int, w: Floats, low: int, high: int) -> list[Cuts]:
+            cuts = self._reward.climb(j, w, low, high, *[rows[j] for rows in arrays], slack)
+            np.add(cuts.states, j * self.n_k, out=cuts.states)
+            return [cuts]
+
+        work = 6 * self.n_states * self.reward.cost
+        return self._over_shocks(value, 0, self.n_states, work, threads, find)
+
+    @property
+    def pivots_in_sweeps(self) -> bool:
+        return isinstance(self._reward, CompiledReward)
+
+    def sweep_with_pivots(
+        self, chain: GridChain, earned: Floats, neighbours: Floats, value: Floats, scale: Floats,
+        slack: float, tol: float,
+    ) -> float:  # fmt: skip
+        """Improve the chain's policy and its value together; return the last relative change.
+
+        `neighbours` is (2, n_states): the rewards either side of each action, NaN if unknown.
+        """
+        reward = self._reward
+        assert isinstance(reward, CompiledReward)
+        rows = [array.reshape(self.shape) for array in (chain.policy, earned, *neighbours, scale)]
+        own = [(*arrays, slack) for arrays in zip(*rows, strict=True)]
+        change = chain.iterate(
+            lambda j, *rest: reward.pivot_shock(j, *own[j], *rest), value, scale, tol
+        )
+        chain.policy_changed()
+        if not change < np.inf:
+            self._check(np.arange(self.n_states), chain.policy.reshape(-1), earned)
+        return change
+
+    def with_reward(self, reward: Reward) -> GridProblem:
+        return GridProblem(self.grid, self.z, self.transition, self.beta, reward, monotone=False)
+
+    def thinned(self, stride: int) -> GridProblem:
+        """Return the same problem on every `stride`-th grid point, and the last."""
+        return GridProblem(*self._description(self.grid.thinned(stride)))
+
+    def refine(self, stride: int, value: Floats, policy: Ints) -> tuple[Floats, Ints, Floats]:
+        """Turn a solution of `thinned(stride)` into a value, a feasible policy and its rewards."""
+        fine_value, fine_policy = np.empty(self.shape), np.empty(self.shape, np.int32)
+        coarse = value.reshape(self.n_z, -1), policy.reshape(self.n_z, -1)
+        grid_sweeps.refine(self.k, stride, *coarse, fine_value, fine_policy)
+        guess = fine_policy.reshape(-1)
+        earned = self.policy_rewards(guess)
+        if earned.min() == -np.inf:
+            # Next to a constraint, the nearest coarse point's action is the likeliest to do.
+            stuck = np.flatnonzero(earned == -np.inf)
+            guess[stuck] = guess[stuck - stuck % self.n_k % stride]
+            earned[stuck] = self.rewards(stuck, guess[stuck])
+            if len(stuck := stuck[earned[stuck] == -np.inf]):
+                guess[stuck] = self.first_policy()[stuck]
+                earned[stuck] = self.rewards(stuck, guess[stuck])
+        return fine_value.reshape(-1), guess, earned
+
+    def _not_monotone(self, state: int) -> InputError:
+        return InputError(
+            f"monotone: the claim is false. In {self.name_state(state)}, the best k_next lies "
+            "outside the range that its neighbours leave it; set monotone=False"
+        )
+
+    def audit(self, value: Floats, upper: Floats) -> None:
+        """Check a declared `monotone` on every row of a coarse grid, and on some of this one."""
+        if self.proven or not self.monotone:
+            return
+        stride = max(1, -(-(self.n_k - 1) // (_AUDIT_GRID - 1)))
+        coarse, rows = self.thinned(stride), value.reshape(self.shape)
+        trial = np.column_stack([rows[:, :-1:stride], rows[:, -1]]).reshape(-1)
+        try:
+            exact = coarse.search(trial, 0, coarse.n_states, EVERY_STATE, True, 1)
+        except InputError:  # the coarse grid leaves a state no action
+            pass
+        else:
+            quick = coarse.search(trial, 0, coarse.n_states, EVERY_STATE, False, 1)
+            size = np.abs(exact.rewards) + np.abs(trial)
+            if (missed := exact.excess - quick.excess > 4 * self.margin * size).any():
+                raise coarse._not_monotone(int(np.argmax(missed)))
+        count = min(self.n_k, max(4, int(_AUDIT_WORK / self.n_k)))
+        generator, w = np.random.default_rng(0), np.empty((1, self.n_k))
+        edges = np.arange(count + 1) * self.n_k // count
+        for j in range(self.n_z):
+            grid_sweeps.mix(self.discounted[j : j + 1], rows, 0, self.n_k, w)
+            picked = generator.integers(edges[:-1], edges[1:])
+            actions = np.concatenate(
+                [self._reward.scan(j, w[0], i, i + 1) for i in picked.tolist()]
+            )
+            states = picked + j * self.n_k
+            if (missed := self.rewards(states, actions) + w[0, actions] > upper[states]).any():
+                raise self._not_monotone(states[np.argmax(missed)])

@@ -1,0 +1,1 @@
+"""Compiled array functions. Their source is hashed to key the compiled cache."""

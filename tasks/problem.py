@@ -1,0 +1,147 @@
+"""The form in which every model reaches the solvers.
+
+A problem is the linear program
+
+    minimise sum(v)  subject to  v[s] >= r(s, a) + beta * P(s, a) . v  for each feasible (s, a).
+
+States are numbered 0..n_states-1, and values and policies are flat arrays over them.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from tasks.arrays import UNIT_ROUNDOFF, Floats, Ints
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+    from tasks.evaluation import Chain
+
+# A slack that makes a search return every state's best constraint, violated or not.
+EVERY_STATE = -np.inf
+
+
+class Cuts(NamedTuple):
+    """Constraints, by state and action, with how far each exceeds the value that was searched."""
+
+    states: Ints
+    actions: Ints
+    rewards: Floats
+    excess: Floats
+
+    @classmethod
+    def empty(cls, size: int = 0) -> Cuts:
+        return cls(
+            np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size), np.empty(size)
+        )
+
+    @classmethod
+    def join(cls, parts: Sequence[Cuts]) -> Cuts:
+        if len(parts) == 1:
+            return parts[0]
+        return cls(*map(np.concatenate, zip(*parts, strict=True))) if parts else cls.empty()
+
+    @property
+    def size(self) -> int:
+        return len(self.states)
+
+    def take(self, which: slice | np.ndarray) -> Cuts:
+        return Cuts(
+            self.states[which], self.actions[which], self.rewards[which], self.excess[which]
+        )
+
+
+class Searchable(ABC):
+    """What a worker must hold to search a block of states."""
+
+    @abstractmethod
+    def search(
+        self, value: Floats, start: int, stop: int, slack: float, exhaustive: bool, threads: int
+    ) -> Cuts:
+        """Return each state's best constraint, where it exceeds value by slack * |value|.
+
+        Ties go to the lowest action. The result does not depend on how states are blocked.
+        """
+
+
+class Problem(Searchable):
+    beta: float
+    shape: tuple[int, ...]
+    n_states: int
+    #: At least the number of feasible pairs.
+    n_pairs: int
+    #: beta times the largest sum of a transition row: below one.
+    modulus: float
+    #: The most roundings in one expectation.
+    roundings: int
+    #: Whether divide and conquer finds the best actions.
+    monotone: bool = False
+
+    @property
+    def roundoff(self) -> float:
+        """The relative violation that arithmetic alone can produce."""
+        return (12 + 2 * self.roundings) * UNIT_ROUNDOFF
+
+    @property
+    def margin(self) -> float:
+        """The relative allowance for round-off in a bound's check.
+
+        Each level of divide and conquer can misjudge one more near tie.
+        """
+        return self.roundoff + self.shape[-1].bit_length() * UNIT_ROUNDOFF
+
+    @property
+    @abstractmethod
+    def k(self) -> Floats:
+        """The coordinate along the last axis of `shape`."""
+
+    @abstractmethod
+    def first_policy(self) -> Ints:
+        """Return a feasible action for each state, or raise an error that names a state."""
+
+    @abstractmethod
+    def rewards(self, states: Ints, actions: Ints) -> Floats:
+        """Return the rewards of pairs, given in order of state: -inf where infeasible."""
+
+    @abstractmethod
+    def transitions(self, states: Ints, actions: Ints) -> csr_array:
+        """Return the pairs' transition rows, as a (pairs, n_states) matrix."""
+
+    @abstractmethod
+    def feasible_pairs(self) -> Iterator[Cuts]:
+        """Yield every constraint, a batch at a time."""
+
+    @abstractmethod
+    def chain(self, policy: Ints, threads: int) -> Chain:
+        """Return the Markov chain of a policy."""
+
+    @abstractmethod
+    def search_work(self, exhaustive: bool) -> float:
+        """Estimate the reward evaluations in one search of all states."""
+
+    @abstractmethod
+    def name_state(self, state: int) -> str:
+        """Describe a state for an error message."""
+
+    def policy_rewards(self, policy: Ints) -> Floats:
+        return self.rewards(np.arange(self.n_states, dtype=np.int32), policy)
+
+    def part(self, start: int, stop: int) -> Searchable:
+        """Return the least that a worker needs to search these states."""
+        return self
+
+    def labels(self, policy: Ints) -> Ints:
+        """Translate a policy into the user's numbering of actions."""
+        return policy
+
+    def from_labels(self, labels: Ints) -> Ints:
+        """Translate back; an action that a state does not have becomes -1."""
+        return np.where((labels >= 0) & (labels < self.shape[-1]), labels, -1).astype(np.int32)
+
+    def audit(self, value: Floats, upper: Floats) -> None:
+        """Test whatever the search took on trust, and raise an error if it is false."""

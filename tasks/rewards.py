@@ -1,0 +1,143 @@
+"""Rewards on a grid, and the searches that each kind supports."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tasks.arrays import Floats, Ints
+from tasks.kernels import grid_pivots, grid_search
+from tasks.kernels.jit import Kernel
+from tasks.kernels.utility import Isoelastic, utility_terms
+from tasks.problem import Cuts
+
+
+class Reward(ABC):
+    """A reward r(k, z, k_next): small, picklable, and tied to no grid."""
+
+    @property
+    def cost(self) -> float:
+        """The time of one evaluation, relative to the fastest kernel's."""
+        return 20.0
+
+    @abstractmethod
+    def on(self, k: Floats, z: Floats) -> GridReward: ...
+
+    def explain(self, k: float, z: float, k_next: float) -> str | None:
+        """Say why a reward came out as NaN, if there is more to say."""
+        return None
+
+
+class GridReward(ABC):
+    """A reward on one grid. Each method takes a shock j and positions along the grid.
+
+    `w[a]` is the discounted expected value of choosing a.
+    """
+
+    @abstractmethod
+    def at(self, j: int, states: Ints, actions: Ints) -> Floats:
+        """Return the rewards of pairs."""
+
+    @abstractmethod
+    def scan(self, j: int, w: Floats, start: int, stop: int) -> Ints:
+        """Return each state's best action, trying all of them."""
+
+    @abstractmethod
+    def bisect(self, j: int, w: Floats, start: int, stop: int) -> Ints:
+        """Return each state's best action, given that it rises with the state."""
+
+    @abstractmethod
+    def climb(
+        self, j: int, w: Floats, start: int, stop: int,
+        policy: Ints, earned: Floats, scale: Floats, slack: float,
+    ) -> Cuts:  # fmt: skip
+        """Return actions near the policy's that gain more than slack * |scale| over it."""
+
+
+class Kernels(NamedTuple):
+    """The kernels that evaluate a reward."""
+
+    rewards_at: Kernel = grid_search.rewards_at
+    scan: Kernel = grid_search.scan
+    bisect: Kernel = grid_search.bisect
+    climb: Kernel = grid_search.climb
+    pivot_shock: Kernel = grid_pivots.pivot_shock
+
+
+@dataclass
+class CompiledReward(GridReward):
+    """A reward that the search kernels evaluate themselves."""
+
+    kernels: Kernels
+    terms: tuple[Any, ...]
+    x: Floats | list[Floats]  # per shock: what the formula knows of each state
+    z: Floats
+    k: Floats
+    #: Whether x is a budget, so that only k_next < x need be tried.
+    budgeted: bool = False
+
+    def _row(self, j: int) -> tuple[Any, ...]:
+        return self.terms, self.x[j], self.z[j], self.k
+
+    def at(self, j: int, states: Ints, actions: Ints) -> Floats:
+        out = np.empty(len(states))
+        self.kernels.rewards_at(*self._row(j), states, actions, out)
+        return out
+
+    def scan(self, j: int, w: Floats, start: int, stop: int) -> Ints:
+        if self.budgeted:
+            last = np.searchsorted(self.k, self.x[j][start:stop]) - 1
+        else:
+            last = np.full(stop - start, len(self.k) - 1)
+        action, keys = np.empty(stop - start, np.int32), np.empty(grid_search.TILE, np.int64)
+        self.kernels.scan(*self._row(j), w, start, last, keys, action)
+        return action
+
+    def bisect(self, j: int, w: Floats, start: int, stop: int) -> Ints:
+        action, keys = np.empty(len(self.k), np.int32), np.empty(grid_search.TILE, np.int64)
+        self.kernels.bisect(*self._row(j), w, start, stop, keys, action)
+        return action[start:stop]
+
+    def climb(
+        self, j: int, w: Floats, start: int, stop: int,
+        policy: Ints, earned: Floats, scale: Floats, slack: float,
+    ) -> Cuts:  # fmt: skip
+        cuts = Cuts.empty(stop - start)
+        found = self.kernels.climb(
+            *self._row(j), w, start, stop, policy, earned, scale, slack, *cuts
+        )
+        return cuts.take(slice(found))
+
+    def pivot_shock(self, j: int, *arrays: Any) -> None:
+        self.kernels.pivot_shock(*self._row(j), *arrays)
+
+
+@dataclass(frozen=True)
+class Consumption(Reward):
+    """u(resources - k_next), with u(c) = c^rho / rho, and log c at rho = 0.
+
+    Resources are `wage * z * k**alpha + carry * k`. They rise with k and u is concave, so the
+    best action rises with k for any trial value function.
+    """
+
+    rho: float
+    alpha: float
+    carry: float
+    wage: float = 1.0
+
+    def resources(self, k: Floats, z: Floats) -> Floats:
+        """Return the (n_z, n_k) budget."""
+        resources = np.multiply.outer(self.wage * z, k**self.alpha)
+        resources += self.carry * k
+        return resources
+
+    @property
+    def cost(self) -> float:
+        return 8.0 if isinstance(utility_terms(self.rho), Isoelastic) else 1.0
+
+    def on(self, k: Floats, z: Floats) -> GridReward:
+        terms = utility_terms(self.rho)
+        return CompiledReward(Kernels(), terms, self.resources(k, z), z, k, budgeted=True)

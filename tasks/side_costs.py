@@ -1,0 +1,85 @@
+"""Costs per state-action pair, and the problem whose reward has them priced in."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from tasks.arrays import Floats, Ints
+from tasks.batch_reward import BatchReward
+from tasks.errors import InputError
+from tasks.grid_problem import GridProblem
+from tasks.problem import Problem
+from tasks.rewards import GridReward, Reward
+from tasks.table_problem import TableProblem
+
+
+class SideCosts(Protocol):
+    def of_policy(self, policy: Ints) -> Floats:
+        """Return the (costs, n_states) costs of a policy's actions."""
+
+    def priced(self, weight: float, prices: Floats) -> Problem:
+        """Return the problem with the reward `weight * reward - prices . costs`."""
+
+
+@dataclass
+class TableCosts:
+    problem: TableProblem
+    #: (costs, pairs)
+    costs: Floats
+
+    def of_policy(self, policy: Ints) -> Floats:
+        return self.costs[:, self.problem.table.offsets[:-1] + policy]
+
+    def priced(self, weight: float, prices: Floats) -> Problem:
+        return self.problem.with_table(
+            reward=weight * self.problem.table.reward - prices @ self.costs
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Priced(Reward):
+    reward: Reward
+    costs: list[Reward]
+    weight: float
+    prices: Floats
+
+    def on(self, k: Floats, z: Floats) -> GridReward:
+        reward, costs = self.reward.on(k, z), [cost.on(k, z) for cost in self.costs]
+
+        def evaluate(j: int, states: Ints, actions: Ints) -> Floats:
+            total = reward.at(j, states, actions)
+            feasible = np.flatnonzero(total > -np.inf)
+            states, actions, net = (
+                states[feasible],
+                actions[feasible],
+                self.weight * total[feasible],
+            )
+            for number, (price, cost) in enumerate(zip(self.prices, costs, strict=True)):
+                paid = cost.at(j, states, actions)
+                if not (finite := np.isfinite(paid)).all():
+                    t = np.argmin(finite)
+                    raise InputError(
+                        f"constraints[{number}].cost: got {paid[t]} in state (z index {j}, k index "
+                        f"{states[t]}), for k_next = {k[actions[t]]:g}; a cost must be finite "
+                        "wherever the reward is"
+                    )
+                net -= price * paid
+            total[feasible] = net
+            return total
+
+        return BatchReward(evaluate, len(k))
+
+
+@dataclass
+class GridCosts:
+    problem: GridProblem
+    costs: list[Reward]
+
+    def of_policy(self, policy: Ints) -> Floats:
+        return np.array([self.problem.with_reward(c).policy_rewards(policy) for c in self.costs])
+
+    def priced(self, weight: float, prices: Floats) -> Problem:
+        return self.problem.with_reward(_Priced(self.problem.reward, self.costs, weight, prices))

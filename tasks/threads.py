@@ -1,0 +1,51 @@
+"""Threads for kernels, which release the GIL. Results never depend on how many there are."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from itertools import pairwise
+from typing import TypeVar
+
+T = TypeVar("T")
+Span = tuple[int, int]
+
+# Work is counted in reward evaluations, about a nanosecond each. Less than this is done
+# before a second thread has woken up.
+WORTH_A_THREAD = 150_000
+# Pieces no longer than this let Ctrl-C through within a second or so.
+LONGEST_PIECE = 5e8
+
+
+def allowed_cpus() -> int:
+    """Count the CPUs that this process may use, which on a cluster is not all of the node's."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def split(start: int, stop: int, pieces: int) -> list[Span]:
+    """Cut a range into at most `pieces` non-empty spans of about one length."""
+    pieces = max(1, min(pieces, stop - start))
+    return list(pairwise(start + (stop - start) * p // pieces for p in range(pieces + 1)))
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    # Keyed by process, since a forked child inherits a pool but none of its threads.
+    return ThreadPoolExecutor(threads, thread_name_prefix="bellmanlp")
+
+
+def over_spans(
+    function: Callable[[int, int], T], start: int, stop: int, work: float, threads: int
+) -> Sequence[T]:
+    """Call `function(start, stop)` on consecutive spans of a range; return results in order."""
+    if work < 2 * WORTH_A_THREAD:
+        return [function(start, stop)]
+    threads = min(threads, int(work // WORTH_A_THREAD))
+    spans = split(start, stop, threads * (1 + int(work / threads / LONGEST_PIECE)))
+    if threads == 1:
+        return [function(*span) for span in spans]
+    return list(_pool(threads, os.getpid()).map(lambda span: function(*span), spans))
