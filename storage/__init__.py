@@ -1,0 +1,1 @@
+"""Zarr archives: write, read, verify, provenance."""

@@ -1,0 +1,222 @@
+"""Writing an archive so that a point appears whole or not at all.
+
+A point's files are staged in the work folder, synced, and renamed into place. One writer at a
+time holds a lock, which the operating system releases if that writer dies.
+"""
+
+from __future__ import annotations
+
+import errno
+import fcntl
+import os
+import shutil
+import socket
+import time
+import uuid
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from storage import format as layout
+from storage.format import FAILURES, METADATA, POINTS, Array, NotAnArchive, Record, StorageError
+from storage.reader import Reader
+
+Files = Iterable[tuple[str, Any]]
+
+# Rewriting the root for each of many quick points would take quadratic time.
+_INDEX_SECONDS = 1.0
+
+
+def point_files(record: Record, arrays: Mapping[str, Array]) -> Iterator[tuple[str, bytes]]:
+    """Yield the files of a point, an array at a time. This needs no access to the archive."""
+    from storage.codec import encode
+
+    entries = {}
+    for name, array in arrays.items():
+        files = encode(array)
+        entries[name] = {
+            "sha256": layout.array_digest(array.data),
+            "files": len(files),
+            "files_sha256": layout.files_digest(files.items()),
+        }
+        yield from ((f"{name}/{file}", content) for file, content in files.items())
+    yield METADATA, layout.group_metadata(layout.sealed({**record, "arrays": entries}))
+
+
+def check_destination(path: Path) -> None:
+    """Raise an error unless `path` is absent, an empty folder, or an archive's folder."""
+    try:
+        if path.is_dir() and set(os.listdir(path)) <= {layout.WORK}:
+            return
+        if path.is_dir():
+            Reader(path)
+        elif path.exists() or path.is_symlink():
+            raise NotAnArchive(f"{path} is a file, and a zipped archive is read-only")
+    except (NotAnArchive, OSError) as error:
+        raise NotAnArchive(f"out: {error}; it was left untouched, so choose another path") from None
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno != errno.EINVAL:  # some file systems cannot sync a folder
+            raise
+    finally:
+        os.close(descriptor)
+
+
+class Writer:
+    """A context manager that holds the archive's lock."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.work = path, path / layout.WORK
+        self.checkpoints, self.staging = self.work / "checkpoints", self.work / "staging"
+        self._indexed_at, self._dirty = 0.0, False
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise StorageError(
+                f"cannot write to {self.path}: {error.strerror or error}. Finished points are "
+                "safe; make room or fix the permissions, and run the same command again"
+            ) from None
+
+    def _lock(self) -> None:
+        path = self.work / "lock"
+        while True:
+            self.work.mkdir(parents=True, exist_ok=True)
+            try:
+                self._held = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+                fcntl.flock(self._held, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except FileNotFoundError:  # the last writer has just tidied up
+                continue
+            except OSError as error:
+                if error.errno not in (errno.EAGAIN, errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+                    raise
+                holder = os.read(self._held, 200).decode(errors="replace")
+                os.close(self._held)
+                raise StorageError(
+                    f"{self.path} is in use by another coordinator ({holder}); wait for it to end, "
+                    "or choose another archive"
+                    if error.errno == errno.EAGAIN
+                    else f"{self.path} is on a file system without locks; choose another place"
+                ) from None
+            with suppress(FileNotFoundError):
+                if os.path.samestat(os.fstat(self._held), path.stat()):
+                    break
+            os.close(self._held)
+        with suppress(OSError):
+            os.ftruncate(self._held, 0)
+            os.write(self._held, f"process {os.getpid()} on {socket.gethostname()}".encode())
+
+    def __enter__(self) -> Writer:
+        check_destination(self.path)
+        with self._writing():
+            self._lock()
+            try:
+                self._prepare()
+            except BaseException:
+                self._release()
+                raise
+        return self
+
+    def _prepare(self) -> None:
+        shutil.rmtree(self.staging, ignore_errors=True)
+        self.staging.mkdir()
+        self.checkpoints.mkdir(exist_ok=True)
+        for partial in self.checkpoints.glob("*.npz.*"):
+            partial.unlink(missing_ok=True)
+        self.index: set[str] = set()
+        if set(os.listdir(self.path)) == {layout.WORK}:
+            self._write_index()
+        self.reader = Reader(self.path)
+        self.index = set(self.reader.expected())
+        if not self.reader.root_intact or self.index != set(self.reader.indexed):
+            self._write_index()
+        self._ensure_group(POINTS)
+        if (self.path / FAILURES).exists():
+            self._ensure_group(FAILURES)
+
+    def __exit__(self, kind: type | None, *_: object) -> None:
+        try:
+            with self._writing():
+                if self._dirty:
+                    self._write_index()
+        except StorageError:
+            if kind is None:  # otherwise the first error matters; the next run mends the index
+                raise
+        finally:
+            self._release()
+
+    def _release(self) -> None:
+        shutil.rmtree(self.staging, ignore_errors=True)
+        with suppress(OSError):
+            self.checkpoints.rmdir()
+        with suppress(OSError):
+            (self.work / "lock").unlink()
+            self.work.rmdir()
+        os.close(self._held)
+
+    def _replace(self, target: Path, content: bytes) -> None:
+        partial = self.staging / uuid.uuid4().hex
+        partial.write_bytes(content)
+        _sync(partial)
+        partial.replace(target)
+        _sync(target.parent)
+
+    def _write_index(self) -> None:
+        root = layout.sealed({"kind": layout.KIND, POINTS: sorted(self.index)})
+        self._replace(self.path / METADATA, layout.group_metadata(root))
+        self._indexed_at, self._dirty = time.monotonic(), False
+
+    def _ensure_group(self, group: str) -> None:
+        target, content = self.path / group / METADATA, layout.group_metadata({})
+        if not target.parent.exists():
+            self._move_in(self.stage([(METADATA, content)]), target.parent)
+        elif not target.exists() or target.read_bytes() != content:
+            self._replace(target, content)
+
+    def stage(self, files: Files) -> Path:
+        """Write files to a folder of their own, durably. Several threads may do so at once."""
+        folder = self.staging / uuid.uuid4().hex
+        with self._writing():
+            for name, content in files:
+                (folder / name).parent.mkdir(parents=True, exist_ok=True)
+                (folder / name).write_bytes(content)
+            for path in (*folder.rglob("*"), folder):
+                _sync(path)
+        return folder
+
+    def _remove(self, target: Path) -> None:
+        if target.exists():
+            shutil.rmtree(target.rename(self.staging / uuid.uuid4().hex), ignore_errors=True)
+
+    def _move_in(self, staged: Path, target: Path) -> None:
+        self._remove(target)
+        staged.rename(target)
+        _sync(target.parent)
+
+    def commit(self, point: str, staged: Path) -> None:
+        with self._writing():
+            self._move_in(staged, self.path / POINTS / point)
+            self._remove(self.path / FAILURES / point)
+            self.checkpoint(point).unlink(missing_ok=True)
+            self.index.add(point)
+            self._dirty = True
+            if time.monotonic() - self._indexed_at > _INDEX_SECONDS:
+                self._write_index()
+
+    def record_failure(self, record: Record) -> None:
+        with self._writing():
+            self._ensure_group(FAILURES)
+            staged = self.stage([(METADATA, layout.group_metadata(layout.sealed(record)))])
+            self._move_in(staged, self.path / FAILURES / record["id"])
+            self.checkpoint(record["id"]).unlink(missing_ok=True)
+
+    def checkpoint(self, point: str) -> Path:
+        return (self.checkpoints / f"{point}.npz").absolute()
