@@ -1,0 +1,1 @@
+"""The coordinator: methods, master LPs, sweeps, clusters and checkpoints."""

@@ -1,0 +1,55 @@
+"""Snapshots of a solve between rounds, so that a killed job carries on.
+
+A snapshot is only a starting point: the bounds are checked afresh, so a stale or lost one
+costs time and never correctness.
+"""
+
+from __future__ import annotations
+
+import os
+import time
+import uuid
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+Snapshot = dict[str, np.ndarray]
+
+
+@dataclass
+class Checkpoint:
+    path: Path
+    #: The least time between saves, in seconds.
+    interval: float
+    _next: float | None = None
+
+    def due(self) -> bool:
+        if self._next is None:
+            self._next = time.monotonic() + self.interval
+        return time.monotonic() >= self._next
+
+    def save(self, snapshot: Snapshot) -> None:
+        began = time.monotonic()
+        partial = self.path.with_name(f"{self.path.name}.{uuid.uuid4().hex}")
+        # A full disk, or a worker that cannot see the archive, must not end the solve.
+        with suppress(OSError):
+            try:
+                with open(partial, "wb") as file:
+                    np.savez(file, allow_pickle=False, **snapshot)
+                    file.flush()
+                    os.fsync(file.fileno())
+                partial.replace(self.path)
+            finally:
+                partial.unlink(missing_ok=True)
+        now = time.monotonic()
+        self._next = now + max(self.interval, 10 * (now - began) if self.interval else 0.0)
+
+    def load(self) -> Snapshot | None:
+        """Return the last snapshot, or None if there is none that passes its checksums."""
+        try:
+            with np.load(self.path, allow_pickle=False) as saved:
+                return {name: saved[name] for name in saved.files}
+        except Exception:  # damage shows up as any of a dozen errors
+            return None

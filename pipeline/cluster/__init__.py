@@ -1,0 +1,1 @@
+"""Dask and dask-jobqueue. Nothing outside this subpackage imports either."""

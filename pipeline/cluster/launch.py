@@ -1,0 +1,173 @@
+"""Starting, or connecting to, the cluster that a `ClusterSpec` describes."""
+
+from __future__ import annotations
+
+import json
+import logging
+import os
+import signal
+import socket
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from multiprocessing import resource_tracker
+from pathlib import Path
+from typing import Any
+
+import dask
+import distributed
+
+from pipeline.cluster import scripts
+from pipeline.cluster.jobs import JobKeeper
+from pipeline.cluster.pool import Pool
+from pipeline.cluster.spec import Certificates, ClusterSpec
+from tasks.errors import ClusterError, InputError
+from tasks.threads import allowed_cpus
+
+# Dashboards bind every interface unless told otherwise, even when they are turned off.
+_LOOPBACK = "127.0.0.1:0"
+_CONFIG = {
+    # A walltime kill counts as a failure of whatever task was running.
+    "distributed.scheduler.allowed-failures": 8,
+    "distributed.worker.profile.enabled": False,
+    # Dask's default makes glibc return every freed array to the system, to be faulted in again.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+}
+
+
+def _security(files: Certificates) -> Any:
+    for key, path in files:
+        if not Path(path).is_file():
+            raise InputError(f"tls.{key}: {path} does not exist; give the path of a PEM file")
+    roles = ("client", "scheduler", "worker")
+    return distributed.Security(
+        require_encryption=True,
+        tls_ca_file=files.ca,
+        **{f"tls_{role}_cert": files.cert for role in roles},
+        **{f"tls_{role}_key": files.key for role in roles},
+    )
+
+
+def _throwaway_certificates(folder: Path) -> Certificates:
+    made, cert, key = distributed.Security.temporary(), folder / "cert.pem", folder / "key.pem"
+    cert.write_text(made.tls_ca_file)
+    key.touch(mode=0o600)
+    key.write_text(made.tls_worker_key)
+    return Certificates(ca=str(cert), cert=str(cert), key=str(key))
+
+
+def _start_resource_tracker() -> None:
+    """Start it now, since starting it later would unblock SIGINT; and keep it from warning of
+    the locks that it frees for the workers that we kill."""
+    before = os.environ.get("PYTHONWARNINGS", "")
+    os.environ["PYTHONWARNINGS"] = "ignore:resource_tracker"
+    try:
+        resource_tracker.ensure_running()
+    finally:
+        os.environ["PYTHONWARNINGS"] = before
+
+
+def _scheduler(stack: ExitStack, **options: Any) -> Any:
+    """Start a scheduler, with any local workers, and return a client of it."""
+    # Workers inherit the mask, so Ctrl-C reaches only the coordinator, which then stops them.
+    _start_resource_tracker()
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        cluster = distributed.LocalCluster(
+            scheduler_port=0, dashboard_address=_LOOPBACK, worker_dashboard_address=_LOOPBACK,
+            scheduler_kwargs={"dashboard": False}, silence_logs=logging.CRITICAL, **options,
+        )  # fmt: skip
+        stack.callback(_close, cluster)
+        client = distributed.Client(cluster, set_as_default=False, security=options.get("security"))
+        stack.callback(client.close, 5)
+    except (OSError, RuntimeError, ValueError) as error:
+        raise ClusterError(
+            f"the Dask scheduler did not start: {error.__cause__ or error}"
+        ) from None
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+    return client
+
+
+def _close(cluster: Any) -> None:
+    # A worker holds nothing worth waiting for, and one inside a kernel would not answer.
+    for nanny in list(cluster.workers.values()):
+        nanny.auto_restart = False
+        nanny.status = distributed.core.Status.closing_gracefully
+        with suppress(Exception):
+            nanny.process.process._process.kill()
+    with suppress(Exception):
+        cluster.close(10)
+
+
+def _local(spec: ClusterSpec, stack: ExitStack, most: int) -> Pool:
+    workers = spec.workers or max(1, allowed_cpus() // spec.cores)
+    client = _scheduler(
+        stack, host="127.0.0.1", n_workers=min(workers, most), threads_per_worker=spec.cores,
+        processes=True, memory_limit=0,
+        local_directory=stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True)),
+    )  # fmt: skip
+    return Pool(client, spec.patience, "the system's log for processes killed for memory")
+
+
+def _queue(spec: ClusterSpec, stack: ExitStack) -> Pool:
+    logs = scripts.log_directory(spec)
+    try:
+        logs.mkdir(parents=True, exist_ok=True)
+        # Workers must reach this folder, and nobody else may: it holds the key.
+        folder = tempfile.TemporaryDirectory(
+            prefix=".private-", dir=logs, ignore_cleanup_errors=True
+        )
+    except OSError as error:
+        raise InputError(f"log_directory: cannot write to {logs} ({error.strerror})") from None
+    private, tls = Path(stack.enter_context(folder)), None
+    if spec.tls is not False:
+        tls = spec.tls if isinstance(spec.tls, Certificates) else _throwaway_certificates(private)
+    scripts.example_worker_script(spec)  # imports dask-jobqueue on the main thread
+    place = {"interface": spec.interface, "host": None}
+    if not spec.interface:
+        place = {"host": spec.host or socket.gethostname()}
+    client = _scheduler(
+        stack, n_workers=0, protocol="tls://" if tls else "tcp://",
+        security=_security(tls) if tls else None, **place,
+    )  # fmt: skip
+    keeper = stack.enter_context(closing(JobKeeper(spec, client.scheduler.address, tls, private)))
+    return Pool(client, spec.patience, f"the logs in {logs}", keeper.tend, spec.jobs * spec.cores)
+
+
+def _existing(spec: ClusterSpec, stack: ExitStack) -> Pool:
+    address = spec.address
+    if spec.scheduler_file:
+        try:  # Dask itself would wait for the file for ever
+            address = json.loads(Path(spec.scheduler_file).read_text())["address"]
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise InputError(
+                f"scheduler_file: cannot read an address from {spec.scheduler_file} ({error}); "
+                "start the scheduler with --scheduler-file first"
+            ) from None
+    security = _security(spec.tls) if isinstance(spec.tls, Certificates) else None
+    if security and "://" not in str(address):
+        address = f"tls://{address}"
+    try:
+        timeout = min(max(spec.patience, 1.0), 30.0)
+        client = distributed.Client(
+            address, security=security, timeout=timeout, set_as_default=False
+        )
+    except Exception as error:
+        raise ClusterError(
+            f"cannot connect to the scheduler at {address} ({error}); check its log, and address "
+            "and tls in cluster.yaml"
+        ) from None
+    stack.callback(client.close, 5)
+    return Pool(client, spec.patience)
+
+
+@contextmanager
+def launch(spec: ClusterSpec, most: int) -> Iterator[Pool]:
+    """Yield a pool of workers, of which `most` can be kept busy, and leave nothing behind."""
+    with ExitStack() as stack:
+        stack.enter_context(dask.config.set(_CONFIG))
+        if spec.kind == "local":
+            yield _local(spec, stack, most)
+        else:
+            yield _existing(spec, stack) if spec.kind == "existing" else _queue(spec, stack)

@@ -1,0 +1,153 @@
+"""The master that pivots on every state at once.
+
+One binding constraint per state is a basis of the LP. Swapping in each state's best constraint
+and solving that one linear system is a block pivot, and it is Howard's policy iteration.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline.checkpoints import Snapshot
+from pipeline.run import Run
+from tasks.arrays import Floats, Ints
+from tasks.evaluation import evaluate, scale_of
+from tasks.grid_chain import GridChain
+from tasks.grid_problem import GridProblem
+from tasks.kernels.cuts import largest_excess, pivot
+from tasks.problem import Cuts, Problem
+
+# A basis that is about to change is solved only to this share of the last violation.
+_LOOSENESS = 0.03
+# Rounds in which only errors of evaluation are chased, before the threshold starts to rise.
+_PATIENCE = 12
+_ROUGH = 0.1
+_MOST_RESTARTS = 30
+
+
+class Basis(NamedTuple):
+    """A feasible policy, its rewards, and a guess at its value."""
+
+    value: Floats
+    policy: Ints
+    earned: Floats
+
+    @classmethod
+    def first(cls, problem: Problem) -> Basis:
+        policy = problem.first_policy()
+        earned = problem.policy_rewards(policy)
+        with np.errstate(over="ignore"):
+            return cls(earned / (1 - problem.beta), policy, earned)
+
+
+class PivotMaster:
+    def __init__(self, problem: Problem, basis: Basis, run: Run, rough: bool = False) -> None:
+        """A coarse grid is off by the square of its spacing anyway, so it is solved `rough`."""
+        self.problem, self.run = problem, run
+        self.value, self.policy, self.earned = basis
+        self.chain = problem.chain(self.policy, run.threads)
+        self.scale = self.value
+        #: Relative residuals: that of the final solve, and that of the next one.
+        self.target = max(rough * _ROUGH / problem.shape[-1] ** 2, problem.roundoff / 2)
+        self.accuracy = max(1e-4, self.target)
+        #: The relative violation that counts as one.
+        self.threshold = (10 if rough else 2) * self.target
+        self.most_rounds = problem.n_states + 1000
+        self._pivots = self._noisy_rounds = 0
+
+    @property
+    def rows(self) -> int:
+        return self.problem.n_states
+
+    @property
+    def tight(self) -> bool:
+        """Whether the basis is solved as well as it will be."""
+        return self.accuracy <= self.target
+
+    def solve(self) -> None:
+        self.scale = scale_of(self.chain, self.earned, self.value, self.scale)
+        evaluate(
+            self.chain, self.earned, self.value, self.scale, self.accuracy, self.problem.roundoff
+        )
+
+    def new_among(self, cuts: Cuts) -> Cuts:
+        """Drop the cuts that are in the basis already, or violated by round-off alone."""
+        real = cuts.excess > self.threshold * np.abs(self.scale[cuts.states])
+        return cuts.take(real & (cuts.actions != self.policy[cuts.states]))
+
+    def violation(self, cuts: Cuts) -> float:
+        self._violation = largest_excess(cuts.states, cuts.excess, self.scale)
+        return self._violation
+
+    def is_optimal(self, cuts: Cuts) -> bool:
+        return self.tight and not cuts.size
+
+    def add(self, cuts: Cuts) -> None:
+        self.swap(cuts)
+        self._pivots += 1
+        # Shrinking the share makes sure that loose solves cannot cycle.
+        share = _LOOSENESS * 0.9 ** max(self._pivots - 8, 0)
+        self.accuracy = max(share * min(self._violation, 1.0), self.target)
+        self._watch_for_ties()
+
+    def swap(self, cuts: Cuts) -> None:
+        if cuts.size:
+            pivot(cuts.states, cuts.actions, cuts.rewards, self.policy, self.earned)
+            self.chain.policy_changed()
+
+    def _watch_for_ties(self) -> None:
+        """Tied actions can take turns for ever, on errors that 1 / (1 - beta) has magnified."""
+        if self._violation * (1 - self.problem.modulus) < self.problem.roundoff and self.tight:
+            self._noisy_rounds += 1
+            if self._noisy_rounds > _PATIENCE:
+                self.threshold *= 1.5
+
+    def snapshot(self) -> Snapshot:
+        return {"value": self.value, "policy": self.policy}
+
+
+class SweepingMaster(PivotMaster):
+    """On a grid, the master also holds the two constraints next to each binding one.
+
+    The paper seeds each new grid with just these. Here they follow the basis as it moves, and
+    are pivoted on inside the sweeps that solve the linear system.
+    """
+
+    problem: GridProblem
+    chain: GridChain
+
+    def __init__(
+        self, problem: GridProblem, basis: Basis, run: Run, rough: bool, cold: bool
+    ) -> None:
+        super().__init__(problem, basis, run, rough)
+        if cold:
+            super().solve()
+        self.neighbours = np.empty((2, problem.n_states))
+        self.neighbours[0] = np.nan
+
+    @property
+    def rows(self) -> int:
+        return 3 * self.problem.n_states
+
+    def solve(self) -> None:
+        self.accuracy = self.target
+        for _ in range(_MOST_RESTARTS):
+            self.scale = scale_of(self.chain, self.earned, self.value, self.scale)
+            change = self.problem.sweep_with_pivots(
+                self.chain, self.earned, self.neighbours, self.value, self.scale,
+                self.problem.roundoff / 2, self.accuracy,
+            )  # fmt: skip
+            if change <= max(self.accuracy, self.threshold):
+                self.scale = scale_of(self.chain, self.earned, self.value, self.scale)
+                return
+            # The sweeps are slow here: solve for the policy that they reached, and try again.
+            self.accuracy = max(_LOOSENESS**2 * min(change, 1.0), self.target)
+            super().solve()
+            self.accuracy = self.target
+            self.run.check_stop()
+
+    def swap(self, cuts: Cuts) -> None:
+        super().swap(cuts)
+        self.neighbours[0, cuts.states] = np.nan
