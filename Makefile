@@ -1,0 +1,42 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+.PHONY: install run test test-slow test-slurm lint bench clean
+
+install: $(VENV)/.installed
+
+run: $(VENV)/.installed
+	$(BIN)/bellmanlp run bellmanlp/_templates/experiment.yaml --cluster cluster.yaml
+
+test: $(VENV)/.dev
+	$(BIN)/pytest
+
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest -m slow
+
+# Needs root, and Debian's slurmctld, slurmd, slurm-client and munge.
+test-slurm: $(VENV)/.dev
+	$(BIN)/pytest -m slurm
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Rewrites docs/benchmarks.md. To print some sections only: make bench ONLY="peers scale"
+bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks $(ONLY)
+
+clean:
+	rm -rf $(VENV) .mypy_cache .ruff_cache .pytest_cache .hypothesis
+
+$(VENV)/.installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(PIP) --editable .
+	touch $@
+
+$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: $(VENV)/.installed
+	$(PIP) --editable '.[$*]'
+	touch $@

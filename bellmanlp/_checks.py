@@ -1,0 +1,156 @@
+"""Checks of single fields. Each error names the field and says what to write."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import numbers
+import re
+import reprlib
+from collections.abc import Collection, Iterable
+from functools import cache
+from typing import Any, Self
+
+import numpy as np
+
+from tasks.arrays import Floats
+from tasks.errors import InputError, suggest
+
+_NUMERAL = re.compile(r"[+-]?(?!0\d)(\d[\d_]*\.?\d*|\.\d+)([eE][+-]?\d+)?")
+
+
+def shown(value: Any) -> str:
+    return "nothing" if value is None else reprlib.repr(value)
+
+
+def _unquoted(value: Any) -> Any:
+    """Read a numeral that a file has quoted, and unwrap a numpy scalar."""
+    if isinstance(value, str) and _NUMERAL.fullmatch(value.strip()):
+        return float(value.strip().replace("_", ""))
+    return value.item() if isinstance(value, np.ndarray | np.generic) and value.ndim == 0 else value
+
+
+def number(name: str, value: Any, interval: str = "(-inf, inf)", hint: str = "") -> float:
+    """Return a float in an interval written as in mathematics, such as "(0, 1]"."""
+    value = _unquoted(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{name}: got {shown(value)}; write a number, such as 0.5 or 1e-6")
+    low, high = (float(end) for end in interval[1:-1].split(","))
+    try:
+        real = float(value) + 0.0
+    except OverflowError:
+        real = math.inf
+    if not math.isfinite(real):
+        raise InputError(f"{name}: got {real}; write a finite number")
+    above = real >= low if interval[0] == "[" else real > low
+    below = real <= high if interval[-1] == "]" else real < high
+    if not (above and below):
+        raise InputError(f"{name}: got {real:g}; choose a number in {interval}{hint}")
+    return real
+
+
+def whole(name: str, value: Any, least: int, most: int = 2**62) -> int:
+    value = _unquoted(value)
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (real and least <= value <= most and value == int(value)):
+        span = f"of at least {least}" if most == 2**62 else f"from {least} to {most:,}"
+        raise InputError(f"{name}: got {shown(value)}; write a whole number {span}")
+    return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name}: got {shown(value)}; write true or false")
+    return bool(value)
+
+
+def choice(name: str, value: Any, choices: Collection[str]) -> Any:
+    """Match a word, whatever its case and whether it is joined by hyphens or underscores."""
+    for option in choices:
+        if isinstance(value, str) and value.strip().lower().replace("_", "-") == option.replace(
+            "_", "-"
+        ):
+            return option
+    raise InputError(f"{name}: {shown(value)} is not a choice; {suggest(value, choices)}")
+
+
+def floats(name: str, value: Any, ndim: int | None = None, finite: bool = True) -> Floats:
+    """Return a private copy as an array of floats."""
+    try:
+        given = np.asarray(value)
+        if given.dtype.kind in "cSV" or (given.dtype.kind == "O" and None in given.flat):
+            raise TypeError
+        array = np.array(given, dtype=np.float64, order="C")
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(
+            f"{name}: got {shown(value)}; give real numbers, in rows of equal length"
+        ) from None
+    if ndim is not None and (array.ndim != ndim or not array.size):
+        kind = "a list of numbers" if ndim == 1 else f"an array of {ndim} dimensions"
+        raise InputError(f"{name}: got shape {array.shape}; give {kind}")
+    if finite and not (good := np.isfinite(array)).all():
+        at = np.unravel_index(np.argmin(good), array.shape)
+        raise InputError(f"{name}: entry {list(map(int, at))} is {array[at]}; give finite numbers")
+    return array
+
+
+def increasing(name: str, value: Any) -> Floats:
+    array = floats(name, value, 1)
+    if len(falls := np.flatnonzero(np.diff(array) <= 0)):
+        i = int(falls[0]) + 1
+        raise InputError(
+            f"{name}: entry {i} ({array[i]:g}) is not above the one before ({array[i - 1]:g}); "
+            "sort it and remove repeats"
+        )
+    return array
+
+
+def weights(name: str, value: Any, shape: tuple[int, ...]) -> Floats:
+    """Return flat non-negative weights over states, given per state or per grid point."""
+    array = floats(name, value)
+    if array.shape not in (shape, shape[-1:], (math.prod(shape),)):
+        raise InputError(f"{name}: got shape {array.shape}; give one per state, shape {shape}")
+    if array.min() < 0 or array.max() == 0:
+        raise InputError(f"{name}: give numbers that are not negative, and not all zero")
+    return np.resize(array, math.prod(shape))
+
+
+def known_keys(keys: Iterable[Any], allowed: Collection[str], owner: str) -> None:
+    for key in keys:
+        if key not in allowed:
+            fix = suggest(key, allowed) if allowed else "it takes none"
+            raise InputError(f"{key}: not a field of {owner}; {fix}")
+
+
+class Specification:
+    """Base of the frozen dataclasses that users fill in: checked when built, then immutable."""
+
+    _given: tuple[str, ...]
+
+    def __new__(cls, *args: Any, **fields: Any) -> Self:
+        known_keys(fields, cls._field_names(), cls.__name__)
+        self = super().__new__(cls)
+        object.__setattr__(self, "_given", (*cls._field_names()[: len(args)], *fields))
+        return self
+
+    @classmethod
+    @cache
+    def _field_names(cls) -> tuple[str, ...]:
+        return tuple(field.name for field in dataclasses.fields(cls))  # type: ignore[arg-type]
+
+    def _set(self, **fields: Any) -> None:
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
+            if isinstance(value, np.ndarray) and name in self._field_names():
+                view = value.view()
+                view.flags.writeable = False
+                object.__setattr__(self, name, view)
+
+    def __repr__(self) -> str:
+        def brief(value: Any) -> str:
+            if getattr(value, "size", 0) > 9:
+                return f"<array of shape {value.shape}>"
+            return repr(value.tolist() if isinstance(value, np.ndarray) else value)
+
+        fields = ((f.name, getattr(self, f.name)) for f in dataclasses.fields(self))  # type: ignore[arg-type]
+        return f"{type(self).__name__}({', '.join(f'{n}={brief(v)}' for n, v in fields if v is not None)})"

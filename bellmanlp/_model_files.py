@@ -1,0 +1,123 @@
+"""Models that an experiment names by file: a user's Python, or an MDP's arrays."""
+
+from __future__ import annotations
+
+import hashlib
+import inspect
+import linecache
+import sys
+import traceback
+import types
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bellmanlp import _checks as checks
+from bellmanlp._models.base import Model
+from bellmanlp._models.mdp import MDP, from_arrays
+from storage.format import Record
+from tasks.errors import BellmanError, InputError, suggest
+
+_ARRAYS = (
+    "R",
+    "Q",
+    "beta",
+    "s_indices",
+    "a_indices",
+    "Q_data",
+    "Q_indices",
+    "Q_indptr",
+    "n_states",
+)
+
+
+class PythonFile:
+    """A file that defines a model, or a function that returns one, under `name`."""
+
+    def __init__(self, path: Path, source: str, name: str) -> None:
+        self.path, self.source, self.name = path, source, name
+        self.digest = hashlib.sha256(source.encode()).hexdigest()
+        self._label = f"<{path.name} {self.digest[:8]}>"
+        linecache.cache[self._label] = len(source), None, source.splitlines(True), self._label
+        self._module = types.ModuleType(f"model_{self.digest[:8]}")
+        self._module.__file__ = str(path)
+        with self._running():
+            exec(compile(source, self._label, "exec", dont_inherit=True), vars(self._module))
+        if not hasattr(self._module, name):
+            defined = [
+                n
+                for n, v in vars(self._module).items()
+                if isinstance(v, Model | types.FunctionType)
+            ]
+            fix = suggest(name, defined) if defined else f"define {name}() to return a model"
+            raise InputError(f"function: {path.name} does not define {name!r}; {fix}")
+
+    @contextmanager
+    def _running(self) -> Iterator[None]:
+        # Last on the path, a neighbouring file can be imported but can shadow nothing.
+        sys.path.append(folder := str(self.path.parent))
+        sys.modules[self._module.__name__] = self._module
+        try:
+            with redirect_stdout(sys.stderr):
+                yield
+        except BellmanError:
+            raise
+        except (Exception, SystemExit) as error:
+            frames = [
+                f for f in traceback.extract_tb(error.__traceback__) if f.filename == self._label
+            ]
+            line = frames[-1].lineno if frames else getattr(error, "lineno", None)
+            place = f"{self.path.name}, line {line}" if line else self.path.name
+            raise InputError(
+                f"file: {place}: {type(error).__name__}: {error}; correct it"
+            ) from None
+        finally:
+            sys.path.remove(folder)
+            del sys.modules[self._module.__name__]  # so that its classes are pickled by value
+
+    def build(self, fields: dict[str, Any]) -> tuple[Model, Record]:
+        """Fields go to the function if it takes them, and otherwise change the model it returns."""
+        model, rest = getattr(self._module, self.name), dict(fields)
+        if callable(model):
+            taken = inspect.signature(model).parameters
+            anything = any(p.kind is p.VAR_KEYWORD for p in taken.values())
+            arguments = {name: rest.pop(name) for name in fields if anything or name in taken}
+            with self._running():
+                model = model(**arguments)
+            if isinstance(model, Model):
+                allowed = (*taken, *model._field_names(), *getattr(model, "params", ()))
+                checks.known_keys(rest, allowed, f"{self.path.name}'s model")
+        if not isinstance(model, Model):
+            raise InputError(
+                f"function: {self.name} in {self.path.name} gives {checks.shown(model)}; return a "
+                "GridModel, MDP, Growth or Savings"
+            )
+        origin = {"file": self.path.name, "function": self.name, "sha256": self.digest}
+        origin |= {"source": self.source}
+        return model.replace(**rest) if rest else model, {**origin, "arguments": fields}
+
+
+def from_origin(origin: Record) -> Model:
+    file = PythonFile(Path(origin["file"]), origin["source"], origin["function"])
+    return file.build(origin["arguments"])[0]
+
+
+def load_mdp(path: Path, fields: dict[str, Any]) -> MDP:
+    try:
+        with np.load(path, allow_pickle=False) as file:
+            checks.known_keys(file.files, _ARRAYS, path.name)
+            arrays = {name: file[name] for name in file.files}
+    except InputError:
+        raise
+    except (OSError, ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        cause = getattr(error, "strerror", None) or "it is not a .npz of plain arrays"
+        raise InputError(
+            f"file: cannot read {path}: {cause}; save R and Q with numpy.savez, and a sparse Q "
+            "as Q_data, Q_indices and Q_indptr"
+        ) from None
+    checks.known_keys(fields, ("file", "beta", "row_sums"), "an MDP file")
+    return from_arrays({**arrays, **fields})

@@ -1,0 +1,1 @@
+"""The models that users describe, each of which becomes a problem form."""

@@ -1,0 +1,137 @@
+"""A model on a grid whose reward the user writes."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from bellmanlp import _checks as checks
+from bellmanlp._capture import Captured, capture
+from bellmanlp._models.base import OnGrid
+from storage.format import Array, Record
+from tasks.errors import InputError
+from tasks.grid_problem import GridProblem
+from tasks.user_reward import UserReward
+
+_COSTS = {
+    "vectorised": "runs on numpy arrays, some 10 times slower",
+    "interpreted": "is called once per pair, some 300 times slower",
+}
+_warned: set[str] = set()
+
+
+def _parameter(name: str, value: Any) -> Any:
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, int | np.integer) and abs(value) < 2**53:
+        return int(value)
+    return checks.number(name, value)
+
+
+def bind(field: str, function: Captured, leading: int, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the function's named parameters, in its own order, with their values."""
+    if len(function.arguments) < leading:
+        names = ", ".join(["k", "z", "k_next", "choice"][:leading])
+        raise InputError(f"{field}: takes {len(function.arguments)} arguments; write f({names})")
+    defaults = dict(function.arguments[leading:])
+    checks.known_keys(given, defaults, f"the {field}'s parameters")
+    for name, default in defaults.items():
+        if name not in given and default is inspect.Parameter.empty:
+            raise InputError(f"params: {field} needs {name!r}; give it a value, or a default")
+    values = {**defaults, **given}
+    # A default that is not a number stays with the function.
+    return {
+        name: _parameter(name, value)
+        for name, value in values.items()
+        if name in given or isinstance(value, int | float | np.number)
+    }
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class GridModel(OnGrid):
+    """Choose k_next from a grid to maximise discounted `reward(k, z, k_next)`.
+
+    `reward` returns -inf where k_next is infeasible. Its further arguments are named
+    parameters: numbers, from their defaults or from `params`, which a sweep can vary.
+
+    With `static_grid`, the reward is `reward(k, z, k_next, choice)`, and is maximised over
+    those choices within the period.
+
+    `monotone=True` declares that the best k_next rises with k for any trial value function.
+    The bounds then rest on that claim, which is spot-checked. Otherwise every action is tried.
+
+    The grid and the shocks are given as in `Growth`. The function, and the globals that it
+    reads, are copied when the model is built.
+    """
+
+    _kind: ClassVar[str] = "grid"
+
+    reward: Any = None
+    params: Any = None
+    static_grid: Any = None
+    monotone: bool = False
+
+    def __post_init__(self) -> None:
+        self._check_shocks()
+        self._check_grid()
+        self._set(
+            reward=capture("reward", self.reward), monotone=checks.flag("monotone", self.monotone)
+        )
+        if self.static_grid is not None:
+            self._set(static_grid=checks.floats("static_grid", self.static_grid, 1))
+        if not isinstance(self.params, Mapping | None):
+            raise InputError(f"params: got {checks.shown(self.params)}; give a dict of numbers")
+        params = bind("reward", self.reward, 3 + (self.static_grid is not None), self.params or {})
+        for name in params.keys() & {*self._field_names(), "kind", "method", "search", "tol"} - {
+            "beta"
+        }:
+            raise InputError(f"reward: its parameter {name!r} is also a setting's name; rename it")
+        if "beta" in params:
+            params["beta"] = self.beta
+        self._set(params=MappingProxyType(params))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "params": dict(self.params)}
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with some fields, or some of the reward's parameters, changed."""
+        checks.known_keys(changes, (*self._field_names(), *self.params), "this GridModel")
+        named = {n: changes.pop(n) for n in list(changes) if n not in self._field_names()}
+        if "reward" not in changes:
+            changes["params"] = {**self.params, **changes.get("params", {}), **named}
+        return super().replace(**changes)
+
+    def _user_reward(self) -> UserReward:
+        return UserReward(
+            self.reward.digest, self.reward.payload, dict(self.params), self.static_grid
+        )
+
+    def _problem(self) -> GridProblem:
+        return self._grid_problem(self._user_reward(), self.monotone, proven=False)
+
+    def _describe(self, arrays: dict[str, Array]) -> Record:
+        fields = super()._describe(arrays) | {
+            "reward": self.reward.record,
+            "params": dict(self.params),
+        }
+        if self.static_grid is not None:
+            fields["static_grid"] = self.static_grid.tolist()
+        return fields
+
+    def _params(self, description: Record) -> Record:
+        fields = {name: value for name, value in description.items() if name != "params"}
+        return {**fields, "reward": repr(self.reward), **self.params}
+
+    def _preflight(self) -> list[str]:
+        problem = self._problem()
+        problem.first_policy()
+        mode, reason = self._user_reward().mode(problem.k, problem.z)
+        if mode == "compiled" or self.reward.digest in _warned:
+            return []
+        _warned.add(self.reward.digest)
+        return [f"the reward cannot be compiled ({reason}), so it {_COSTS[mode]}"]

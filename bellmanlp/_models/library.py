@@ -1,0 +1,120 @@
+"""The built-in models: split resources between consumption and next period's k."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from bellmanlp import _checks as checks
+from bellmanlp._models.base import OnGrid
+from tasks.errors import InputError
+from tasks.grid_problem import GridProblem
+from tasks.rewards import Consumption
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ConsumptionModel(OnGrid):
+    rho: float = 0.0
+
+    @abstractmethod
+    def _reward(self) -> Consumption: ...
+
+    def _problem(self) -> GridProblem:
+        return self._grid_problem(self._reward(), monotone=True, proven=True)
+
+    def _check_utility(self) -> None:
+        hint = ": rho is one minus the risk aversion, so a risk aversion of 2 is rho = -1"
+        self._set(rho=checks.number("rho", self.rho, "(-inf, 1]", hint))
+
+    def _check_feasible(self, fix: str) -> None:
+        """Resources rise with k, so if any state has no feasible action, one at k_min has none."""
+        left = self._reward().resources(np.array([self.k_min]), self.z)[:, 0] - self.k_min
+        if left.min() <= 0:
+            j, field = int(np.argmin(left)), "k_min" if self.k_grid is None else "k_grid"
+            raise InputError(
+                f"{field}: no feasible action in state (z index {j}, k index 0), where z = "
+                f"{self.z[j]:g} and k = {self.k_min:g}: consumption is at most {left[j]:g}; {fix}"
+            )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Growth(ConsumptionModel):
+    """The stochastic growth model: c = z k^alpha + (1 - delta) k - k'.
+
+    Utility is c^rho / rho, and log c at `rho=0`. The defaults are the base calibration of Trick
+    and Zin (1997). The grid is `k_grid`, or `n_k` even points from `k_min` to `k_max`. By
+    default those overhang the lowest and highest steady states by an eighth of their distance.
+
+    Shocks are `z` (n_z,) and `transition` (n_z, n_z), or `shocks=tauchen(...)`. A row that does
+    not sum to one within 1e-6 needs `row_sums="normalize"` or `"as_given"`.
+    """
+
+    _kind: ClassVar[str] = "growth"
+    _default_shocks: ClassVar[tuple[Any, Any]] = ((0.726, 1.377), ((0.975, 0.025), (0.025, 0.975)))
+
+    beta: float = 0.98
+    rho: float = 0.5
+    alpha: float = 0.33
+    delta: float = 0.0
+
+    def __post_init__(self) -> None:
+        self._check_utility()
+        self._check_shocks()
+        self._set(
+            alpha=checks.number("alpha", self.alpha, "(0, 1]"),
+            delta=checks.number("delta", self.delta, "[0, 1]"),
+        )
+        if self.z.min() <= 0:
+            raise InputError(f"z: got {self.z.min():g}; give positive levels, not logs")
+        self._check_grid()
+        if self.k_min < 0:
+            raise InputError(f"k_min: got {self.k_min:g}; start the grid above zero")
+        self._check_feasible("start the grid above zero and below the lowest steady state")
+
+    def _reward(self) -> Consumption:
+        return Consumption(self.rho, self.alpha, carry=1 - self.delta)
+
+    def _default_ends(self) -> tuple[float, float]:
+        product = self.beta * self.alpha * self.z / (1 - (1 - self.delta) * self.beta)
+        with np.errstate(all="ignore"):
+            steady = product ** (1 / np.float64(1 - self.alpha))
+        low, high = float(steady.min()), float(steady.max())
+        if not 0 < low <= high < np.inf:
+            raise InputError("k_min: this model has no finite steady state; give k_min and k_max")
+        overhang = (high - low) / 8 or low / 2
+        return low - overhang if low > overhang else low / 2, high + overhang
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Savings(ConsumptionModel):
+    """The household of Aiyagari (1994): c = w z + (1 + r) k - k'.
+
+    `k_min` is the borrowing limit, and may be negative. Utility, the grid and the shocks are
+    given as in `Growth`.
+    """
+
+    _kind: ClassVar[str] = "savings"
+    _open_ends: ClassVar[tuple[str, ...]] = ("k_max",)
+    _default_shocks: ClassVar[tuple[Any, Any]] = ((0.1, 1.0), ((0.9, 0.1), (0.1, 0.9)))
+
+    beta: float = 0.96
+    r: float = 0.01
+    w: float = 1.0
+
+    def __post_init__(self) -> None:
+        self._check_utility()
+        self._check_shocks()
+        self._set(
+            r=checks.number("r", self.r, "(-1, inf)"), w=checks.number("w", self.w, "[0, inf)")
+        )
+        self._check_grid()
+        self._check_feasible("move the grid's lower end so that w z + r k is positive there")
+
+    def _reward(self) -> Consumption:
+        return Consumption(self.rho, alpha=0.0, carry=1 + self.r, wage=self.w)
+
+    def _default_ends(self) -> tuple[float, float]:
+        return 0.0, 20.0

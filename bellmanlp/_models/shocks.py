@@ -1,0 +1,87 @@
+"""Markov chains that approximate the AR(1) x' = mean + persistence * (x - mean) + sigma * e."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from bellmanlp import _checks as checks
+from tasks.arrays import Floats
+from tasks.errors import InputError
+
+
+class Shocks(NamedTuple):
+    z: Floats
+    transition: Floats
+
+
+def _process(n: Any, persistence: Any, sigma: Any) -> tuple[int, float, float]:
+    """Return n, the persistence, and the standard deviation of x itself."""
+    persistence = checks.number("persistence", persistence, "(-1, 1)")
+    deviation = checks.number("sigma", sigma, "(0, inf)") / np.sqrt(1 - persistence**2)
+    return checks.whole("n", n, 1, 2000), persistence, deviation
+
+
+def _shocks(x: Floats, transition: Floats, mean: Any, log: Any) -> Shocks:
+    x = x + checks.number("mean", mean)
+    return Shocks(np.exp(x) if checks.flag("log", log) else x, transition)
+
+
+def tauchen(
+    n: int, persistence: float, sigma: float, *, mean: float = 0.0, width: float = 3.0,
+    log: bool = True,
+) -> Shocks:  # fmt: skip
+    """Return `(z, transition)` by Tauchen's (1986) method, with shapes (n,) and (n, n).
+
+    `sigma` is the innovation's standard deviation. The points span `width` standard deviations
+    of x either side of its mean. With `log`, x is the log of z; otherwise it is z.
+    """
+    n, persistence, deviation = _process(n, persistence, sigma)
+    x = checks.number("width", width, "(0, inf)") * deviation * np.linspace(-1, 1, n) * (n > 1)
+    edges = np.concatenate([[-np.inf], (x[1:] + x[:-1]) / 2, [np.inf]])
+    scores = (edges - persistence * x[:, None]) / checks.number("sigma", sigma)
+    low, high = scores[:, :-1], scores[:, 1:]
+    # Taking the nearer tail keeps small probabilities accurate.
+    return _shocks(
+        x, np.where(low > 0, ndtr(-low) - ndtr(-high), ndtr(high) - ndtr(low)), mean, log
+    )
+
+
+def rouwenhorst(
+    n: int, persistence: float, sigma: float, *, mean: float = 0.0, log: bool = True
+) -> Shocks:
+    """Return `(z, transition)` by Rouwenhorst's (1995) method. Arguments are as in `tauchen`.
+
+    It matches the variance and the persistence of x exactly, however persistent x is.
+    """
+    n, persistence, deviation = _process(n, persistence, sigma)
+    # x counts n - 1 independent two-state chains, each of which stays put with this chance.
+    stay = (1 + persistence) / 2
+    still_high = [np.ones(1)]
+    for _ in range(n - 1):
+        still_high.append(np.convolve(still_high[-1], [1 - stay, stay]))
+    rows = [np.convolve(still_high[high], still_high[n - 1 - high][::-1]) for high in range(n)]
+    return _shocks(deviation * np.sqrt(n - 1) * np.linspace(-1, 1, n), np.array(rows), mean, log)
+
+
+def read_shocks(value: Any) -> tuple[Any, Any]:
+    """Accept a (z, transition) pair, or a mapping that names a method and its arguments."""
+    if isinstance(value, tuple) and len(value) == 2:
+        return value
+    if not isinstance(value, Mapping):
+        raise InputError(
+            f"shocks: got {checks.shown(value)}; write {{kind: tauchen, n: 7, persistence: 0.9, "
+            "sigma: 0.1}, or pass the result of tauchen() or rouwenhorst()"
+        )
+    makers: dict[str, Any] = {"tauchen": tauchen, "rouwenhorst": rouwenhorst}
+    fields = dict(value)
+    try:
+        kind = checks.choice("kind", fields.pop("kind", None), makers)
+        checks.known_keys(fields, inspect.signature(makers[kind]).parameters, kind)
+        return makers[kind](**{"n": None, "persistence": None, "sigma": None, **fields})
+    except InputError as error:
+        raise InputError(f"shocks.{error}") from None
