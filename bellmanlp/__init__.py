@@ -24,7 +24,14 @@ if _TYPE_CHECKING:
     from bellmanlp._models.library import Growth, Savings
     from bellmanlp._models.mdp import MDP
     from bellmanlp._models.shocks import rouwenhorst, tauchen
-    from bellmanlp._plots import plot_convergence, plot_ergodic, plot_policy, plot_sweep, plot_value
+    from bellmanlp._plots import (
+        plot_convergence,
+        plot_ergodic,
+        plot_gap,
+        plot_policy,
+        plot_sweep,
+        plot_value,
+    )
     from bellmanlp._solution import Solution
     from bellmanlp._spline import Spline
     from tasks.errors import (
@@ -61,6 +68,7 @@ __all__ = [
     "open_archive",
     "plot_convergence",
     "plot_ergodic",
+    "plot_gap",
     "plot_policy",
     "plot_sweep",
     "plot_value",
@@ -81,7 +89,7 @@ _HOMES = {
     "bellmanlp._models.library": "Growth Savings",
     "bellmanlp._models.mdp": "MDP",
     "bellmanlp._models.shocks": "rouwenhorst tauchen",
-    "bellmanlp._plots": "plot_convergence plot_ergodic plot_policy plot_sweep plot_value",
+    "bellmanlp._plots": "plot_convergence plot_ergodic plot_gap plot_policy plot_sweep plot_value",
     "bellmanlp._solution": "Solution",
     "bellmanlp._spline": "Spline",
     "tasks.errors": "ArchiveError BellmanError BellmanWarning ClusterError InputError SolverError",

@@ -28,6 +28,8 @@ from tasks.problem import EVERY_STATE, Cuts, Problem
 _FEWEST_POINTS = 3
 # Toward a target, one step splits up to this share of the partitions.
 _MOST_SPLITS = 0.25
+# Only those that come within this share of the worst.
+_RUNNER_UP = 0.3
 
 
 @dataclass(frozen=True)
@@ -82,9 +84,11 @@ def _bound(master: SplineMaster) -> _Bounded:
     checked = bounds.checked(problem, value, lower, upper, scale)
     relative = (upper - lower) / np.abs(scale)
     starts = np.minimum(np.searchsorted(problem.k, master.basis.knots[:-1]), len(problem.k) - 1)
+    measures = {"absolute": upper - lower, "relative": relative}
+    measures |= {"absolute slack": -greedy.excess, "relative slack": -greedy.excess / master.scale}
     gaps = {
         name: np.maximum.reduceat(gap.reshape(master.n_z, -1).max(axis=0), starts)
-        for name, gap in (("absolute", upper - lower), ("relative", relative))
+        for name, gap in measures.items()
     }
     # Where the fit is exact, the LP's tolerance can leave it a hair below the lower bound.
     return _Bounded(np.maximum(value, lower), policy, checked, relative, gaps)
@@ -96,13 +100,22 @@ def _split(k: Floats, knots: Floats, gaps: dict[str, Floats], plan: SplinePlan) 
     middles = (knots[:-1] + knots[1:]) / 2
     edges = np.searchsorted(k, np.sort(np.concatenate([knots, middles])))
     wide = np.diff(edges).reshape(-1, 2).min(axis=1) >= _FEWEST_POINTS
-    count = 1
-    if plan.target_gap is not None:
-        wide &= gaps["relative"] > plan.target_gap
+
+    def largest(measure: Floats, count: int) -> Ints:
+        order = np.argsort(-measure, kind="stable")
+        top = order[wide[order]][:count]
+        return top[measure[top] >= np.minimum(measure[top[:1]], _RUNNER_UP * measure[top[:1]])]
+
+    if plan.target_gap is None:
+        chosen = largest(gaps[plan.adapt], 1)
+    else:
+        # A gap is discounted slack, so its cause can lie in another partition: split there too.
         count = max(1, int(_MOST_SPLITS * len(middles)))
-    order = np.argsort(-gaps[plan.adapt], kind="stable")
-    chosen = order[wide[order]][: min(count, max(plan.max_partitions - len(middles), 0))]
-    return middles[chosen[gaps[plan.adapt][chosen] >= 0.5 * gaps[plan.adapt][chosen[:1]]]]
+        causes = largest(gaps[f"{plan.adapt} slack"], count)
+        wide &= gaps["relative"] > plan.target_gap
+        effects = largest(gaps[plan.adapt], 1)
+        chosen = np.append(effects, causes[~np.isin(causes, effects)])
+    return middles[chosen[: max(plan.max_partitions - len(middles), 0)]]
 
 
 def _not_concave_at(k: Floats, value: Floats) -> float | None:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from tasks.arrays import Floats, Ints
+from tasks.arrays import UNIT_ROUNDOFF, Floats, Ints
 from tasks.errors import InputError
 from tasks.grid import Grid
 from tasks.grid_chain import GridChain, grid_transitions
@@ -50,6 +50,11 @@ class GridProblem(Problem):
     def __reduce__(self) -> tuple[Any, ...]:
         # Only the description travels: a worker rebuilds the arrays.
         return GridProblem, self._description(self.grid)
+
+    @property
+    def margin(self) -> float:
+        # Rewards are computed too, and each level of divide and conquer can misjudge a near tie.
+        return self.roundoff + self.monotone * self.n_k.bit_length() * UNIT_ROUNDOFF
 
     @cached_property
     def k(self) -> Floats:

@@ -89,11 +89,8 @@ class Problem(Searchable):
 
     @property
     def margin(self) -> float:
-        """The relative allowance for round-off in a bound's check.
-
-        Each level of divide and conquer can misjudge one more near tie.
-        """
-        return self.roundoff + self.shape[-1].bit_length() * UNIT_ROUNDOFF
+        """The relative allowance for round-off in a bound's check."""
+        return (4 + self.roundings) * UNIT_ROUNDOFF
 
     @property
     @abstractmethod

@@ -1,5 +1,8 @@
 """Compiling a user's reward into the search kernels, once per process whatever its parameters."""
 
+# numba cannot unpack a tuple among other arguments inside `try`, so tuples are added instead.
+# ruff: noqa: RUF005
+
 from __future__ import annotations
 
 import math
@@ -92,7 +95,7 @@ def compile_reward(function: Callable[..., Any], digest: str, static: bool) -> t
 
     def plain(terms: Any, k: float, z: float, k_next: float) -> float:
         try:
-            return float(compiled(k, z, k_next, *terms.values))
+            return float(compiled(*((k, z, k_next) + terms.values)))
         except Exception:
             return math.nan
 
@@ -100,7 +103,7 @@ def compile_reward(function: Callable[..., Any], digest: str, static: bool) -> t
         best = -math.inf
         try:
             for t in range(len(terms.choices)):
-                gained = float(compiled(k, z, k_next, terms.choices[t], *terms.values))
+                gained = float(compiled(*((k, z, k_next, terms.choices[t]) + terms.values)))
                 best = gained if gained > best or gained != gained else best
         except Exception:
             best = math.nan

@@ -1,0 +1,1 @@
+"""`bellmanlp paper`: the experiments of Trick and Zin (1997), run again."""

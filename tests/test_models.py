@@ -1,0 +1,104 @@
+import numpy as np
+import pytest
+import quantecon
+
+import bellmanlp as bl
+from tests.oracles import random_mdp
+
+
+@pytest.mark.parametrize(
+    ("fields", "message"),
+    [
+        ({"beta": 1}, r"beta: got 1; choose a number in \(0, 1\)"),
+        ({"beta": 0}, "beta: got 0"),
+        ({"beta": np.nan}, "beta: got nan"),
+        ({"beta": "0,98"}, "beta: got '0,98'; write a number"),
+        ({"rho": 2}, "rho is one minus the risk aversion"),
+        ({"delta": True}, "delta: got True"),
+        ({"n_k": 10.5}, "n_k: got 10.5; write a whole number"),
+        ({"n_k": 10**12}, "n_k: .* too many"),
+        ({"z": [1, np.nan]}, r"z: entry \[1\] is nan"),
+        ({"z": [-0.1, 0.1]}, "not logs"),
+        ({"z": [1, 2, 3]}, "transition: missing"),
+        ({"transition": np.eye(3)}, r"transition: got shape \(3, 3\)"),
+        ({"transition": [[1, 0], [0.5, 0.4]]}, 'row 1 sums to 0.9.*"normalize".*"as_given"'),
+        ({"transition": [[1.1, -0.1], [0, 1]]}, "row 0 holds -0.1"),
+        ({"transition": [[1, 0], [np.nan, 1]]}, "row 1 holds nan"),
+        ({"transition": [[1, 0.1], [0, 1]], "row_sums": "as_given"}, "unbounded"),
+        ({"k_grid": [1, 3, 2]}, "k_grid: entry 2 .* sort it"),
+        ({"k_grid": [1, 2], "n_k": 3}, "n_k: k_grid fixes it"),
+        ({"k_min": 9, "k_max": 5}, "k_max: 5 is not above"),
+        ({"k_min": 0}, r"k_min: no feasible action in state \(z index 0, k index 0\)"),
+        ({"betta": 0.9}, "betta: not a field of Growth; did you mean 'beta'"),
+        ({"shocks": {"kind": "tauchen", "n": 3, "persistence": 1}}, "shocks.persistence: got 1"),
+    ],
+)
+def test_bad_fields_are_named_with_their_fix(fields, message):
+    with pytest.raises(ValueError, match=message) as caught:
+        bl.Growth(**fields)
+    assert isinstance(caught.value, bl.BellmanError)
+
+
+@pytest.mark.parametrize(
+    ("fields", "options", "message"),
+    [
+        ({"n_k": 4097}, {"method": "full-lp"}, "method: the full LP .* use method 'auto'"),
+        ({"n_k": 2**20}, {"method": bl.GridGeneration(master="highs")}, "use master 'pivot'"),
+        ({"n_k": 10**9}, {}, "GB of memory"),
+        ({"n_k": 10**9}, {"method": "spline"}, "GB of memory"),
+        ({}, {"method": "splines"}, "did you mean 'spline'"),
+        ({}, {"tol": 0}, "tol: got 0"),
+        ({}, {"threads": 0}, "threads: got 0"),
+        ({}, {"search": "fast"}, "search: 'fast' is not a choice"),
+        ({}, {"client": "local"}, "client: got str"),
+    ],
+)
+def test_a_solve_that_cannot_work_is_refused_at_once(fields, options, message):
+    with pytest.raises(bl.InputError, match=message):
+        bl.solve(bl.Growth(**fields), **options)
+
+
+def test_a_borrowing_limit_past_the_natural_one_names_the_state():
+    with pytest.raises(bl.InputError, match=r"no feasible action in state \(z index 0"):
+        bl.Savings(k_min=-11)
+
+
+def test_replacing_beta_moves_the_default_grid_but_not_a_given_one():
+    assert bl.Growth().replace(beta=0.9).k_max == bl.Growth(beta=0.9).k_max != bl.Growth().k_max
+    assert bl.Growth(k_max=200).replace(beta=0.9).k_max == 200
+
+
+@pytest.mark.filterwarnings("ignore:The API of rouwenhorst")
+@pytest.mark.parametrize("name", ["tauchen", "rouwenhorst"])
+@pytest.mark.parametrize(("n", "persistence"), [(2, 0.0), (7, 0.95), (6, -0.4)])
+def test_discretised_shocks_match_quantecon(name, n, persistence):
+    theirs = getattr(quantecon.markov, name)(n, persistence, 0.1)
+    z, transition = getattr(bl, name)(n, persistence, 0.1)
+    np.testing.assert_allclose(np.log(z), theirs.state_values, atol=1e-14)
+    np.testing.assert_allclose(transition, theirs.P, atol=1e-14)
+
+
+def test_a_simulation_is_seeded_follows_the_policy_and_matches_the_ergodic_mean():
+    solution = bl.solve(bl.Savings(n_k=400, k_min=-1))
+    path, model = solution.simulate(200_000, seed=3), solution.model
+    np.testing.assert_array_equal(path.state[:50], solution.simulate(50, seed=3).state)
+    assert (path.state[:50] != solution.simulate(50, seed=4).state).any()
+    budget = model.w * path.z[:-1] + (1 + model.r) * path.k[:-1] - path.k[1:]
+    np.testing.assert_allclose(path.consumption[:-1], budget, atol=1e-12)
+    assert path.k.mean() == pytest.approx(solution.ergodic().moments[0, 0], abs=0.03)
+    assert solution.simulate(1, start=(1, 0)).k == [-1]
+
+
+def test_an_mdp_simulation_matches_its_ergodic_distribution():
+    solution = bl.solve(bl.MDP(*random_mdp(1), 0.9))
+    shares = np.bincount(solution.simulate(100_000).state, minlength=12) / 100_000
+    np.testing.assert_allclose(shares, solution.ergodic().distributions[0], atol=0.01)
+    assert solution.to_xarray().value.dims == ("state",)
+    assert not hasattr(solution, "k_next")
+
+
+def test_to_xarray_is_labelled_in_levels():
+    solution = bl.solve(bl.Growth(n_k=33))
+    data = solution.to_xarray().sel(z=1.377)
+    np.testing.assert_allclose(data.consumption + data.k_next, 1.377 * data.k**0.33 + data.k)
+    np.testing.assert_array_equal(data.value, solution.value[1])

@@ -1,0 +1,113 @@
+"""The layout, the public surface, the examples, the manual's code and the packaging."""
+
+import ast
+import re
+import runpy
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+import bellmanlp as bl
+from bellmanlp._experiment import load_experiment
+from bellmanlp._files import load
+from pipeline.cluster.spec import ClusterSpec
+from tests.commands import ROOT
+
+MAY_IMPORT = {
+    "bellmanlp": {"pipeline", "tasks", "storage"},
+    "pipeline": {"tasks", "storage"},
+    "tasks": set(),
+    "storage": set(),
+}
+HOMES = {
+    "highspy": "pipeline/highs.py",
+    "zarr": "storage/codec.py",
+    **dict.fromkeys(["dask", "distributed", "dask_jobqueue"], "pipeline/cluster/"),
+}
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".")[0] for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield node.module.split(".")[0]
+
+
+@pytest.mark.parametrize("package", MAY_IMPORT)
+def test_imports_run_one_way_and_each_library_has_one_home(package):
+    for path in (ROOT / package).rglob("*.py"):
+        for name in imports(path):
+            assert name not in MAY_IMPORT or name in MAY_IMPORT[package] | {package}, path
+            assert str(path.relative_to(ROOT)).startswith(HOMES.get(name, "")), path
+
+
+def test_nothing_is_public_by_accident():
+    assert all(
+        path.name.startswith("_")
+        for path in (ROOT / "bellmanlp").iterdir()
+        if path.name != "py.typed"
+    )
+    manual = (ROOT / "docs" / "api.md").read_text()
+    assert all(getattr(bl, name) and re.search(rf"`{name}\b", manual) for name in bl.__all__)
+    assert {name for name in vars(bl) if not name.startswith("_")} == set(bl.__all__)
+
+
+@pytest.mark.parametrize(
+    ("name", "printed"),
+    [
+        ("own_model", "tax 0.2: mean capital"),
+        ("rbc", "check value 0.1465491437"),
+        ("aiyagari", "supply rises with r: True"),
+        ("reservoir", "certified by exhaustive search"),
+        ("machine_replacement", "within a budget of 1.00"),
+    ],
+)
+def test_the_examples_run(name, printed, capsys):
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    assert printed in capsys.readouterr().out
+
+
+def test_the_example_experiment_loads():
+    assert len(load_experiment(ROOT / "examples" / "own_model.yaml").points) == 8
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_manuals_code_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch, client):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(ROOT / "examples" / "own_model.py", tmp_path)
+    text, names = page.read_text(), {"client": client, "__name__": "__main__"}
+    for number, (language, code) in enumerate(
+        re.findall(r"```(python|yaml)\n(.*?)```", text, re.S)
+    ):
+        (file := tmp_path / f"block{number}").write_text(code)
+        if language == "python":
+            exec(compile(code, file, "exec"), names)
+        elif code.startswith("kind:"):
+            assert load(file, ClusterSpec).kind
+        else:
+            assert load_experiment(file).points
+    assert all((page.parent / link).exists() for link in re.findall(r"\]\(([^)#:]+)[#)]", text))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_it_works_when_installed_outside_the_checkout(source, tmp_path):
+    def check(*words):
+        return subprocess.run(
+            words, cwd=tmp_path, check=True, stdout=subprocess.PIPE, text=True
+        ).stdout
+
+    check(sys.executable, "-m", "venv", "env")
+    pip, target = [tmp_path / "env/bin/pip", "--quiet"], f"git+{ROOT.as_uri()}"
+    if source == "wheel":
+        check(*pip, "wheel", "--no-deps", ROOT)
+        (target,) = tmp_path.glob("*.whl")
+    check(*pip, "install", "--no-compile", "--constraint", ROOT / "constraints.txt", target)
+    program = tmp_path / "env/bin/bellmanlp"
+    check(program, "init")
+    assert check(program, "run", "experiment.yaml").count(" converged ") == 14
+    assert check(program, "report", "growth.zarr").strip() == "growth.html"
