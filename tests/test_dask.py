@@ -84,7 +84,7 @@ def test_one_failing_point_is_recorded_and_the_others_finish(client, tmp_path):
         return np.nan if bad and k == 2 and k_next == 3 else -k_next
 
     model = bl.GridModel(k_grid=[0, 1, 2, 3], beta=0.9, reward=reward)
-    with pytest.warns(bl.BellmanWarning, match="bad=1.0: failed: reward: got nan"):
+    with pytest.warns(bl.BellmanWarning, match=r"bad=1.0, beta=0.\d: failed: reward: got nan"):
         archive = bl.sweep(
             model, {"bad": [0.0, 1.0], "beta": [0.5, 0.9]}, out=tmp_path / "a", client=client
         )

@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 import psutil
 import pytest
 
+import bellmanlp as bl
 from tests.commands import assert_same_points, call, rows, run, start, wait_until
 
 SWEEP = """
@@ -21,7 +22,10 @@ points:
 SEARCH = "model: {kind: growth, n_k: 50001}\nsearch: exhaustive\nblocks: 32"
 ENDLESS = """
 model: {kind: growth, n_k: 33}
-points: [{}, {n_k: 1025, method: full-lp, blocks: 2}, {n_k: 1000001, search: exhaustive, blocks: 64}]
+points:
+  - {n_k: 8193, method: {kind: grid-generation, master: highs}, blocks: 2}
+  - {n_k: 1000001, search: exhaustive, blocks: 64}
+  - {}
 """
 
 
@@ -117,8 +121,9 @@ def test_a_killed_coordinator_loses_nothing(tmp_path, expected, seed):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_stops_everything_and_keeps_what_is_finished(tmp_path, number):
+    bl.sweep(bl.Growth(n_k=33), {}, out=tmp_path / "a")
     with running(tmp_path, ENDLESS) as process:
-        wait_until(lambda: finished(tmp_path) and checkpoints(tmp_path))
+        wait_until(lambda: len(checkpoints(tmp_path)) == 2)
         everyone = [psutil.Process(process.pid), *family(process)]
         listening = {
             c.laddr.ip for p in everyone for c in p.net_connections() if c.status == "LISTEN"

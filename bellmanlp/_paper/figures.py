@@ -85,8 +85,10 @@ class Figures:
         return spline, k[inside], inside
 
     def hump(self, ax: Axes) -> None:
-        spline, k, inside = self._near(ax, 10, 45, 180)
+        spline, k, inside = self._near(ax, 10, 60, 110)
         ax.plot(k, spline.value[0, inside], label="spline, 10 partitions")
+        convex = k[spline.evaluate(k, 2)[0] > 0]
+        ax.axvspan(convex.min(), convex.max(), color="C3", alpha=0.15, label="convex")
 
     def bounds(self, ax: Axes) -> None:
         spline, k, inside = self._near(ax, 20, 5, 60)
