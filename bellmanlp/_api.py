@@ -60,7 +60,7 @@ def solve(
     options = Options(tol=tol, max_rounds=max_rounds, search=search, blocks=blocks)
     problem, chosen = as_model(model)._problem(), as_method(method)
     plan = plan_for(problem, chosen)
-    warn(model._preflight())
+    warn(model._preflight(states=False))
     run = new_run(problem, options.settings, thread_count(threads), _pool(client), options.blocks)
     result = methods.solve(problem, plan, run)
     warn(result.warnings)

@@ -24,6 +24,7 @@ Search = Callable[[Floats, float], Cuts]
 
 _SPARE = 1.25
 _ATTEMPTS = 12
+_BATCH = 2**16
 
 
 class Bounds(NamedTuple):
@@ -101,7 +102,8 @@ def upper_bound(
 def checked(problem: Problem, value: Floats, lower: Floats, upper: Floats, scale: Floats) -> Bounds:
     """Run the problem's own audit, and measure the gap."""
     problem.audit(value, upper)
-    gap = largest_ratio(upper - lower, scale)
+    parts = (slice(first, first + _BATCH) for first in range(0, len(value), _BATCH))
+    gap = float(np.max([largest_ratio(upper[part] - lower[part], scale[part]) for part in parts]))
     if not (np.isfinite(gap) and (lower <= upper).all()):
         raise SolverError("the bounds overflowed or crossed; rescale the rewards")
     return Bounds(lower, upper, gap)
@@ -113,23 +115,22 @@ def certify(
 ) -> Bounds:  # fmt: skip
     """Bound the exact value around `value`.
 
-    `violated`, if known, is what a search of `value` found beyond round-off. The plain bounds,
+    `violated`, if known, is what a search of `value` found beyond the threshold. The plain bounds,
     a constant either side, then cost no further search. Where values span many magnitudes they
     are too loose, and with `sharpen` each state gets its own.
     """
     if violated is None:
-        violated = run.search(problem, value, problem.roundoff)
+        violated = run.search(problem, value, problem.threshold)
     size = max(-float(value.min()), float(value.max()))
     residual = chain.expect(value)
     residual += earned
     residual -= value
-    over = max(float(violated.excess.max(initial=0.0)), problem.roundoff * size)
+    over = max(float(violated.excess.max(initial=0.0)), problem.threshold * size)
     under = max(-float(residual.min()), 0.0)
     rise, fall = (_constant(problem, v + problem.margin * (2 * size + v)) for v in (over, under))
     smallest = max(float(scale.min()), -float(scale.max()))
     if not sharpen or rise + fall <= min(run.settings.tol, 1e-9) * smallest:
-        del residual
-        return checked(problem, value, value - fall, value + rise, scale)
+        return checked(problem, value, np.subtract(value, fall, out=residual), value + rise, scale)
     need = np.maximum(residual, 0.0, out=residual)
     need[violated.states] = np.maximum(need[violated.states], violated.excess)
     need += 2 * problem.margin * np.abs(scale)

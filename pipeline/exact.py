@@ -50,7 +50,9 @@ class _Search:
             )  # fmt: skip
             if not master.is_optimal(cuts):
                 return cuts
-        self.violated = master.run.search(problem, master.value, 2 * master.target)
+        self.violated = master.run.search(
+            problem, master.value, max(2 * master.target, problem.threshold)
+        )
         return master.new_among(self.violated) if self.violated.size else self.violated
 
 
@@ -122,6 +124,8 @@ def _solve_grid(
 def _certify(master: PivotMaster, optimal: bool, violated: Cuts | None) -> Bounds:
     if not optimal:  # the basis has changed since it was last solved
         master.solve()
+    if isinstance(master, SweepingMaster):
+        del master.neighbours  # room for the bounds
     return certify(
         master.problem, master.run, master.chain, master.policy, master.earned,
         master.value, master.scale, violated, sharpen=optimal,
@@ -144,7 +148,9 @@ def solve_exactly(problem: Problem, plan: ExactPlan, run: Run) -> Result:
             continue
         if not grids or not isinstance(finer := grids[-1], GridProblem):
             break
-        basis = Basis(*finer.refine(_LADDERS[plan.master][0], master.value, master.policy))
+        basis = Basis(
+            *finer.refine(_LADDERS[plan.master][0], master.value, master.policy, run.threads)
+        )
         refined = True
         del master, violated
 

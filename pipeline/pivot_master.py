@@ -23,6 +23,7 @@ from tasks.problem import Cuts, Problem
 _LOOSENESS = 0.03
 # Rounds in which only errors of evaluation are chased, before the threshold starts to rise.
 _PATIENCE = 12
+_NEARLY_DONE = 0.003
 _ROUGH = 0.1
 _MOST_RESTARTS = 30
 
@@ -53,7 +54,7 @@ class PivotMaster:
         self.target = max(rough * _ROUGH / problem.shape[-1] ** 2, problem.roundoff / 2)
         self.accuracy = max(1e-4, self.target)
         #: The relative violation that counts as one.
-        self.threshold = (10 if rough else 2) * self.target
+        self.threshold = 10 * self.target if rough else problem.threshold
         self.most_rounds = problem.n_states + 1000
         self._pivots = self._noisy_rounds = 0
 
@@ -68,9 +69,10 @@ class PivotMaster:
 
     def solve(self) -> None:
         self.scale = scale_of(self.chain, self.earned, self.value, self.scale)
-        evaluate(
+        residual = evaluate(
             self.chain, self.earned, self.value, self.scale, self.accuracy, self.problem.roundoff
         )
+        self.accuracy = min(self.accuracy, residual)
 
     def new_among(self, cuts: Cuts) -> Cuts:
         """Drop the cuts that are in the basis already, or violated by round-off alone."""
@@ -90,6 +92,8 @@ class PivotMaster:
         # Shrinking the share makes sure that loose solves cannot cycle.
         share = _LOOSENESS * 0.9 ** max(self._pivots - 8, 0)
         self.accuracy = max(share * min(self._violation, 1.0), self.target)
+        if cuts.size <= _NEARLY_DONE * self.problem.n_states:  # spare a search that finds nothing
+            self.accuracy = self.target
         self._watch_for_ties()
 
     def swap(self, cuts: Cuts) -> None:

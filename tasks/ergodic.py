@@ -7,6 +7,7 @@ reducible chain one iteration stops moving long before it is right, while two th
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
 
@@ -68,18 +69,19 @@ def _by_elimination(matrix: sparse.csr_array, labels: Ints, budget: float) -> Fl
     return _normalise(mass, labels)
 
 
-def _sweep_while_it_pays(sweeps: Sweeper, mass: Floats) -> tuple[Floats, float]:
-    pace, change = Pace(0.9, 10), np.inf
-    for new in sweeps(mass):
+def _sweep_while_it_pays(iterates: Iterator[Floats]) -> tuple[Floats, float]:
+    pace, mass, change = Pace(0.9, 10), next(iterates), np.inf
+    for new in iterates:
         mass, change = new, distance(new, mass)
         if change <= _SETTLED or not pace.keeps_up(change):
             break
     return mass, change
 
 
-def _by_iteration(sweeps: Sweeper, labels: Ints, mass: Floats) -> tuple[Floats, float]:
-    """Return the distribution that sweeps lead to from a start, and the last change."""
-    mass, change = _sweep_while_it_pays(sweeps, mass)
+def _by_iteration(sweeps: Sweeper, labels: Ints, random: bool) -> tuple[Floats, float]:
+    """Return the distribution that sweeps lead to from one start, and the last change."""
+    start = np.random.default_rng(0).random if random else np.ones
+    mass, change = _sweep_while_it_pays(sweeps(_normalise(start(len(labels)), labels)))
     for _ in range(6):
         if change <= _SETTLED:
             break
@@ -87,7 +89,7 @@ def _by_iteration(sweeps: Sweeper, labels: Ints, mass: Floats) -> tuple[Floats, 
         drift = next(sweeps(mass)) - mass
         rtol = max(0.01 * _SETTLED / change, 1e-10)
         trial = mass + krylov(lambda x: x - next(sweeps(x)), drift, rtol, 400)
-        trial, trial_change = _sweep_while_it_pays(sweeps, _normalise(trial, labels))
+        trial, trial_change = _sweep_while_it_pays(sweeps(_normalise(trial, labels)))
         if not trial_change < change:
             break
         mass, change = trial, trial_change
@@ -140,16 +142,9 @@ def stationary(chain: Chain, threads: int) -> Stationary:
             return Stationary(mass, labels)
     sweeps = chain.mass_sweeper()
 
-    def start(side: int) -> Floats:
-        if side == 0:
-            return _normalise(np.ones(chain.n_states), labels)
-        return _normalise(np.random.default_rng(0).standard_exponential(chain.n_states), labels)
-
     def run(first: int, stop: int) -> list[tuple[Floats, float]]:
-        return [_by_iteration(sweeps, labels, start(side)) for side in range(first, stop)]
+        return [_by_iteration(sweeps, labels, random=side == 1) for side in range(first, stop)]
 
-    # Side by side, the two starts take twice the memory.
-    threads = threads if chain.n_states <= 2**23 else 1
     (one, change), (other, _) = sum(over_spans(run, 0, 2, 50.0 * chain.n_states, threads), [])
     if change <= 100 * _SETTLED and distance(one, other) <= _AGREED:
         return Stationary(one, labels)

@@ -23,7 +23,7 @@ Operator = Callable[[Floats], Floats]
 Sweeper = Callable[[Floats], Iterator[Floats]]
 
 _ALWAYS_FACTORISE = 1500
-_DIVERGED = 30.0
+_JUDGE_ONCE = 4000
 _NEVER_FACTORISE = 3_000_000
 # Where a reward is zero, this share of the smallest other one stands in for it in the scale.
 _ZERO_REWARD = 1e-6
@@ -59,6 +59,7 @@ class Chain(ABC):
     slow = False
     #: Whether P is at hand, as opposed to costing far more than the policy to build.
     has_matrix = False
+    cheap_to_factorise: bool | None = None
     _matrix: sparse.csr_array | None = None
     _inverse: Operator | None = None
 
@@ -75,6 +76,8 @@ class Chain(ABC):
 
     def policy_changed(self) -> None:
         self._matrix = self._inverse = None
+        if self.n_states > _JUDGE_ONCE:  # a wrong guess at this size could take minutes
+            self.cheap_to_factorise = None
 
     def matrix(self) -> sparse.csr_array:
         """Return P, with no stored zeros."""
@@ -143,7 +146,9 @@ class Chain(ABC):
                 dense = linalg.lu_factor(system.toarray().T, overwrite_a=True, check_finite=False)
                 self._inverse = lambda b: linalg.lu_solve(dense, b, trans=1, check_finite=False)
             else:
-                self._inverse = sparse_linalg.splu(system.tocsc(), diag_pivot_thresh=0.0).solve
+                self._inverse = sparse_linalg.splu(
+                    system.tocsc(), diag_pivot_thresh=0.0, relax=1, panel_size=1
+                ).solve
         return self._inverse
 
     def reversed(self) -> Chain:
@@ -173,15 +178,16 @@ class _Transposed(Chain):
 class Pace:
     """Tells whether an iteration's changes shrink fast enough to go on with it."""
 
-    def __init__(self, rate: float, window: int) -> None:
-        self.shrink, self.window = rate**window, window
+    def __init__(self, rate: float, window: int, diverged: float = np.inf) -> None:
+        """Give up at once on a change that is `diverged` times the least so far."""
+        self.shrink, self.window, self.diverged = rate**window, window, diverged
         self.changes: list[float] = []
         self.least = np.inf
 
     def keeps_up(self, change: float) -> bool:
         self.changes.append(change)
         self.least = min(self.least, change)
-        if not change < _DIVERGED * self.least:
+        if not change < self.diverged * self.least:
             return False
         recent = self.changes[-1 - self.window :]
         return len(recent) <= self.window or change <= self.shrink * recent[0]
@@ -208,19 +214,22 @@ def _refine(
 
 def evaluate(
     chain: Chain, reward: Floats, value: Floats, scale: Floats, tol: float, roundoff: float
-) -> None:
+) -> float:
     """Improve `value` in place until its residual is about `tol * |scale|` in each state.
 
     `scale` may be `value` itself. A residual of `roundoff` is not worth a stronger method.
+    Return the residual that was reached.
     """
     enough = max(tol, roundoff)
     if not chain.slow:
-        if chain.relax(reward, value, scale, tol) <= enough:
-            return
+        if (error := chain.relax(reward, value, scale, tol)) <= enough:
+            return error
         chain.slow = True
     if not np.isfinite(value).all():
         value[:] = reward
-    if not chain.factorises_cheaply():
+    if chain.cheap_to_factorise is None:
+        chain.cheap_to_factorise = chain.factorises_cheaply()
+    if not chain.cheap_to_factorise:
         precondition = chain.preconditioner()
 
         def correct(residual: Floats) -> Floats:
@@ -235,8 +244,8 @@ def evaluate(
 
         error = _refine(chain, reward, value, scale, tol, correct)
         if error <= enough or chain.n_states > _NEVER_FACTORISE:
-            return
-    _refine(chain, reward, value, scale, tol, chain.inverse())
+            return error
+    return _refine(chain, reward, value, scale, tol, chain.inverse())
 
 
 def scale_of(chain: Chain, reward: Floats, value: Floats, previous: Floats | None = None) -> Floats:
@@ -256,7 +265,7 @@ def scale_of(chain: Chain, reward: Floats, value: Floats, previous: Floats | Non
     size = np.abs(reward)
     if (zero := size == 0).any():
         size[zero] = 1.0 if zero.all() else max(_ZERO_REWARD * size[~zero].min(), 1e-290)
-    scale = size / (1 - chain.beta) if previous is None or previous is value else previous
+    scale = np.abs(value) + size if previous is None or previous is value else previous
     rough = 0.05 * (1 - chain.beta)
     evaluate(chain, size, scale, scale, rough, rough)
     return np.maximum(scale, size, out=scale)

@@ -13,18 +13,19 @@ from functools import lru_cache
 import numpy as np
 from scipy.sparse import csr_array
 
-from tasks.arrays import Floats, Ints
+from tasks.arrays import Flags, Floats, Ints
 from tasks.coarse_chain import CoarseChain
 from tasks.evaluation import Chain, Operator, Pace, Sweeper
 from tasks.kernels import grid_sweeps
-from tasks.kernels.classes import closed_classes
+from tasks.kernels.classes import closed_classes, mark_ancestors, mark_descendants
 from tasks.threads import over_spans
 
 # Sweeps that shrink errors by this factor need no help.
 _FAST_RATE = 0.5
-# The slowest rate that is worth going on with, and the sweeps that it is judged over.
-_PACE = 0.9, 10
+# The slowest rate worth going on with, the sweeps it is judged over, and the growth that ends it.
+_PACE = 0.9, 10, 30.0
 _BANDED_WORK = 1e6
+_SEED_STEPS, _MOST_MARKING_SWEEPS = 20_000, 60
 
 # solve(j, weight, others, stay, value, change) updates shock j's row of values.
 ShockSolver = Callable[..., None]
@@ -140,7 +141,37 @@ class GridChain(Chain):
         shocks = np.repeat(np.arange(self.shape[0], dtype=np.int32), self.shape[1])
         return grid_transitions(self.transition, self.shape[1], shocks, self.policy.reshape(-1))
 
+    def _only_class(self) -> Ints | None:
+        """Try the usual case by sweeps, which unlike a graph search read memory in order.
+
+        If every state can reach one state, then what that state reaches is the only class.
+        """
+        follows, seed = (self.transition > 0).astype(np.uint8), self.shape[1] - 1
+        for _ in range(_SEED_STEPS):
+            if (successor := self.policy[0, seed]) == seed:
+                break
+            seed = successor
+        scratch, chosen = np.empty(self.shape[1], np.uint8), np.zeros(self.shape, np.uint8)
+
+        def closure(sweep: Callable[..., None], *arrays: Flags) -> Flags | None:
+            marks, count = np.zeros(self.shape, np.uint8), 0
+            marks[0, seed] = 1
+            for _ in range(_MOST_MARKING_SWEEPS):
+                sweep(self.policy, *arrays, marks, scratch)
+                before, count = count, np.count_nonzero(marks)
+                if count in (before, self.n_states):
+                    return marks
+            return None
+
+        ancestors = closure(mark_ancestors, follows)
+        if ancestors is None or not ancestors.all():
+            return None
+        reached = closure(mark_descendants, np.ascontiguousarray(follows.T), chosen)
+        return None if reached is None else np.subtract(reached, 1, dtype=np.int32).reshape(-1)
+
     def recurrent_classes(self) -> Ints:
+        if (labels := self._only_class()) is not None:
+            return labels
         # The matrix would take n_z numbers per state, so the search walks the policy instead.
         support = csr_array(self.transition)
         labels = np.zeros(self.n_states, np.int32)
@@ -158,6 +189,7 @@ class GridChain(Chain):
         def sweeps(start: Floats) -> Iterator[Floats]:
             moved, mass, spare = (np.empty(self.shape) for _ in range(3))
             grid_sweeps.scatter(start.reshape(self.shape), self.policy, moved)
+            del start
             while True:
                 grid_sweeps.sweep_mass(self.policy, arrive, stay, leak, moved, mass)
                 yield mass.reshape(-1)

@@ -72,7 +72,7 @@ class GridProblem(Problem):
         for j in range(start // self.n_k, (stop - 1) // self.n_k + 1):
             yield j, max(start - j * self.n_k, 0), min(stop - j * self.n_k, self.n_k)
 
-    def _check(self, states: Ints, actions: Ints, rewards: Floats) -> None:
+    def _check(self, states: Ints | range, actions: Ints, rewards: Floats) -> None:
         if len(rewards) and not rewards.max() < np.inf:
             t = int(np.argmin(rewards < np.inf))
             (j, i), k_next = divmod(int(states[t]), self.n_k), self.k[actions[t]]
@@ -91,6 +91,20 @@ class GridProblem(Problem):
                 own = slice(first, min(first + _BATCH, edges[j + 1]))
                 out[own] = self._reward.at(j, states[own] - j * self.n_k, actions[own])
         self._check(states, actions, out)
+        return out
+
+    def policy_rewards(self, policy: Ints, threads: int = 1) -> Floats:
+        out, reward = np.empty(self.n_states), self._reward
+
+        def span(start: int, stop: int) -> None:
+            for j, low, high in self._by_shock(start, stop):
+                for first in range(low, high, _BATCH):
+                    points = np.arange(first, min(first + _BATCH, high), dtype=np.int32)
+                    own = slice(j * self.n_k + first, j * self.n_k + first + len(points))
+                    out[own] = reward.at(j, points, policy[own])
+
+        over_spans(span, 0, self.n_states, 3 * self.n_states * self.reward.cost, threads)
+        self._check(range(self.n_states), policy, out)
         return out
 
     def first_policy(self) -> Ints:
@@ -214,7 +228,7 @@ class GridProblem(Problem):
         )
         chain.policy_changed()
         if not change < np.inf:
-            self._check(np.arange(self.n_states), chain.policy.reshape(-1), earned)
+            self._check(range(self.n_states), chain.policy.reshape(-1), earned)
         return change
 
     def with_reward(self, reward: Reward) -> GridProblem:
@@ -224,13 +238,15 @@ class GridProblem(Problem):
         """Return the same problem on every `stride`-th grid point, and the last."""
         return GridProblem(*self._description(self.grid.thinned(stride)))
 
-    def refine(self, stride: int, value: Floats, policy: Ints) -> tuple[Floats, Ints, Floats]:
+    def refine(
+        self, stride: int, value: Floats, policy: Ints, threads: int = 1
+    ) -> tuple[Floats, Ints, Floats]:
         """Turn a solution of `thinned(stride)` into a value, a feasible policy and its rewards."""
         fine_value, fine_policy = np.empty(self.shape), np.empty(self.shape, np.int32)
         coarse = value.reshape(self.n_z, -1), policy.reshape(self.n_z, -1)
         grid_sweeps.refine(self.k, stride, *coarse, fine_value, fine_policy)
         guess = fine_policy.reshape(-1)
-        earned = self.policy_rewards(guess)
+        earned = self.policy_rewards(guess, threads)
         if earned.min() == -np.inf:
             # Next to a constraint, the nearest coarse point's action is the likeliest to do.
             stuck = np.flatnonzero(earned == -np.inf)

@@ -88,6 +88,11 @@ class Problem(Searchable):
         return (12 + 2 * self.roundings) * UNIT_ROUNDOFF
 
     @property
+    def threshold(self) -> float:
+        """The relative violation that an exact method acts on: clear of two such errors."""
+        return 2 * max(self.roundoff, self.margin)
+
+    @property
     def margin(self) -> float:
         """The relative allowance for round-off in a bound's check."""
         return (4 + self.roundings) * UNIT_ROUNDOFF

@@ -14,6 +14,8 @@ from tasks.kernels.jit import Kernel
 from tasks.kernels.utility import Isoelastic, utility_terms
 from tasks.problem import Cuts
 
+_BATCH = 2**15
+
 
 class Reward(ABC):
     """A reward r(k, z, k_next): small, picklable, and tied to no grid."""
@@ -130,8 +132,11 @@ class Consumption(Reward):
 
     def resources(self, k: Floats, z: Floats) -> Floats:
         """Return the (n_z, n_k) budget."""
-        resources = np.multiply.outer(self.wage * z, k**self.alpha)
-        resources += self.carry * k
+        resources = np.empty((len(z), len(k)))
+        for first in range(0, len(k), _BATCH):  # whole temporaries cost more than the arithmetic
+            part, out = k[first : first + _BATCH], resources[:, first : first + _BATCH]
+            np.multiply(self.wage * z[:, None], part**self.alpha, out=out)
+            out += self.carry * part
         return resources
 
     @property

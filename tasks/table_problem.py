@@ -82,11 +82,19 @@ class TableChain(Chain):
     def policy_changed(self) -> None:
         super().policy_changed()
         self.pairs = self.table.offsets[:-1] + self.policy
+        self.rows, self.which = self.table.arrays, self.pairs
+        if not isinstance(self.table.matrix, np.ndarray):  # short rows are faster side by side
+            indptr = np.append(
+                0, np.cumsum(self.rows[0][self.pairs + 1] - self.rows[0][self.pairs])
+            )
+            self.rows = indptr, np.empty(indptr[-1], np.int32), np.empty(indptr[-1])
+            sparse.take_rows(self.table.arrays, self.pairs, self.rows)
+            self.which = np.arange(self.n_states)
 
     def expect(self, value: Floats) -> Floats:
-        out, rows = np.empty(self.n_states), self.table.arrays
+        out = np.empty(self.n_states)
         over_spans(
-            lambda a, b: sparse.expect(rows, self.pairs, self.beta, value, a, b, out),
+            lambda a, b: sparse.expect(self.rows, self.which, self.beta, value, a, b, out),
             0, self.n_states, self.work, self.threads,
         )  # fmt: skip
         return out
@@ -99,7 +107,9 @@ class TableChain(Chain):
                 return change
 
     def build_matrix(self) -> csr_array:
-        return csr_array(self.table.matrix[self.pairs])
+        if isinstance(self.table.matrix, np.ndarray):
+            return csr_array(self.table.matrix[self.pairs])
+        return csr_array(self.rows[::-1], shape=(self.n_states,) * 2)
 
 
 class TableProblem(Problem):

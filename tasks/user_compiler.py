@@ -13,12 +13,44 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from llvmlite import ir as llvm
 from numba.core import compiler, compiler_machinery, ir, untyped_passes
-from numba.extending import overload
+from numba.extending import intrinsic, overload
 
 from tasks.kernels.jit import OPTIONS, uncached
 from tasks.kernels.utility import power
 from tasks.rewards import Kernels
+
+
+@intrinsic
+def _pure_power(typing: Any, x: Any, y: Any) -> Any:
+    """Call `power` as a function that LLVM knows to have no effects.
+
+    It can then compute k ** alpha once per state; inlined, the branches stay in the inner loop.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        function, double = builder.module.globals.get("pure_power"), llvm.DoubleType()
+        if function is None:
+            function = llvm.Function(
+                builder.module, llvm.FunctionType(double, [double] * 2), "pure_power"
+            )
+            function.linkage = "internal"
+            # llvmlite's own `add` knows only some of LLVM's attributes.
+            set.update(
+                function.attributes,
+                ("noinline", "readnone", "nounwind", "willreturn", "speculatable"),
+            )
+            body = llvm.IRBuilder(function.append_basic_block())
+            inner = context.compile_subroutine(builder, _general_power, signature).fndesc
+            body.ret(context.call_internal_no_propagate(body, inner, signature, function.args)[1])
+        return builder.call(function, arguments)
+
+    return numba.float64(numba.float64, numba.float64), generate
+
+
+def _general_power(x: float, y: float) -> float:
+    return power(x, y)
 
 
 def _power(x: Any, y: Any) -> Any:
@@ -28,7 +60,7 @@ def _power(x: Any, y: Any) -> Any:
 @overload(_power, jit_options={**OPTIONS, "forceinline": True})
 def _power_of(x, y):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
     if x == numba.float64 and isinstance(y, numba.types.Float | numba.types.Integer):
-        return lambda x, y: power(x, float(y))
+        return lambda x, y: _pure_power(x, float(y))
     return lambda x, y: x**y
 
 

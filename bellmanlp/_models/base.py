@@ -57,8 +57,11 @@ class Model(checks.Specification, ABC):
         """Return the fields by which users pick out a point."""
         return dict(description)
 
-    def _preflight(self) -> list[str]:
-        """Make the checks that take work, and return any warnings."""
+    def _preflight(self, states: bool = True) -> list[str]:
+        """Make the checks that take work, and return any warnings.
+
+        With `states`, check that each has a feasible action, which a solve finds out by itself.
+        """
         return []
 
     def _check_beta(self) -> None:

@@ -127,9 +127,10 @@ class GridModel(OnGrid):
         fields = {name: value for name, value in description.items() if name != "params"}
         return {**fields, "reward": repr(self.reward), **self.params}
 
-    def _preflight(self) -> list[str]:
+    def _preflight(self, states: bool = True) -> list[str]:
         problem = self._problem()
-        problem.first_policy()
+        if states:
+            problem.first_policy()
         mode, reason = self._user_reward().mode(problem.k, problem.z)
         if mode == "compiled" or self.reward.digest in _warned:
             return []

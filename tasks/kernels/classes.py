@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from numpy import uint64 as at
 
-from tasks.arrays import Ints
-from tasks.kernels.jit import kernel
+from tasks.arrays import Flags, Ints
+from tasks.kernels.jit import inline, kernel
 
 _TRANSIENT = -1
 
@@ -63,3 +63,47 @@ def closed_classes(policy: Ints, indptr: Ints, shocks: Ints, stacks: Ints, marks
         classes += closed_from >= 0
     for state in range(len(marks)):
         marks[state] = -2 - marks[state]
+
+
+@inline
+def _any_marked(shocks: Flags, own: int, marks: Flags, out: Flags) -> None:
+    out[:] = 0
+    for m in range(len(shocks)):
+        if shocks[m] and m != own:
+            row = marks[m]
+            for i in range(len(out)):
+                out[i] |= row[i]
+
+
+@kernel
+def mark_ancestors(policy: Ints, follows: Flags, marks: Flags, others: Flags) -> None:
+    """Mark, in one ordered sweep, states that can reach a marked one. `others` is scratch."""
+    n_z, n_k = policy.shape
+    for j in range(n_z):
+        _any_marked(follows[j], j, marks, others)
+        row, g, stays = marks[j], policy[j], follows[j, j]
+        for i in range(n_k):
+            if g[i] <= i:
+                row[i] |= others[at(g[i])] | (stays & row[at(g[i])])
+        for i in range(n_k - 1, -1, -1):
+            if g[at(i)] > i:
+                row[at(i)] |= others[at(g[at(i)])] | (stays & row[at(g[at(i)])])
+
+
+@kernel
+def mark_descendants(
+    policy: Ints, precedes: Flags, chosen: Flags, marks: Flags, others: Flags
+) -> None:
+    """Mark states that a marked one can reach. `chosen` gathers the marked states' actions."""
+    n_z, n_k = policy.shape
+    for j in range(n_z):
+        _any_marked(precedes[j], j, chosen, others)
+        row, out, g, stays = marks[j], chosen[j], policy[j], precedes[j, j]
+        for i in range(n_k):
+            if g[i] >= i:
+                row[i] |= others[i] | (stays & out[i])
+                out[at(g[i])] |= row[i]
+        for i in range(n_k - 1, -1, -1):
+            if g[at(i)] < i:
+                row[at(i)] |= others[at(i)] | (stays & out[at(i)])
+                out[at(g[at(i)])] |= row[at(i)]

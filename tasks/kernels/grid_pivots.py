@@ -21,7 +21,9 @@ _FRINGE = 8
 
 @inline
 def _reward_or_none(terms: Any, x: float, z: float, k: Floats, a: int) -> float:
-    return reward(terms, x, z, k[at(a)]) if 0 <= a < len(k) else -math.inf
+    # Evaluating first lets the compiler share what depends on the state alone between calls.
+    gained = reward(terms, x, z, k[at(min(max(a, 0), len(k) - 1))])
+    return gained if 0 <= a < len(k) else -math.inf
 
 
 @inline

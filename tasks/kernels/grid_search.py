@@ -41,6 +41,8 @@ def _best_in(
 ) -> int:
     """Return the best action in low..high. `keys` is scratch of length TILE."""
     action = low
+    if low == high:
+        return action
     if high - low < _SHORTEST_VECTOR:
         best = -math.inf
         for a in range(low, high + 1):

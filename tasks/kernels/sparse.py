@@ -42,12 +42,18 @@ def _dot_run(indices: Ints, data: Floats, first: int, last: int, shift: int, v: 
 @inline
 def _dot(indptr: Ints, indices: Ints, data: Floats, row: int, v: Floats) -> float:
     first, last = indptr[at(row)], indptr[at(row + 1)]
-    total = 0.0
-    if last - first <= 16 and len(indices):
-        for p in range(first, last):
-            total += data[at(p)] * v[at(indices[at(p)])]
-        return total
-    lost, run = 0.0, RUN // 2 if len(indices) else RUN
+    if last - first > 16 or not len(indices):
+        return _long_dot(indices, data, first, last, v)
+    total, p = data[at(first)] * v[at(indices[at(first)])] if last > first else 0.0, first + 1
+    while p < last:  # LLVM vectorises a `for`, at a loss on rows this short
+        total += data[at(p)] * v[at(indices[at(p)])]
+        p += 1
+    return total
+
+
+@kernel
+def _long_dot(indices: Ints, data: Floats, first: int, last: int, v: Floats) -> float:
+    total, lost, run = 0.0, 0.0, RUN // 2 if len(indices) else RUN
     for p in range(first, last, run):
         term = _dot_run(indices, data, p, min(p + run, last), first, v) - lost
         lost, total = ((total + term) - total) - term, total + term
@@ -90,6 +96,15 @@ def best_pairs(
                 if total > best or (total == best and p < pair):
                     pair, best = p, total
         actions[t], rewards[t], totals[t] = pair - first, reward[pair], best
+
+
+@kernel
+def take_rows(rows: Rows, pairs: Ints, out: Rows) -> None:
+    """Copy rows into `out`, whose indptr is filled in already."""
+    for s in range(len(pairs)):
+        shift = rows[0][pairs[s]] - out[0][s]
+        for p in range(out[0][s], out[0][s + 1]):
+            out[1][at(p)], out[2][at(p)] = rows[1][at(p + shift)], rows[2][at(p + shift)]
 
 
 @kernel
