@@ -153,4 +153,5 @@ class Specification:
             return repr(value.tolist() if isinstance(value, np.ndarray) else value)
 
         fields = ((f.name, getattr(self, f.name)) for f in dataclasses.fields(self))  # type: ignore[arg-type]
-        return f"{type(self).__name__}({', '.join(f'{n}={brief(v)}' for n, v in fields if v is not None)})"
+        listed = ", ".join(f"{name}={brief(value)}" for name, value in fields if value is not None)
+        return f"{type(self).__name__}({listed})"

@@ -1,5 +1,6 @@
 """The command line. Imports wait until a command runs, so that --help is quick."""
 
+import io
 import os
 import signal
 import sys
@@ -174,6 +175,8 @@ def _interrupt_on_signals() -> None:
 
 def main() -> None:
     _interrupt_on_signals()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a batch job's locale may be plain ASCII
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="bellmanlp")
     except (SystemExit, KeyboardInterrupt) as stop:

@@ -62,7 +62,10 @@ def solve_all(points: Iterable[Point], out: Path, spec: ClusterSpec | None) -> N
 
 def _prepare(path: Path, out: Path | None, spec: ClusterSpec) -> tuple[Experiment, Path]:
     experiment = load_experiment(path, _memory(spec))
-    out = out or Path(re.sub(r"[^\w.-]+", "-", experiment.name).strip(".-")[:100] + ".zarr")
+    name = experiment.name.encode(sys.getfilesystemencoding(), "replace").decode(
+        sys.getfilesystemencoding()
+    )
+    out = out or Path((re.sub(r"[^\w.-]+", "-", name).strip(".-")[:60] or "experiment") + ".zarr")
     with storage_errors():
         check_destination(out)
     for warning in experiment.warnings:

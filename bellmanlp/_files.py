@@ -72,8 +72,8 @@ def _measure(node: Node, sizes: dict[int, int], depth: int) -> int:
                     raise InputError(f"line {line}: a key must be a plain word")
                 if key.value in lines:
                     raise InputError(
-                        f"{key.value}: the key is repeated, on lines {lines[key.value]} and {line}; "
-                        "keep one"
+                        f"{key.value}: the key is repeated, on lines {lines[key.value]} and "
+                        f"{line}; keep one"
                     )
                 lines[key.value] = line
         sizes[id(node)] = 1 + sum(_measure(child, sizes, depth + 1) for child in children)

@@ -170,7 +170,7 @@ def plot_sweep(archive: Archive, x: str, y: str = "mean", ax: Axes | None = None
         named = _plain(label) if 1 < len(lines) <= _LINES else None
         style = "-" if numeric else ""
         ax.plot(*zip(*sorted(pairs), strict=True), marker=".", linestyle=style, label=named)
-    places = [place for pairs in lines.values() for place, _ in pairs]
+    places: list[Any] = [place for pairs in lines.values() for place, _ in pairs]
     if numeric and places and max(places) > 30 * min(places) > 0:
         ax.set_xscale("log")
     elif not numeric:

@@ -93,11 +93,13 @@ def _method_label(method: Method, fields: Record) -> str:
     defaults = type(method)()._describe({})
     if isinstance(method, Spline):
         defaults.pop("partitions")
-    options = [
-        f"{name}={'given' if isinstance(value, dict) else '+'.join(value) if isinstance(value, list) else value}"
-        for name, value in fields.items()
-        if defaults.get(name) != value
-    ]
+
+    def brief(value: Any) -> Any:
+        if isinstance(value, dict):
+            return "given"
+        return "+".join(value) if isinstance(value, list) else value
+
+    options = [f"{name}={brief(v)}" for name, v in fields.items() if defaults.get(name) != v]
     return f"{method._kind}({', '.join(options)})" if options else method._kind
 
 
@@ -114,7 +116,7 @@ def make_point(
         "settings": {name: value for name, value in asdict(options).items() if name != "blocks"},
         **({"origin": origin} if origin else {}),
     }
-    record = {
+    record: Record = {
         "id": record_digest(answer)[:20],
         **answer,
         "params": {

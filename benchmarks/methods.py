@@ -84,7 +84,8 @@ def _splines() -> Iterator[Row]:
         rounds = solution.history["rows"]
         yield Row(
             f"Spline, 40 geometric partitions, relative weights; hard, n_k = {n_k:,}",
-            f"{clock(seconds[n_k])}; {len(rounds)} rounds, {rounds[-1]:,.0f} rows", f"gap {solution.gap:.1e}",
+            f"{clock(seconds[n_k])}; {len(rounds)} rounds, {rounds[-1]:,.0f} rows",
+            f"gap {solution.gap:.1e}",
         )  # fmt: skip
     yield at_most(
         "That spline on 16 times the states: 2^20 + 1 against 65,537",

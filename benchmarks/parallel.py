@@ -69,7 +69,7 @@ def rows() -> Iterator[Row]:
                 ]
                 for n_k in (1025, 2**19 + 1):
                     seconds, size = _cpu(partial(_sweep, client, n_k))
-                    measured = f"{clock(seconds / 16)} of CPU; {size / 16e6:.2f} MB in"
+                    measured = f"{clock(seconds / 16)} of CPU; {size / 16e6:.2f} MB stored"
                     costs.append(
                         Row(f"The coordinator, per point of a sweep; n_k = {n_k:,}", measured)
                     )

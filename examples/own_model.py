@@ -21,6 +21,5 @@ def model():
 if __name__ == "__main__":
     for tax in (0.0, 0.2):
         solution = bl.solve(model().replace(tax=tax))
-        print(
-            f"tax {tax}: mean capital {solution.ergodic().moments[0, 0]:.3f}, gap {solution.gap:.0e}"
-        )
+        mean = solution.ergodic().moments[0, 0]
+        print(f"tax {tax}: mean capital {mean:.3f}, gap {solution.gap:.0e}")

@@ -13,12 +13,12 @@ import numpy as np
 
 from pipeline.bounds import Bounds, certify
 from pipeline.coordinator import generate
-from pipeline.pivot_master import Basis, PivotMaster, SweepingMaster
+from pipeline.pivot_master import PivotMaster, SweepingMaster
 from pipeline.run import Result, Run
 from pipeline.value_iteration import ValueIterator
 from tasks.errors import InputError
 from tasks.grid_problem import GridProblem
-from tasks.problem import Cuts, Problem
+from tasks.problem import Basis, Cuts, Problem
 
 # The paper doubles from 16 points. Block pivots are cheap enough to take longer strides.
 _LADDERS = {"highs": (2, 16), "step": (2, 16), "pivot": (4, 48)}
@@ -146,11 +146,10 @@ def solve_exactly(problem: Problem, plan: ExactPlan, run: Run) -> Result:
             # own error names the right state.
             basis, refined = Basis.first(grids[-1]), False
             continue
+        del basis
         if not grids or not isinstance(finer := grids[-1], GridProblem):
             break
-        basis = Basis(
-            *finer.refine(_LADDERS[plan.master][0], master.value, master.policy, run.threads)
-        )
+        basis = finer.refine(_LADDERS[plan.master][0], master.value, master.policy, run.threads)
         refined = True
         del master, violated
 

@@ -12,10 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from pipeline.highs import INFINITY, LinearProgram
-from pipeline.pivot_master import Basis, PivotMaster
+from pipeline.pivot_master import PivotMaster
 from pipeline.run import Run
 from tasks.arrays import Floats
-from tasks.problem import Cuts, Problem
+from tasks.problem import Basis, Cuts, Problem
 
 _DEVEX = 1
 # A row that is slacker than this many times the largest violation is as good as absent.

@@ -6,18 +6,15 @@ and solving that one linear system is a block pivot, and it is Howard's policy i
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from pipeline.checkpoints import Snapshot
 from pipeline.run import Run
-from tasks.arrays import Floats, Ints
 from tasks.evaluation import evaluate, scale_of
 from tasks.grid_chain import GridChain
 from tasks.grid_problem import GridProblem
 from tasks.kernels.cuts import largest_excess, pivot
-from tasks.problem import Cuts, Problem
+from tasks.problem import Basis, Cuts, Problem
 
 # A basis that is about to change is solved only to this share of the last violation.
 _LOOSENESS = 0.03
@@ -28,26 +25,11 @@ _ROUGH = 0.1
 _MOST_RESTARTS = 30
 
 
-class Basis(NamedTuple):
-    """A feasible policy, its rewards, and a guess at its value."""
-
-    value: Floats
-    policy: Ints
-    earned: Floats
-
-    @classmethod
-    def first(cls, problem: Problem) -> Basis:
-        policy = problem.first_policy()
-        earned = problem.policy_rewards(policy)
-        with np.errstate(over="ignore"):
-            return cls(earned / (1 - problem.beta), policy, earned)
-
-
 class PivotMaster:
     def __init__(self, problem: Problem, basis: Basis, run: Run, rough: bool = False) -> None:
         """A coarse grid is off by the square of its spacing anyway, so it is solved `rough`."""
         self.problem, self.run = problem, run
-        self.value, self.policy, self.earned = basis
+        self.value, self.policy, self.earned, _ = basis
         self.chain = problem.chain(self.policy, run.threads)
         self.scale = self.value
         #: Relative residuals: that of the final solve, and that of the next one.
@@ -128,8 +110,8 @@ class SweepingMaster(PivotMaster):
         super().__init__(problem, basis, run, rough)
         if cold:
             super().solve()
-        self.neighbours = np.empty((2, problem.n_states))
-        self.neighbours[0] = np.nan
+        known = basis.neighbours
+        self.neighbours = np.full((2, problem.n_states), np.nan) if known is None else known
 
     @property
     def rows(self) -> int:

@@ -20,7 +20,7 @@ from pipeline.results import result_arrays
 from pipeline.run import InProcess, Round, Run, Settings
 from storage.format import Array, Record
 from storage.provenance import environment
-from storage.writer import Files, point_files
+from storage.writer import Files, can_stage, point_files, stage
 from tasks.arrays import Floats
 from tasks.ergodic import Stationary, moments, stationary
 from tasks.errors import BellmanError, ClusterError, SolverError
@@ -76,8 +76,8 @@ class Point:
 
 class Outcome(NamedTuple):
     record: Record
-    #: None if the point failed.
-    files: Files | None
+    #: The folder in which they are staged already, if they are; None if the point failed.
+    files: Files | Path | None
 
 
 def pile_warnings(found: Stationary, k: Floats, open_ends: tuple[str, ...]) -> list[str]:
@@ -151,9 +151,12 @@ def solve_point(
     return Outcome(record, point_files(record, {**result_arrays(problem, result), **point.arrays}))
 
 
-def solve_on_worker(point: Point, checkpoint: Path, interval: float) -> Outcome:
-    """Solve, compress and hash here, so that the coordinator has only bytes to write."""
-    record, files = solve_point(point, Checkpoint(checkpoint, interval), threads=1)
-    if files is not None:  # Dask sends arrays without copying them, unlike bytes
-        files = [(name, np.frombuffer(c, np.uint8) if len(c) > 2**16 else c) for name, c in files]
-    return Outcome(record, files)
+def solve_on_worker(point: Point, checkpoint: Checkpoint, staging: Path) -> Outcome:
+    """Solve, compress and hash here; and write here too, if the archive's disk is in reach."""
+    record, files = solve_point(point, checkpoint, threads=1)
+    if files is None or isinstance(files, Path):
+        return Outcome(record, files)
+    if can_stage(staging):
+        return Outcome(record, stage(staging, files))
+    # Dask sends arrays without copying them, unlike bytes.
+    return Outcome(record, [(name, np.frombuffer(data, np.uint8)) for name, data in files])

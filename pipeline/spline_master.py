@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -41,7 +42,7 @@ def _variables(problem: Problem, basis: FunctionBasis, scale: Floats) -> sparse.
             blocks.append(sparse.diags_array(np.interp(centres, k, row)))
             continue
         # Global features can be dependent, or nearly so: make them orthogonal.
-        triangle = np.empty((0, basis.size))
+        triangle: Any = np.empty((0, basis.size))
         for first in range(0, len(k), _BATCH):
             points = np.arange(first, min(first + _BATCH, len(k)))
             weighted = basis.design(k, points).toarray() / row[points, None]

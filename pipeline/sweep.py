@@ -33,7 +33,9 @@ if TYPE_CHECKING:
 
 _MASTERS = 2
 _COLLECTORS = 4
-_TASKS_PER_THREAD = 2
+# Below this much work, a second task waits at each thread to hide the round trip. Above it, a
+# waiting task is more likely to be stuck behind a long one while another thread is idle.
+_QUICK_WORK = 1e7
 
 
 class Observer:
@@ -69,13 +71,19 @@ class _Sweep:
         if self.stop.is_set():
             raise Stopped
 
+    def checkpoint(self, point: Point) -> Checkpoint:
+        return Checkpoint(self.writer.checkpoint(point.id), self.resources.checkpoint_seconds)
+
     def solve_here(self, point: Point, pool: Pool | None) -> Outcome:
-        checkpoint = Checkpoint(self.writer.checkpoint(point.id), self.resources.checkpoint_seconds)
+        checkpoint = self.checkpoint(point)
         threads, on_round = self.resources.threads or allowed_cpus(), self.observer.on_round
         return solve_point(point, checkpoint, threads, pool, self.stop, partial(on_round, point))
 
     def stage(self, outcome: Outcome) -> tuple[Record, Path | None]:
-        return outcome.record, None if outcome.files is None else self.writer.stage(outcome.files)
+        record, files = outcome
+        return record, files if files is None or isinstance(files, Path) else self.writer.stage(
+            files
+        )
 
     def commit(self, point: Point, record: Record, staged: Path | None) -> None:
         if staged is None:
@@ -106,7 +114,7 @@ class _FanOut:
         except (ClusterError, StorageError, Stopped) as error:
             self.done.put((point, error))
         except Exception as error:
-            self.done.put((point, self.sweep.stage(failure(point, error))))
+            self.done.put((point, failure(point, error)))
 
     def _collect(self, point: Point, future: Any) -> None:
         if not self.sweep.stop.is_set():
@@ -126,9 +134,8 @@ class _FanOut:
                     self._finish, point, partial(self.sweep.solve_here, point, self.pool)
                 )
             else:
-                checkpoint = self.sweep.writer.checkpoint(point.id)
-                interval = self.sweep.resources.checkpoint_seconds
-                future = self.pool.submit(solve_on_worker, point, checkpoint, interval)
+                places = self.sweep.checkpoint(point), self.sweep.writer.staging
+                future = self.pool.submit(solve_on_worker, point, *places)
                 future.add_done_callback(partial(self._collect, point))
             self.running[point.id] = needed, future
 
@@ -146,7 +153,8 @@ class _FanOut:
                 self.pool.watch()
                 tasks = sum(future is not None for _, future in self.running.values())
                 self._start(self.spread, _MASTERS - (len(self.running) - tasks))
-                self._start(self.whole, _TASKS_PER_THREAD * self.pool.threads - tasks)
+                depth = 2 if self.whole and self.whole[0].work < _QUICK_WORK else 1
+                self._start(self.whole, depth * self.pool.threads - tasks)
                 try:
                     finished = self.done.get(timeout=0.25)
                 except queue.Empty:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import sys
 
-from pipeline.pivot_master import Basis, PivotMaster
+from pipeline.pivot_master import PivotMaster
 from pipeline.run import Run
 from tasks.evaluation import scale_of
 from tasks.grid_problem import GridProblem
 from tasks.kernels.grid_sweeps import largest_ratio
-from tasks.problem import EVERY_STATE, Cuts, Problem
+from tasks.problem import EVERY_STATE, Basis, Cuts, Problem
 
 
 class ValueIterator(PivotMaster):

@@ -103,7 +103,8 @@ class Reader:
 
     def damaged(self, point: str, what: str) -> StorageError:
         return StorageError(
-            f"point {point} of {self.path} is damaged: {what}; run its experiment again to repair it"
+            f"point {point} of {self.path} is damaged: {what}; run its experiment again to "
+            "repair it"
         )
 
     def structure_faults(self) -> list[str]:

@@ -68,23 +68,46 @@ def _sync(path: Path) -> None:
         os.close(descriptor)
 
 
+@contextmanager
+def _writing(archive: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StorageError(
+            f"cannot write to {archive}: {error.strerror or error}. Finished points are safe; "
+            "make room or fix the permissions, and run the same command again"
+        ) from None
+
+
+def can_stage(staging: Path) -> bool:
+    """Whether this process sees a writer's staging folder, whose name is unique, as its own."""
+    try:
+        return staging.stat().st_uid == os.getuid() and os.access(staging, os.W_OK)
+    except OSError:
+        return False
+
+
+def stage(staging: Path, files: Files) -> Path:
+    """Write files to a folder of their own, durably. Many processes may do so at once."""
+    folder = staging / uuid.uuid4().hex
+    with _writing(staging.parent.parent):
+        folder.mkdir()
+        for name, content in files:
+            (folder / name).parent.mkdir(exist_ok=True)
+            (folder / name).write_bytes(content)
+        for path in (*folder.rglob("*"), folder):
+            _sync(path)
+    return folder
+
+
 class Writer:
     """A context manager that holds the archive's lock."""
 
     def __init__(self, path: Path) -> None:
         self.path, self.work = path, path / layout.WORK
-        self.checkpoints, self.staging = self.work / "checkpoints", self.work / "staging"
+        self.checkpoints = self.work / "checkpoints"
+        self.staging = (self.work / f"staging-{uuid.uuid4().hex}").absolute()
         self._indexed_at, self._dirty = 0.0, False
-
-    @contextmanager
-    def _writing(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise StorageError(
-                f"cannot write to {self.path}: {error.strerror or error}. Finished points are "
-                "safe; make room or fix the permissions, and run the same command again"
-            ) from None
 
     def _lock(self) -> None:
         path = self.work / "lock"
@@ -116,7 +139,7 @@ class Writer:
 
     def __enter__(self) -> Writer:
         check_destination(self.path)
-        with self._writing():
+        with _writing(self.path):
             self._lock()
             try:
                 self._prepare()
@@ -126,7 +149,8 @@ class Writer:
         return self
 
     def _prepare(self) -> None:
-        shutil.rmtree(self.staging, ignore_errors=True)
+        for abandoned in self.work.glob("staging-*"):
+            shutil.rmtree(abandoned, ignore_errors=True)
         self.staging.mkdir()
         self.checkpoints.mkdir(exist_ok=True)
         for partial in self.checkpoints.glob("*.npz.*"):
@@ -144,7 +168,7 @@ class Writer:
 
     def __exit__(self, kind: type | None, *_: object) -> None:
         try:
-            with self._writing():
+            with _writing(self.path):
                 if self._dirty:
                     self._write_index()
         except StorageError:
@@ -182,15 +206,7 @@ class Writer:
             self._replace(target, content)
 
     def stage(self, files: Files) -> Path:
-        """Write files to a folder of their own, durably. Several threads may do so at once."""
-        folder = self.staging / uuid.uuid4().hex
-        with self._writing():
-            for name, content in files:
-                (folder / name).parent.mkdir(parents=True, exist_ok=True)
-                (folder / name).write_bytes(content)
-            for path in (*folder.rglob("*"), folder):
-                _sync(path)
-        return folder
+        return stage(self.staging, files)
 
     def _remove(self, target: Path) -> None:
         if target.exists():
@@ -202,7 +218,7 @@ class Writer:
         _sync(target.parent)
 
     def commit(self, point: str, staged: Path) -> None:
-        with self._writing():
+        with _writing(self.path):
             self._move_in(staged, self.path / POINTS / point)
             self._remove(self.path / FAILURES / point)
             self.checkpoint(point).unlink(missing_ok=True)
@@ -212,7 +228,7 @@ class Writer:
                 self._write_index()
 
     def record_failure(self, record: Record) -> None:
-        with self._writing():
+        with _writing(self.path):
             self._ensure_group(FAILURES)
             staged = self.stage([(METADATA, layout.group_metadata(layout.sealed(record)))])
             self._move_in(staged, self.path / FAILURES / record["id"])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -174,5 +175,5 @@ class Approximation:
 
     def select(self, cuts: Cuts) -> Cuts:
         edges = np.unique(np.searchsorted(cuts.states, self.cells.astype(np.int32))).tolist()
-        worst = [a + cuts.excess[a:b].argmax() for a, b in zip(edges, edges[1:], strict=False)]
+        worst = [a + cuts.excess[a:b].argmax() for a, b in pairwise(edges)]
         return cuts.take(np.array(worst, np.int64))

@@ -7,7 +7,6 @@ reducible chain one iteration stops moving long before it is right, while two th
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
 
@@ -69,28 +68,29 @@ def _by_elimination(matrix: sparse.csr_array, labels: Ints, budget: float) -> Fl
     return _normalise(mass, labels)
 
 
-def _sweep_while_it_pays(iterates: Iterator[Floats]) -> tuple[Floats, float]:
-    pace, mass, change = Pace(0.9, 10), next(iterates), np.inf
-    for new in iterates:
-        mass, change = new, distance(new, mass)
-        if change <= _SETTLED or not pace.keeps_up(change):
-            break
-    return mass, change
+def _sweep_while_it_pays(sweeps: Sweeper, mass: Floats) -> float:
+    pace = Pace(0.9, 10)
+    return next(c for c in sweeps(mass) if c <= _SETTLED or not pace.keeps_up(c))
+
+
+def _swept(sweeps: Sweeper, mass: Floats, count: int = 1) -> Floats:
+    mass = mass.copy()
+    for _ in islice(sweeps(mass), count):
+        pass
+    return mass
 
 
 def _by_iteration(sweeps: Sweeper, labels: Ints, random: bool) -> tuple[Floats, float]:
     """Return the distribution that sweeps lead to from one start, and the last change."""
     start = np.random.default_rng(0).random if random else np.ones
-    mass, change = _sweep_while_it_pays(sweeps(_normalise(start(len(labels)), labels)))
+    change = _sweep_while_it_pays(sweeps, mass := _normalise(start(len(labels)), labels))
     for _ in range(6):
         if change <= _SETTLED:
             break
         # Slow or periodic: solve x = sweep(x) by a Krylov method.
-        drift = next(sweeps(mass)) - mass
-        rtol = max(0.01 * _SETTLED / change, 1e-10)
-        trial = mass + krylov(lambda x: x - next(sweeps(x)), drift, rtol, 400)
-        trial, trial_change = _sweep_while_it_pays(sweeps(_normalise(trial, labels)))
-        if not trial_change < change:
+        drift, rtol = _swept(sweeps, mass) - mass, max(0.01 * _SETTLED / change, 1e-10)
+        trial = _normalise(mass + krylov(lambda x: x - _swept(sweeps, x), drift, rtol, 400), labels)
+        if not (trial_change := _sweep_while_it_pays(sweeps, trial)) < change:
             break
         mass, change = trial, trial_change
     return _normalise(mass, labels), change
@@ -101,10 +101,14 @@ def _by_aggregation(chain: Chain, labels: Ints, pair: list[Floats]) -> Floats | 
 
     Two iterations that disagree do so by one factor throughout such a part, which finds them.
     """
-    states, sweeps, matrix = np.flatnonzero(labels >= 0), chain.mass_sweeper(), chain.matrix()
-    for _ in range(60):
+    states, sweeps, matrix = (
+        np.flatnonzero(labels >= 0),
+        chain.mass_sweeper(labels >= 0),
+        chain.matrix(),
+    )
+    for cycle in range(60):
         share = pair[0][states] / (pair[0][states] + pair[1][states] + TINY)
-        if _ % 10 == 0:
+        if cycle % 10 == 0:
             bins = ((share - share.min()) / (np.ptp(share) + TINY) * (_GROUPS - 1)).round()
             keys, group = np.unique(labels[states] * float(_GROUPS) + bins, return_inverse=True)
             members = sparse.csr_array(
@@ -118,8 +122,7 @@ def _by_aggregation(chain: Chain, labels: Ints, pair: list[Floats]) -> Floats | 
             weights = _by_elimination(flows, (keys // _GROUPS).astype(np.int32), _AFFORDABLE)
             if weights is None:
                 return None
-            *_unused, mass = islice(sweeps(within * (members @ weights)), 20)
-            pair[side] = _normalise(mass, labels)
+            pair[side] = _normalise(_swept(sweeps, within * (members @ weights), 20), labels)
         if max(distance(*pair), distance(pair[0], before)) <= _AGREED:
             return pair[0]
     return None
@@ -137,15 +140,16 @@ def _in_order_of_first_state(labels: Ints) -> Ints:
 def stationary(chain: Chain, threads: int) -> Stationary:
     """Find the recurrent classes and their distributions, or raise `SolverError`."""
     labels = _in_order_of_first_state(chain.recurrent_classes().astype(np.int32, copy=False))
-    if chain.has_matrix or chain.n_states <= _WORTH_ORDERING:
-        if (mass := _by_elimination(chain.matrix(), labels, _CHEAP)) is not None:
-            return Stationary(mass, labels)
-    sweeps = chain.mass_sweeper()
+    at_hand = chain.has_matrix or chain.n_states <= _WORTH_ORDERING
+    if at_hand and (mass := _by_elimination(chain.matrix(), labels, _CHEAP)) is not None:
+        return Stationary(mass, labels)
+    sweeps = chain.mass_sweeper(labels >= 0)
 
     def run(first: int, stop: int) -> list[tuple[Floats, float]]:
         return [_by_iteration(sweeps, labels, random=side == 1) for side in range(first, stop)]
 
-    (one, change), (other, _) = sum(over_spans(run, 0, 2, 50.0 * chain.n_states, threads), [])
+    parts = over_spans(run, 0, 2, 50.0 * chain.n_states, threads)
+    (one, change), (other, _) = (found for part in parts for found in part)
     if change <= 100 * _SETTLED and distance(one, other) <= _AGREED:
         return Stationary(one, labels)
     mass = _by_elimination(chain.matrix(), labels, _AFFORDABLE)
@@ -168,7 +172,7 @@ def moments(found: Stationary, k: Floats) -> Floats:
         states = np.flatnonzero(found.labels >= 0)
         weight, where, own = found.mass[states], k[states % len(k)], found.labels[states]
 
-    def total(terms: Floats) -> Floats:
+    def total(terms: Floats) -> np.ndarray:
         return terms.sum(keepdims=True) if own is None else np.bincount(own, terms, count)
 
     mean = total(weight * where)

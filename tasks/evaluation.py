@@ -16,11 +16,11 @@ from scipy.sparse import linalg as sparse_linalg
 
 from tasks.arrays import TINY, Floats, Ints
 from tasks.errors import InputError
-from tasks.kernels.grid_sweeps import largest_ratio
+from tasks.kernels.grid_sweeps import distance, largest_ratio
 from tasks.kernels.sparse import Rows, gauss_seidel
 
 Operator = Callable[[Floats], Floats]
-Sweeper = Callable[[Floats], Iterator[Floats]]
+Sweeper = Callable[[Floats], Iterator[float]]
 
 _ALWAYS_FACTORISE = 1500
 _JUDGE_ONCE = 4000
@@ -106,10 +106,11 @@ class Chain(ABC):
 
         return apply
 
-    def mass_sweeper(self) -> Sweeper:
+    def mass_sweeper(self, recurrent: np.ndarray) -> Sweeper:
         """Return a linear iteration whose fixed points are the stationary distributions.
 
-        It never subtracts. An iterate may be overwritten two steps later.
+        It updates in place an array of mass on the `recurrent` states, never subtracts, and
+        yields the relative size of each change.
         """
         moves = off_diagonal(self.matrix())
         leak = moves.sum(axis=1)
@@ -117,12 +118,12 @@ class Chain(ABC):
         leak[absorbing] = 1.0
         rows = csr_rows(sparse.csr_array(moves.T))
 
-        def sweeps(mass: Floats) -> Iterator[Floats]:
+        def sweeps(mass: Floats) -> Iterator[float]:
             kept = np.where(absorbing, mass, 0.0)
             while True:
-                mass = mass.copy()
+                before = mass.copy()
                 gauss_seidel(rows, leak, kept, mass)
-                yield mass
+                yield distance(mass, before)
 
         return sweeps
 

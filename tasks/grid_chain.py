@@ -148,7 +148,7 @@ class GridChain(Chain):
         """
         follows, seed = (self.transition > 0).astype(np.uint8), self.shape[1] - 1
         for _ in range(_SEED_STEPS):
-            if (successor := self.policy[0, seed]) == seed:
+            if (successor := int(self.policy[0, seed])) == seed:
                 break
             seed = successor
         scratch, chosen = np.empty(self.shape[1], np.uint8), np.zeros(self.shape, np.uint8)
@@ -158,7 +158,7 @@ class GridChain(Chain):
             marks[0, seed] = 1
             for _ in range(_MOST_MARKING_SWEEPS):
                 sweep(self.policy, *arrays, marks, scratch)
-                before, count = count, np.count_nonzero(marks)
+                before, count = count, int(np.count_nonzero(marks))
                 if count in (before, self.n_states):
                     return marks
             return None
@@ -179,20 +179,23 @@ class GridChain(Chain):
         closed_classes(self.policy, support.indptr, support.indices, stacks, labels)
         return labels
 
-    def mass_sweeper(self) -> Sweeper:
+    def mass_sweeper(self, recurrent: np.ndarray) -> Sweeper:
         stay = self.transition.diagonal().copy()
         arrive = np.ascontiguousarray((self.transition - np.diag(stay)).T)
         leak = arrive.sum(axis=0)
         if (leak == 0).any() or (self.policy[:, 1:] < self.policy[:, :-1]).any():
-            return super().mass_sweeper()
+            return super().mass_sweeper(recurrent)
+        visited = np.logical_or.reduce(recurrent.reshape(self.shape))
+        low, high = int(visited.argmax()), len(visited) - int(visited[::-1].argmax())
+        spans = np.array([(low, *grid_sweeps.directions(g, low, high), high) for g in self.policy])
 
-        def sweeps(start: Floats) -> Iterator[Floats]:
-            moved, mass, spare = (np.empty(self.shape) for _ in range(3))
-            grid_sweeps.scatter(start.reshape(self.shape), self.policy, moved)
-            del start
+        def sweeps(mass: Floats) -> Iterator[float]:
+            rows, moved = mass.reshape(self.shape), np.zeros(self.shape)
+            scratch = np.empty((1, self.shape[1]))
+            grid_sweeps.scatter(rows, self.policy, low, high, moved)
             while True:
-                grid_sweeps.sweep_mass(self.policy, arrive, stay, leak, moved, mass)
-                yield mass.reshape(-1)
-                mass, spare = spare, mass
+                yield grid_sweeps.sweep_mass(
+                    self.policy, spans, arrive, stay, leak, moved, rows, scratch
+                )
 
         return sweeps

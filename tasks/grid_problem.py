@@ -12,21 +12,19 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
+from tasks import monotonicity
 from tasks.arrays import UNIT_ROUNDOFF, Floats, Ints
 from tasks.errors import InputError
 from tasks.grid import Grid
 from tasks.grid_chain import GridChain, grid_transitions
 from tasks.kernels import grid_sweeps
 from tasks.kernels.cuts import keep_violated
-from tasks.problem import EVERY_STATE, Cuts, Problem
+from tasks.problem import Basis, Cuts, Problem
 from tasks.rewards import CompiledReward, GridReward, Reward
 from tasks.threads import over_spans
 
 # Dense results are made this many states at a time, so that they stay in cache.
 _BATCH = 2**16
-# What a spot check of `monotone` may spend on full rows, in reward evaluations per shock.
-_AUDIT_WORK = 2**21
-_AUDIT_GRID = 257
 
 
 class GridProblem(Problem):
@@ -61,7 +59,7 @@ class GridProblem(Problem):
         return self.grid.points()
 
     @cached_property
-    def _reward(self) -> GridReward:
+    def grid_reward(self) -> GridReward:
         return self.reward.on(self.k, self.z)
 
     def name_state(self, state: int) -> str:
@@ -89,22 +87,8 @@ class GridProblem(Problem):
         for j in range(self.n_z):
             for first in range(edges[j], edges[j + 1], _BATCH):
                 own = slice(first, min(first + _BATCH, edges[j + 1]))
-                out[own] = self._reward.at(j, states[own] - j * self.n_k, actions[own])
+                out[own] = self.grid_reward.at(j, states[own] - j * self.n_k, actions[own])
         self._check(states, actions, out)
-        return out
-
-    def policy_rewards(self, policy: Ints, threads: int = 1) -> Floats:
-        out, reward = np.empty(self.n_states), self._reward
-
-        def span(start: int, stop: int) -> None:
-            for j, low, high in self._by_shock(start, stop):
-                for first in range(low, high, _BATCH):
-                    points = np.arange(first, min(first + _BATCH, high), dtype=np.int32)
-                    own = slice(j * self.n_k + first, j * self.n_k + first + len(points))
-                    out[own] = reward.at(j, points, policy[own])
-
-        over_spans(span, 0, self.n_states, 3 * self.n_states * self.reward.cost, threads)
-        self._check(range(self.n_states), policy, out)
         return out
 
     def first_policy(self) -> Ints:
@@ -119,7 +103,7 @@ class GridProblem(Problem):
             state, (j, i) = stuck[0], divmod(int(stuck[0]), self.n_k)
             # A state's best action often suits the states that follow it.
             near = stuck[:_BATCH]
-            policy[near] = self._reward.scan(j, nothing, i, i + 1)[0]
+            policy[near] = self.grid_reward.scan(j, nothing, i, i + 1)[0]
             failed = self.rewards(near, policy[near]) == -np.inf
             if failed[0]:
                 raise InputError(
@@ -173,14 +157,16 @@ class GridProblem(Problem):
     def search(
         self, value: Floats, start: int, stop: int, slack: float, exhaustive: bool, threads: int
     ) -> Cuts:
-        best = self._reward.bisect if self.monotone and not exhaustive else self._reward.scan
+        best = (
+            self.grid_reward.bisect if self.monotone and not exhaustive else self.grid_reward.scan
+        )
 
         def find(j: int, w: Floats, low: int, high: int) -> list[Cuts]:
             chosen, found = best(j, w, low, high), []
             for first in range(low, high, _BATCH):
                 states = np.arange(first, min(first + _BATCH, high), dtype=np.int32)
                 actions = chosen[first - low : first - low + _BATCH]
-                rewards = self._reward.at(j, states, actions)
+                rewards = self.grid_reward.at(j, states, actions)
                 states += j * self.n_k
                 cuts = Cuts(states, actions, rewards, rewards + w.take(actions))
                 kept = keep_violated(value, slack, *cuts)
@@ -190,17 +176,18 @@ class GridProblem(Problem):
         cuts = self._over_shocks(value, start, stop, self.search_work(exhaustive), threads, find)
         if cuts.size and cuts.rewards.min() == -np.inf:
             self.first_policy()  # raises if the state has no feasible action at all
-            raise self._not_monotone(cuts.states[np.argmin(cuts.rewards)])
+            raise monotonicity.false_claim(self, cuts.states[np.argmin(cuts.rewards)])
         return cuts
 
     def search_nearby(
         self, value: Floats, policy: Ints, earned: Floats, scale: Floats, slack: float, threads: int
     ) -> Cuts:
         """Return better actions near a policy's own. Cheap, and no proof that none is left."""
-        arrays = policy.reshape(self.shape), earned.reshape(self.shape), scale.reshape(self.shape)
+        actions = policy.reshape(self.shape)
+        rewards, sizes = earned.reshape(self.shape), scale.reshape(self.shape)
 
         def find(j: int, w: Floats, low: int, high: int) -> list[Cuts]:
-            cuts = self._reward.climb(j, w, low, high, *[rows[j] for rows in arrays], slack)
+            cuts = self.grid_reward.climb(j, w, low, high, actions[j], rewards[j], sizes[j], slack)
             np.add(cuts.states, j * self.n_k, out=cuts.states)
             return [cuts]
 
@@ -209,7 +196,7 @@ class GridProblem(Problem):
 
     @property
     def pivots_in_sweeps(self) -> bool:
-        return isinstance(self._reward, CompiledReward)
+        return isinstance(self.grid_reward, CompiledReward)
 
     def sweep_with_pivots(
         self, chain: GridChain, earned: Floats, neighbours: Floats, value: Floats, scale: Floats,
@@ -219,7 +206,7 @@ class GridProblem(Problem):
 
         `neighbours` is (2, n_states): the rewards either side of each action, NaN if unknown.
         """
-        reward = self._reward
+        reward = self.grid_reward
         assert isinstance(reward, CompiledReward)
         rows = [array.reshape(self.shape) for array in (chain.policy, earned, *neighbours, scale)]
         own = [(*arrays, slack) for arrays in zip(*rows, strict=True)]
@@ -238,56 +225,45 @@ class GridProblem(Problem):
         """Return the same problem on every `stride`-th grid point, and the last."""
         return GridProblem(*self._description(self.grid.thinned(stride)))
 
-    def refine(
-        self, stride: int, value: Floats, policy: Ints, threads: int = 1
-    ) -> tuple[Floats, Ints, Floats]:
-        """Turn a solution of `thinned(stride)` into a value, a feasible policy and its rewards."""
+    def _rewards_around(self, policy: Ints, threads: int) -> tuple[Floats, Floats]:
+        reward, earned, neighbours = (
+            self.grid_reward,
+            np.empty(self.n_states),
+            np.empty((2, self.n_states)),
+        )
+        assert isinstance(reward, CompiledReward)
+        rows = [array.reshape(self.shape) for array in (policy, earned, *neighbours)]
+
+        def span(start: int, stop: int) -> None:
+            for j, *ends in self._by_shock(start, stop):
+                reward.rewards_around(j, *ends, *[array[j] for array in rows])
+
+        over_spans(span, 0, self.n_states, 8 * self.n_states * self.reward.cost, threads)
+        self._check(range(self.n_states), policy, earned)
+        return earned, neighbours
+
+    def refine(self, stride: int, value: Floats, policy: Ints, threads: int = 1) -> Basis:
+        """Turn a solution of `thinned(stride)` into a feasible basis for this grid."""
         fine_value, fine_policy = np.empty(self.shape), np.empty(self.shape, np.int32)
         coarse = value.reshape(self.n_z, -1), policy.reshape(self.n_z, -1)
         grid_sweeps.refine(self.k, stride, *coarse, fine_value, fine_policy)
         guess = fine_policy.reshape(-1)
-        earned = self.policy_rewards(guess, threads)
+        if self.pivots_in_sweeps:
+            earned, neighbours = self._rewards_around(guess, threads)
+        else:
+            earned, neighbours = self.policy_rewards(guess), None
         if earned.min() == -np.inf:
             # Next to a constraint, the nearest coarse point's action is the likeliest to do.
             stuck = np.flatnonzero(earned == -np.inf)
+            if neighbours is not None:
+                neighbours[0, stuck] = np.nan
             guess[stuck] = guess[stuck - stuck % self.n_k % stride]
             earned[stuck] = self.rewards(stuck, guess[stuck])
             if len(stuck := stuck[earned[stuck] == -np.inf]):
                 guess[stuck] = self.first_policy()[stuck]
                 earned[stuck] = self.rewards(stuck, guess[stuck])
-        return fine_value.reshape(-1), guess, earned
-
-    def _not_monotone(self, state: int) -> InputError:
-        return InputError(
-            f"monotone: the claim is false. In {self.name_state(state)}, the best k_next lies "
-            "outside the range that its neighbours leave it; set monotone=False"
-        )
+        return Basis(fine_value.reshape(-1), guess, earned, neighbours)
 
     def audit(self, value: Floats, upper: Floats) -> None:
-        """Check a declared `monotone` on every row of a coarse grid, and on some of this one."""
-        if self.proven or not self.monotone:
-            return
-        stride = max(1, -(-(self.n_k - 1) // (_AUDIT_GRID - 1)))
-        coarse, rows = self.thinned(stride), value.reshape(self.shape)
-        trial = np.column_stack([rows[:, :-1:stride], rows[:, -1]]).reshape(-1)
-        try:
-            exact = coarse.search(trial, 0, coarse.n_states, EVERY_STATE, True, 1)
-        except InputError:  # the coarse grid leaves a state no action
-            pass
-        else:
-            quick = coarse.search(trial, 0, coarse.n_states, EVERY_STATE, False, 1)
-            size = np.abs(exact.rewards) + np.abs(trial)
-            if (missed := exact.excess - quick.excess > 4 * self.margin * size).any():
-                raise coarse._not_monotone(int(np.argmax(missed)))
-        count = min(self.n_k, max(4, int(_AUDIT_WORK / self.n_k)))
-        generator, w = np.random.default_rng(0), np.empty((1, self.n_k))
-        edges = np.arange(count + 1) * self.n_k // count
-        for j in range(self.n_z):
-            grid_sweeps.mix(self.discounted[j : j + 1], rows, 0, self.n_k, w)
-            picked = generator.integers(edges[:-1], edges[1:])
-            actions = np.concatenate(
-                [self._reward.scan(j, w[0], i, i + 1) for i in picked.tolist()]
-            )
-            states = picked + j * self.n_k
-            if (missed := self.rewards(states, actions) + w[0, actions] > upper[states]).any():
-                raise self._not_monotone(states[np.argmax(missed)])
+        if self.monotone and not self.proven:
+            monotonicity.spot_check(self, value, upper)

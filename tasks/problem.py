@@ -56,6 +56,23 @@ class Cuts(NamedTuple):
         )
 
 
+class Basis(NamedTuple):
+    """A feasible policy, its rewards, and a guess at its value."""
+
+    value: Floats
+    policy: Ints
+    earned: Floats
+    #: On a grid, if known: the (2, n_states) rewards of the actions either side of the policy's.
+    neighbours: Floats | None = None
+
+    @classmethod
+    def first(cls, problem: Problem) -> Basis:
+        policy = problem.first_policy()
+        earned = problem.policy_rewards(policy)
+        with np.errstate(over="ignore"):
+            return cls(earned / (1 - problem.beta), policy, earned)
+
+
 class Searchable(ABC):
     """What a worker must hold to search a block of states."""
 

@@ -66,6 +66,7 @@ class Kernels(NamedTuple):
     scan: Kernel = grid_search.scan
     bisect: Kernel = grid_search.bisect
     climb: Kernel = grid_search.climb
+    rewards_around: Kernel = grid_pivots.rewards_around
     pivot_shock: Kernel = grid_pivots.pivot_shock
 
 
@@ -112,6 +113,9 @@ class CompiledReward(GridReward):
             *self._row(j), w, start, stop, policy, earned, scale, slack, *cuts
         )
         return cuts.take(slice(found))
+
+    def rewards_around(self, j: int, *arrays: Any) -> None:
+        self.kernels.rewards_around(*self._row(j), *arrays)
 
     def pivot_shock(self, j: int, *arrays: Any) -> None:
         self.kernels.pivot_shock(*self._row(j), *arrays)

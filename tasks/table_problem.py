@@ -49,8 +49,12 @@ class Table(Searchable):
             np.require(self.offsets, None, "W"),
             np.require(self.reward, None, "W"),
         )
-        indptr, indices, data = (np.require(array, None, "W") for array in self._rows())
-        return indptr, indices, data
+        indptr, indices, data = self._rows()
+        return (
+            np.require(indptr, None, "W"),
+            np.require(indices, None, "W"),
+            np.require(data, None, "W"),
+        )
 
     def search(
         self, value: Floats, start: int, stop: int, slack: float, exhaustive: bool, threads: int

@@ -142,7 +142,7 @@ def compile_reward(function: Callable[..., Any], digest: str, static: bool) -> t
         return best
 
     # numba tells classes of named tuples apart by name.
-    terms: Any = namedtuple(f"Terms_{digest[:24]}_{int(static)}", "values choices")  # type: ignore[misc]
-    formula = with_static_choice if static else plain
-    terms.formula = staticmethod(numba.njit(**OPTIONS, forceinline=True)(formula))
+    name, formula = f"Terms_{digest[:24]}_{int(static)}", with_static_choice if static else plain
+    members = {"formula": staticmethod(numba.njit(**OPTIONS, forceinline=True)(formula))}
+    terms = type(name, (namedtuple("Terms", "values choices"),), members)
     return terms, Kernels(*map(uncached, Kernels()))

@@ -100,7 +100,7 @@ class UserReward(Reward):
             reason = (causes or [type(error).__name__])[0][:200]
         else:
             return "compiled", ""
-        pairs = k[states], z[0], k[actions], *self._each_choice()[0]
+        pairs: Any = k[states], z[0], k[actions], *self._each_choice()[0]
         try:
             together = np.asarray(self._call(*pairs), np.float64)
             same = np.allclose(together, self._one_by_one(*pairs), 1e-12, 0.0, equal_nan=True)

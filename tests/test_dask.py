@@ -54,6 +54,18 @@ def test_a_sweep_on_both_levels_equals_one_in_process(client, tmp_path):
         assert_same_points(tmp_path / "here", tmp_path / f"{blocks}")
 
 
+def test_workers_that_cannot_see_the_archive_send_their_files_back(client, tmp_path, monkeypatch):
+    submit = Pool.submit
+
+    def elsewhere(pool, function, point, checkpoint, staging):
+        return submit(pool, function, point, checkpoint, tmp_path / "another disk")
+
+    bl.sweep(bl.Growth(), {"beta": [0.9, 0.98]}, out=tmp_path / "here")
+    monkeypatch.setattr(Pool, "submit", elsewhere)
+    bl.sweep(bl.Growth(), {"beta": [0.9, 0.98]}, out=tmp_path / "there", client=client)
+    assert_same_points(tmp_path / "here", tmp_path / "there")
+
+
 @pytest.fixture
 def sent(monkeypatch):
     values, share = [], Pool.share

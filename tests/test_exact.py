@@ -52,7 +52,8 @@ def test_rbc_benchmark_has_the_published_check_value(row_sums, action):
     rows[2, 1:4], rows[3:] = (0.0082, 0.9837, 0.0082), rows[1::-1, ::-1]
     model = bl.Growth(
         alpha=1 / 3, beta=0.95, delta=1, rho=0, transition=rows, row_sums=row_sums,
-        z=[0.9792, 0.9896, 1, 1.0106, 1.0212], k_grid=0.5 * (0.95 / 3) ** 1.5 + 1e-5 * np.arange(17820),
+        z=[0.9792, 0.9896, 1, 1.0106, 1.0212],
+        k_grid=0.5 * (0.95 / 3) ** 1.5 + 1e-5 * np.arange(17820),
     )  # fmt: skip
     solution = bl.solve(model)
     assert solution.converged

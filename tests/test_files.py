@@ -95,7 +95,7 @@ def test_points_override_the_base_and_dotted_keys_reach_inside(tmp_path):
     found = points(
         tmp_path,
         """
-        model: {kind: savings, n_k: 200, shocks: {kind: tauchen, n: 3, persistence: 0.5, sigma: 0.1}}
+        model: {kind: savings, n_k: 200, shocks: {kind: tauchen, n: 3, persistence: 0, sigma: 1}}
         method: {kind: spline, smoothness: 2}
         sweep: {shocks.n: [3, 5], method.partitions: [4]}
         points: [{method: auto, search: exhaustive, blocks: 2}]

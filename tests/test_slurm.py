@@ -3,6 +3,7 @@ import signal
 import tempfile
 from pathlib import Path
 
+import psutil
 import pytest
 
 from tests.commands import assert_same_points, call, run, start, wait_until
@@ -38,7 +39,13 @@ def folder(tmp_path):
     (folder := tmp_path / "it's 100% $HOME; a folder").mkdir()
     (folder / "e.yaml").write_text(EXPERIMENT)
     (folder / "c.yaml").write_text(CLUSTER)
-    return folder
+    yield folder
+    wait_until(lambda: not workers_of(folder), 20)
+
+
+def workers_of(folder):
+    commands = (" ".join(p.info["cmdline"] or ()) for p in psutil.process_iter(["cmdline"]))
+    return [command for command in commands if "dask_worker" in command and str(folder) in command]
 
 
 def worker_logs(folder):

@@ -28,7 +28,7 @@ _warned: set[str] = set()
 def _parameter(name: str, value: Any) -> Any:
     if isinstance(value, bool | np.bool_):
         return bool(value)
-    if isinstance(value, int | np.integer) and abs(value) < 2**53:
+    if isinstance(value, int | np.integer) and abs(int(value)) < 2**53:
         return int(value)
     return checks.number(name, value)
 

@@ -29,7 +29,8 @@ def _indices(name: str, value: Any, pairs: int, stop: int) -> Ints:
         pair = int(np.argmax(bad))
         what = "state" if name == "s_indices" else "action"
         raise InputError(
-            f"{name}: pair {pair} names {what} {array[pair]:g}; use whole numbers from 0 to {stop - 1}"
+            f"{name}: pair {pair} names {what} {array[pair]:g}; use whole numbers from 0 "
+            f"to {stop - 1}"
         )
     return array.astype(np.int32)
 
@@ -122,7 +123,8 @@ class MDP(Model):
         if not (good := reward < np.inf).all():
             pair = int(np.argmin(good))
             raise InputError(
-                f"R: got {reward[pair]} in {name(pair)}; give a finite number, or -inf if infeasible"
+                f"R: got {reward[pair]} in {name(pair)}; give a finite number, or -inf to "
+                "mark it infeasible"
             )
         keys = states.astype(np.int64) << 32 | actions
         order = np.argsort(keys, kind="stable")
@@ -151,12 +153,12 @@ class MDP(Model):
         )
         self._set(
             R=reward, Q=matrix, s_indices=states, a_indices=actions, row_sums=rule,
-            _given=self._field_names(), _form=TableProblem(table, actions), _layout=(given_shape, kept),
-            _stored={},
+            _given=self._field_names(), _form=TableProblem(table, actions),
+            _layout=(given_shape, kept), _stored={},
         )  # fmt: skip
 
     def replace(self, **changes: Any) -> Self:
-        """Return a copy with some fields changed. Copies that differ in beta share their arrays."""
+        """Return a copy with some fields changed. A new beta alone copies no array."""
         if changes.keys() - {"beta"} or self.row_sums == "as_given":
             return super().replace(**changes)
         twin = copy.copy(self)

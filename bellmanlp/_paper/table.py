@@ -22,6 +22,10 @@ _AGREES = 0.02
 _COLLAPSED = 6.0  # the grid starts at 5
 
 
+def _at_most(share: float) -> str:
+    return f"{np.ceil(share * 1e3) / 10:.1f}%"
+
+
 def table_one(archive: Archive, series: Series) -> tuple[list[list[str]], str]:
     """Return the table, header first, and a sentence on which rows agree."""
     moments = ("mean", "2nd", "3rd", "4th")
@@ -35,7 +39,7 @@ def table_one(archive: Archive, series: Series) -> tuple[list[list[str]], str]:
         if max(ours[0], published[0]) < _COLLAPSED:
             verdict = "agrees in kind only: both collapse to the grid's lower end"
         elif apart <= _AGREES:
-            verdict = f"agrees within {np.ceil(apart * 1e3) / 10:.1f}%"
+            verdict = f"agrees within {_at_most(apart)}"
             close.append(apart)
         else:
             verdict = f"does not agree: off by up to {apart:.0%}"
@@ -52,7 +56,7 @@ def table_one(archive: Archive, series: Series) -> tuple[list[list[str]], str]:
         ]
     )
     sentence = (
-        f"{len(close)} rows agree with the paper within {np.ceil(max(close, default=0) * 1e3) / 10:.1f}% "
+        f"{len(close)} rows agree with the paper within {_at_most(max(close, default=0))} "
         f"in every moment. {len(far)} do not: {'; '.join(far)}. Those published rows do not follow "
         "from the paper's stated model, and we do not know why. Our solution at n_k = 4,097 is "
         "certified by its bounds, and lies near the fine-grid limit."

@@ -156,4 +156,13 @@ class Pool:
             check_stop()
             self.watch()
 
-        return self._await(lambda: self.client.gather(futures, asynchronous=True), meanwhile)
+        # A scheduler in this process would only copy the results on their way through.
+        direct = self.client.cluster is not None or None
+
+        async def fetch(future: Any) -> Any:
+            # Taken as soon as it exists, a result is not lost with a worker that expires.
+            result = await self.client.gather(future, direct=direct, asynchronous=True)
+            future.release()
+            return result
+
+        return self._await(lambda: asyncio.gather(*map(fetch, futures)), meanwhile)

@@ -91,12 +91,15 @@ def worker_script(
     if tls:
         words += ["--protocol", "tls", "--tls-ca-file", tls.ca]
         words += ["--tls-cert", tls.cert, "--tls-key", tls.key]
+    # A Dask worker can hang on SIGTERM, and would then outlive its job.
+    cleanup = f'{{ kill -KILL "$bellmanlp_worker"; touch {shlex.quote(str(ended))}; }} 2>/dev/null'
     before = [
-        f"trap {shlex.quote(shlex.join(['touch', str(ended)]) + ' 2>/dev/null')} EXIT",
+        f"trap {shlex.quote(cleanup)} EXIT",
         "export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1",
     ]
     size = spec.cores, spec.memory, spec.walltime
-    return _script(spec, "bellmanlp-worker", *size, before, shlex.join(words))
+    command = f"{shlex.join(words)} &\nbellmanlp_worker=$!\nwait $bellmanlp_worker\nunset bellmanlp_worker"
+    return _script(spec, "bellmanlp-worker", *size, before, command)
 
 
 def example_worker_script(spec: ClusterSpec) -> str:

@@ -37,6 +37,19 @@ def _worth(
 
 
 @kernel
+def rewards_around(
+    terms: Any, x: Floats, z: float, k: Floats, start: int, stop: int,
+    policy: Ints, earned: Floats, below: Floats, above: Floats,
+) -> None:  # fmt: skip
+    """Fill in the rewards of each state's action and of its two neighbours."""
+    for i in range(start, stop):
+        here, g = x[at(i)], policy[at(i)]
+        earned[at(i)] = reward(terms, here, z, k[at(g)])
+        below[at(i)] = _reward_or_none(terms, here, z, k, g - 1)
+        above[at(i)] = _reward_or_none(terms, here, z, k, g + 1)
+
+
+@kernel
 def pivot_shock(
     terms: Any, x: Floats, z: float, k: Floats,
     policy: Ints, earned: Floats, below: Floats, above: Floats, scale: Floats, slack: float,

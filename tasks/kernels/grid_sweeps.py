@@ -73,30 +73,52 @@ def solve_shock(
 
 @kernel
 def sweep_mass(
-    policy: Ints, arrive: Floats, stay: Floats, leak: Floats, moved: Floats, mass: Floats
-) -> None:
-    """Take one step on mass = P' mass, for a monotone policy.
+    policy: Ints, spans: Ints, arrive: Floats, stay: Floats, leak: Floats,
+    moved: Floats, mass: Floats, scratch: Floats,
+) -> float:  # fmt: skip
+    """Take one step on mass = P' mass, for a monotone policy; return the relative change.
 
     `moved[j, a]` is the mass that chose a under shock j, and carries over between sweeps.
     `arrive[j, m]` is the chance of shock j after another shock m. `leak` is 1 - stay, computed
-    without subtraction.
+    without subtraction. `spans[j]` is (low, first, stop, high): all mass lies in low..high-1,
+    states before `first` move up, and none from `stop` on does.
     """
-    n_z, n_k = mass.shape
-    for j in range(n_z):
-        mix(arrive[j : j + 1], moved, 0, n_k, mass[j : j + 1])
+    apart = total = 0.0
+    for j in range(len(mass)):
+        low, first, stop, high = spans[j]
+        if len(mass) == 2:
+            weight, inflow = arrive[j, 1 - j], moved[1 - j]
+        else:
+            mix(arrive[j : j + 1], moved, low, high, scratch)
+            weight, inflow = 1.0, scratch[0]
         row, out, g, own = mass[j], moved[j], policy[j], stay[j]
-        out[:] = 0.0
-        for i in range(n_k):
-            if g[i] > i:
-                row[i] += own * out[i]
-                out[at(g[i])] += row[i]
-        for i in range(n_k - 1, -1, -1):
-            if g[at(i)] < i:
-                row[at(i)] += own * out[at(i)]
-                out[at(g[at(i)])] += row[at(i)]
-            elif g[at(i)] == i:
-                row[at(i)] = (row[at(i)] + own * out[at(i)]) / leak[j]
-                out[at(i)] += row[at(i)]
+        out[low:high] = 0.0
+        for signed in range(low, stop):
+            i = at(signed)
+            if at(g[i]) > i:
+                new = weight * inflow[i] + own * out[i]
+                out[at(g[i])] += new
+                apart, total, row[i] = apart + abs(new - row[i]), total + abs(new), new
+        for signed in range(high - 1, first - 1, -1):
+            i = at(signed)
+            if at(g[i]) <= i:
+                new = weight * inflow[i] + own * out[i]
+                if at(g[i]) == i:
+                    new /= leak[j]
+                out[at(g[i])] += new
+                apart, total, row[i] = apart + abs(new - row[i]), total + abs(new), new
+    return apart / (total + TINY)
+
+
+@kernel
+def directions(policy: Ints, low: int, high: int) -> tuple[int, int]:
+    """Within low..high-1, return the first state that does not move up, and one past the last
+    that does."""
+    first, stop = high, low
+    for i in range(low, high):
+        first = min(first, i if policy[at(i)] <= i else high)
+        stop = max(stop, i + 1 if policy[at(i)] > i else low)
+    return first, stop
 
 
 @kernel
@@ -123,11 +145,10 @@ def gather(w: Floats, policy: Ints, out: Floats) -> None:
 
 
 @kernel
-def scatter(mass: Floats, policy: Ints, moved: Floats) -> None:
+def scatter(mass: Floats, policy: Ints, low: int, high: int, moved: Floats) -> None:
     for j in range(len(mass)):
-        moved[j] = 0.0
-        for i in range(mass.shape[1]):
-            moved[j, at(policy[j, i])] += mass[j, i]
+        for i in range(low, high):
+            moved[j, at(policy[j, at(i)])] += mass[j, at(i)]
 
 
 @summing_kernel
