@@ -98,8 +98,8 @@ def worker_script(
         "export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1",
     ]
     size = spec.cores, spec.memory, spec.walltime
-    command = f"{shlex.join(words)} &\nbellmanlp_worker=$!\nwait $bellmanlp_worker\nunset bellmanlp_worker"
-    return _script(spec, "bellmanlp-worker", *size, before, command)
+    lines = [f"{shlex.join(words)} &", "bellmanlp_worker=$!", "wait $!", "unset bellmanlp_worker"]
+    return _script(spec, "bellmanlp-worker", *size, before, "\n".join(lines))
 
 
 def example_worker_script(spec: ClusterSpec) -> str:
