@@ -134,7 +134,8 @@ def plot_convergence(solution: Solution, ax: Axes | None = None) -> Axes:
     violation = history["violation"][at]
     ax.semilogy(at + 1, np.where(violation > 0, violation, np.nan), marker=_marker(len(at)))
     clean = at[violation == 0] + 1
-    ax.plot(clean, np.full(len(clean), 1e-16), "v", color="C2", label="none found")
+    if len(clean):
+        ax.plot(clean, np.full(len(clean), 1e-16), "v", color="C2", label="none found")
     if len(set(history["n_k"])) > 1:
         grids = ax.twinx()
         grids.step(at + 1, history["n_k"][at], where="mid", color="grey", linestyle=":")
@@ -163,7 +164,8 @@ def plot_sweep(archive: Archive, x: str, y: str = "mean", ax: Axes | None = None
     for row in solved:
         own, height = rows.inputs(row), rows.flat(row)[y]
         if own.get(x) is not None and height is not None:
-            label = ", ".join(f"{n}={rows.brief(own.get(n), '.5g')[:40]}" for n in others)
+            given = [name for name in others if own.get(name) is not None]
+            label = ", ".join(f"{name}={rows.brief(own[name], '.5g')[:40]}" for name in given)
             lines[label].append((own[x] if numeric else _plain(rows.brief(own[x])[:40]), height))
     ax = _axis(ax)
     for label, pairs in lines.items():

@@ -50,6 +50,18 @@ def _mark_damage(archive: Archive) -> None:
                 row.update(status="failed", error=str(error))
 
 
+def _swept(solved: list[Record]) -> list[str]:
+    """Return the fields that alone tell some two points apart; failing any, all that vary."""
+    names = rows.varying(solved)
+    table = [[rows.cell(rows.inputs(row).get(name)) for name in names] for row in solved]
+    alone = [
+        name
+        for n, name in enumerate(names)
+        if len({(*line[:n], *line[n + 1 :]) for line in table}) < len(table)
+    ]
+    return alone or names
+
+
 def _sweep_image(archive: Archive, name: str) -> str:
     figure = Figure(figsize=(13, 3.6), layout="constrained")
     for ax, y in zip(figure.subplots(1, 3), ("mean", "second", "seconds"), strict=True):
@@ -132,7 +144,7 @@ def write_report(path: Path, out: Path | None) -> Path:
             f"{name} = {rows.brief(v)}" for name, v in shared.items() if v is not None
         ),
         table=rows.summary(listed[:_MOST_ROWS]),
-        sweeps=[(name, _sweep_image(archive, name)) for name in rows.varying(solved)[:_MOST_SWEPT]],
+        sweeps=[(name, _sweep_image(archive, name)) for name in _swept(solved)[:_MOST_SWEPT]],
         details=details,
         provenance=provenance(archive),
     )

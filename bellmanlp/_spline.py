@@ -96,8 +96,9 @@ class Spline(Method):
             partitions = checks.whole("partitions", 20 if partitions is None else partitions, 1)
         else:
             knots = checks.increasing("knots", knots)
-            if partitions is not None:
+            if partitions not in (None, len(knots) - 1):
                 raise InputError("partitions: the knots fix it already; give only one of the two")
+            partitions = None
         smoothness = checks.whole(
             "smoothness", 1 if self.smoothness is None else self.smoothness, 0, 3
         )

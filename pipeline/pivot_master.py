@@ -22,7 +22,8 @@ _LOOSENESS = 0.03
 _PATIENCE = 12
 _NEARLY_DONE = 0.003
 _ROUGH = 0.1
-_MOST_RESTARTS = 30
+# After this many, a search of every state does more good than further local pivots.
+_MOST_RESTARTS = 3
 
 
 class PivotMaster:
@@ -118,8 +119,8 @@ class SweepingMaster(PivotMaster):
         return 3 * self.problem.n_states
 
     def solve(self) -> None:
-        self.accuracy = self.target
         for _ in range(_MOST_RESTARTS):
+            self.accuracy = self.target
             self.scale = scale_of(self.chain, self.earned, self.value, self.scale)
             change = self.problem.sweep_with_pivots(
                 self.chain, self.earned, self.neighbours, self.value, self.scale,
@@ -131,7 +132,6 @@ class SweepingMaster(PivotMaster):
             # The sweeps are slow here: solve for the policy that they reached, and try again.
             self.accuracy = max(_LOOSENESS**2 * min(change, 1.0), self.target)
             super().solve()
-            self.accuracy = self.target
             self.run.check_stop()
 
     def swap(self, cuts: Cuts) -> None:

@@ -16,9 +16,10 @@ from scipy.sparse import csgraph
 
 from tasks.arrays import TINY, Floats, Ints
 from tasks.errors import SolverError
-from tasks.evaluation import Chain, Pace, Sweeper, krylov
+from tasks.evaluation import Chain, Pace, Sweeper
 from tasks.kernels.elimination import eliminate
 from tasks.kernels.grid_sweeps import distance
+from tasks.krylov import krylov
 from tasks.threads import over_spans
 
 # Distances are in the 1-norm, relative to the total mass.

@@ -18,6 +18,7 @@ from tasks.arrays import TINY, Floats, Ints
 from tasks.errors import InputError
 from tasks.kernels.grid_sweeps import distance, largest_ratio
 from tasks.kernels.sparse import Rows, gauss_seidel
+from tasks.krylov import krylov
 
 Operator = Callable[[Floats], Floats]
 Sweeper = Callable[[Floats], Iterator[float]]
@@ -40,14 +41,6 @@ def csr_rows(matrix: sparse.csr_array) -> Rows:
 
 def off_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array(matrix - sparse.diags_array(matrix.diagonal()))
-
-
-def krylov(operator: Operator, target: Floats, rtol: float, steps: int) -> Floats:
-    """Solve operator(x) = target roughly, by BiCGSTAB. The caller checks the outcome."""
-    size = np.abs(target).max() + TINY  # scipy's tests for breakdown are absolute
-    wrapped = sparse_linalg.LinearOperator((len(target),) * 2, operator, dtype=np.float64)
-    with np.errstate(all="ignore"):
-        return size * sparse_linalg.bicgstab(wrapped, target / size, rtol=rtol, maxiter=steps)[0]
 
 
 class Chain(ABC):

@@ -24,7 +24,8 @@ from tasks.threads import over_spans
 _FAST_RATE = 0.5
 # The slowest rate worth going on with, the sweeps it is judged over, and the growth that ends it.
 _PACE = 0.9, 10, 30.0
-_BANDED_WORK = 1e6
+# A banded factorisation beats sweeps below this work, and a Krylov method within these sizes.
+_TRIVIAL_WORK, _WIDEST_BAND, _MOST_IN_BAND = 1e6, 200, 3e7
 _SEED_STEPS, _MOST_MARKING_SWEEPS = 20_000, 60
 
 # solve(j, weight, others, stay, value, change) updates shock j's row of values.
@@ -93,7 +94,8 @@ class GridChain(Chain):
         """Sweep with `solve` while that pays, and return the last relative residual."""
         value, scale = value.reshape(self.shape), scale.reshape(self.shape)
         if self.rate > _FAST_RATE and self.coarse is None and not self.slow:
-            if self._banded():
+            small = self.n_states < _TRIVIAL_WORK / 16
+            if small and self.n_states * self._band() ** 2 <= _TRIVIAL_WORK:
                 self.slow = True
             else:
                 self.coarse = CoarseChain(self.policy, self.discounted)
@@ -106,13 +108,13 @@ class GridChain(Chain):
                 self.coarse.correct(value)
         return change
 
-    def _banded(self) -> bool:
-        """Whether the policy moves so few points that its whole system is a narrow band."""
+    def _band(self) -> int:
+        """Return the half-width of the whole system, which is narrow if the policy moves little."""
         n_z, n_k = self.shape
-        if self.n_states * (2 * n_z) ** 2 > _BANDED_WORK:
-            return False
-        band = (int(np.abs(self.policy - np.arange(n_k)).max()) + 2) * n_z
-        return self.n_states * band**2 <= _BANDED_WORK
+        return (max(int(np.abs(row - np.arange(n_k)).max()) for row in self.policy) + 2) * n_z
+
+    def _banded(self) -> bool:
+        return (band := self._band()) <= _WIDEST_BAND and band * self.n_states <= _MOST_IN_BAND
 
     def inverse(self) -> Operator:
         if not self._banded() or self.shape[1] == 1:
