@@ -152,6 +152,7 @@ def solve_exactly(problem: Problem, plan: ExactPlan, run: Run) -> Result:
         basis = finer.refine(_LADDERS[plan.master][0], master.value, master.policy, run.threads)
         refined = True
         del master, violated
+        run.save(basis.snapshot)
 
     tol, bounds = run.settings.tol, _certify(master, optimal, violated)
     while (

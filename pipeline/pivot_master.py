@@ -92,7 +92,7 @@ class PivotMaster:
                 self.threshold *= 1.5
 
     def snapshot(self) -> Snapshot:
-        return {"value": self.value, "policy": self.policy}
+        return Basis(self.value, self.policy, self.earned).snapshot()
 
 
 class SweepingMaster(PivotMaster):

@@ -65,6 +65,9 @@ class Basis(NamedTuple):
     #: On a grid, if known: the (2, n_states) rewards of the actions either side of the policy's.
     neighbours: Floats | None = None
 
+    def snapshot(self) -> dict[str, np.ndarray]:
+        return {"value": self.value, "policy": self.policy}
+
     @classmethod
     def first(cls, problem: Problem) -> Basis:
         policy = problem.first_policy()

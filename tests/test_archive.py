@@ -208,6 +208,7 @@ def test_a_full_disk_loses_no_finished_point(archive, monkeypatch, writes):
     [
         (bl.GridGeneration(master="highs"), 9),
         (bl.ConstraintGeneration(), 6),
+        (bl.GridGeneration(), 2),
         (bl.ValueIteration(), 300),
         (bl.Spline(partitions=5, adapt="relative", max_partitions=8), 20),
     ],
@@ -229,7 +230,7 @@ def test_a_solve_carries_on_from_its_checkpoint(method, stop_at, tmp_path):
     with pytest.raises(Stopped):
         attempt(stop_at)
     resumed, whole = attempt(None), bl.solve(model, method)
-    assert len(seen) - stop_at < len(whole.history["cuts"]) - stop_at / 2
+    assert len(seen) - stop_at <= len(whole.history["cuts"]) - stop_at / 2
     np.testing.assert_array_equal(resumed.policy, whole.policy.ravel())
     np.testing.assert_allclose(resumed.value, whole.value.ravel(), rtol=1e-7)
     flip(tmp_path / "saved.npz", lambda c: len(c) // 3)

@@ -81,8 +81,6 @@ class Pool:
             ) from None
         except (OSError, concurrent.futures.CancelledError) as error:
             raise ClusterError(f"lost the Dask scheduler ({error!r}); see {self.logs}") from None
-        finally:
-            handle.cancel()
 
     def _ask(self, call: Callable[[], Any]) -> Any:
         deadline = time.monotonic() + max(self.patience, 60.0)
@@ -165,4 +163,8 @@ class Pool:
             future.release()
             return result
 
-        return self._await(lambda: asyncio.gather(*map(fetch, futures)), meanwhile)
+        try:
+            return self._await(lambda: asyncio.gather(*map(fetch, futures)), meanwhile)
+        finally:  # this ends the fetches; cancelling them would leave Dask to log a traceback
+            for future in futures:
+                future.release()
