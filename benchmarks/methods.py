@@ -22,9 +22,11 @@ def _scalar_scan(resources: Any, k: Any, w: Any) -> Any:
         for i in range(len(k)):
             best = -math.inf
             for a in range(len(k)):
-                if (c := resources[j, i] - k[a]) <= 0:
+                c = resources[j, i] - k[a]
+                if c <= 0:
                     break
-                if (total := 2.0 * math.sqrt(c) + w[j, a]) > best:
+                total = 2.0 * math.sqrt(c) + w[j, a]
+                if total > best:
                     best, policy[j, i] = total, a
     return policy
 

@@ -99,9 +99,11 @@ def upper_bound(
     return upper + _constant(problem, float(cuts.excess.max()))
 
 
-def checked(problem: Problem, value: Floats, lower: Floats, upper: Floats, scale: Floats) -> Bounds:
+def checked(
+    problem: Problem, run: Run, value: Floats, lower: Floats, upper: Floats, scale: Floats
+) -> Bounds:
     """Run the problem's own audit, and measure the gap."""
-    problem.audit(value, upper)
+    problem.audit(value, upper, run.threads)
     parts = (slice(first, first + _BATCH) for first in range(0, len(value), _BATCH))
     gap = float(np.max([largest_ratio(upper[part] - lower[part], scale[part]) for part in parts]))
     if not (np.isfinite(gap) and (lower <= upper).all()):
@@ -130,7 +132,9 @@ def certify(
     rise, fall = (_constant(problem, v + problem.margin * (2 * size + v)) for v in (over, under))
     smallest = max(float(scale.min()), -float(scale.max()))
     if not sharpen or rise + fall <= min(run.settings.tol, 1e-9) * smallest:
-        return checked(problem, value, np.subtract(value, fall, out=residual), value + rise, scale)
+        return checked(
+            problem, run, value, np.subtract(value, fall, out=residual), value + rise, scale
+        )
     need = np.maximum(residual, 0.0, out=residual)
     need[violated.states] = np.maximum(need[violated.states], violated.excess)
     need += 2 * problem.margin * np.abs(scale)
@@ -139,7 +143,7 @@ def certify(
     np.minimum(upper, value + rise, out=upper)
     lower = lower_bound(problem, chain, earned, value, scale)
     np.maximum(lower, value - fall, out=lower)
-    return checked(problem, value, lower, upper, scale)
+    return checked(problem, run, value, lower, upper, scale)
 
 
 def faults(problem: Problem, run: Run, policy: Ints, lower: Floats, upper: Floats) -> list[str]:
@@ -160,5 +164,5 @@ def faults(problem: Problem, run: Run, policy: Ints, lower: Floats, upper: Float
     if (above := lower > earned + problem.chain(policy, run.threads).expect(lower)).any():
         found.append(f"the lower bound is too high in {problem.name_state(int(np.argmax(above)))}")
     if not found:
-        problem.audit(upper, upper)
+        problem.audit(upper, upper, run.threads)
     return found

@@ -124,8 +124,6 @@ def _solve_grid(
 def _certify(master: PivotMaster, optimal: bool, violated: Cuts | None) -> Bounds:
     if not optimal:  # the basis has changed since it was last solved
         master.solve()
-    if isinstance(master, SweepingMaster):
-        del master.neighbours  # room for the bounds
     return certify(
         master.problem, master.run, master.chain, master.policy, master.earned,
         master.value, master.scale, violated, sharpen=optimal,

@@ -39,7 +39,8 @@ class Pilot:
     def _spread(self, values: Floats) -> tuple[Floats, Ints]:
         if self.stride == 1 or not isinstance(self.problem, GridProblem):
             return values, self.coarse_policy
-        return self.problem.refine(self.stride, values, self.coarse_policy)[:2]
+        basis = self.problem.refine(self.stride, values, self.coarse_policy)
+        return basis.value, basis.policy
 
     def ergodic_weights(self) -> Floats:
         mass = self._spread(stationary(self.chain, 1).mass)[0]

@@ -30,7 +30,7 @@ class PivotMaster:
     def __init__(self, problem: Problem, basis: Basis, run: Run, rough: bool = False) -> None:
         """A coarse grid is off by the square of its spacing anyway, so it is solved `rough`."""
         self.problem, self.run = problem, run
-        self.value, self.policy, self.earned, _ = basis
+        self.value, self.policy, self.earned = basis.value, basis.policy, basis.earned
         self.chain = problem.chain(self.policy, run.threads)
         self.scale = self.value
         #: Relative residuals: that of the final solve, and that of the next one.
@@ -111,19 +111,22 @@ class SweepingMaster(PivotMaster):
         super().__init__(problem, basis, run, rough)
         if cold:
             super().solve()
-        known = basis.neighbours
-        self.neighbours = np.full((2, problem.n_states), np.nan) if known is None else known
+        self._neighbours, basis.neighbours = basis.neighbours, None
 
     @property
     def rows(self) -> int:
         return 3 * self.problem.n_states
 
     def solve(self) -> None:
+        # Few grids take a second round, so these make room for the search instead of being kept.
+        neighbours, self._neighbours = self._neighbours, None
+        if neighbours is None:
+            neighbours = np.full((2, self.problem.n_states), np.nan)
         for _ in range(_MOST_RESTARTS):
             self.accuracy = self.target
             self.scale = scale_of(self.chain, self.earned, self.value, self.scale)
             change = self.problem.sweep_with_pivots(
-                self.chain, self.earned, self.neighbours, self.value, self.scale,
+                self.chain, self.earned, neighbours, self.value, self.scale,
                 self.problem.roundoff / 2, self.accuracy,
             )  # fmt: skip
             if change <= max(self.accuracy, self.threshold):
@@ -133,7 +136,3 @@ class SweepingMaster(PivotMaster):
             self.accuracy = max(_LOOSENESS**2 * min(change, 1.0), self.target)
             super().solve()
             self.run.check_stop()
-
-    def swap(self, cuts: Cuts) -> None:
-        super().swap(cuts)
-        self.neighbours[0, cuts.states] = np.nan

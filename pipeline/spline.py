@@ -81,7 +81,7 @@ def _bound(master: SplineMaster) -> _Bounded:
     size = np.maximum(np.abs(value), master.scale)
     need = np.maximum(greedy.excess, 0.0) + 2 * problem.margin * size
     upper = bounds.upper_bound(problem, run, policy, value, size, need)
-    checked = bounds.checked(problem, value, lower, upper, scale)
+    checked = bounds.checked(problem, run, value, lower, upper, scale)
     relative = (upper - lower) / np.abs(scale)
     starts = np.minimum(np.searchsorted(problem.k, master.basis.knots[:-1]), len(problem.k) - 1)
     measures = {"absolute": upper - lower, "relative": relative}

@@ -264,6 +264,6 @@ class GridProblem(Problem):
                 earned[stuck] = self.rewards(stuck, guess[stuck])
         return Basis(fine_value.reshape(-1), guess, earned, neighbours)
 
-    def audit(self, value: Floats, upper: Floats) -> None:
+    def audit(self, value: Floats, upper: Floats, threads: int) -> None:
         if self.monotone and not self.proven:
-            monotonicity.spot_check(self, value, upper)
+            monotonicity.spot_check(self, value, upper, threads)

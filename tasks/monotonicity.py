@@ -10,6 +10,7 @@ from tasks.arrays import Floats
 from tasks.errors import InputError
 from tasks.kernels.grid_sweeps import mix
 from tasks.problem import EVERY_STATE
+from tasks.threads import over_spans
 
 if TYPE_CHECKING:
     from tasks.grid_problem import GridProblem
@@ -40,17 +41,21 @@ def _check_coarse_grid(problem: GridProblem, rows: Floats) -> None:
         raise false_claim(coarse, int(np.argmax(missed)))
 
 
-def spot_check(problem: GridProblem, value: Floats, upper: Floats) -> None:
+def spot_check(problem: GridProblem, value: Floats, upper: Floats, threads: int) -> None:
     """Try every action in all states of a coarse grid, and in a seeded sample of the real one."""
     n_k, rows = problem.n_k, value.reshape(problem.shape)
     _check_coarse_grid(problem, rows)
     count = min(n_k, max(4, _WORK // n_k))
-    generator, w = np.random.default_rng(0), np.empty((1, n_k))
     edges = np.arange(count + 1) * n_k // count
-    for j in range(problem.n_z):
-        mix(problem.discounted[j : j + 1], rows, 0, n_k, w)
-        picked = generator.integers(edges[:-1], edges[1:])
-        best = [problem.grid_reward.scan(j, w[0], i, i + 1) for i in picked.tolist()]
-        states, actions = picked + j * n_k, np.concatenate(best)
-        if (missed := problem.rewards(states, actions) + w[0, actions] > upper[states]).any():
-            raise false_claim(problem, states[np.argmax(missed)])
+    sample = np.random.default_rng(0).integers(edges[:-1], edges[1:], (problem.n_z, count))
+
+    def check_shocks(first: int, stop: int) -> None:
+        w = np.empty((1, n_k))
+        for j in range(first, stop):
+            mix(problem.discounted[j : j + 1], rows, 0, n_k, w)
+            best = [problem.grid_reward.scan(j, w[0], i, i + 1) for i in sample[j].tolist()]
+            states, actions = sample[j] + j * n_k, np.concatenate(best)
+            if (missed := problem.rewards(states, actions) + w[0, actions] > upper[states]).any():
+                raise false_claim(problem, states[np.argmax(missed)])
+
+    over_spans(check_shocks, 0, problem.n_z, sample.size * n_k, threads)

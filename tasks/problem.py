@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -56,7 +57,8 @@ class Cuts(NamedTuple):
         )
 
 
-class Basis(NamedTuple):
+@dataclass
+class Basis:
     """A feasible policy, its rewards, and a guess at its value."""
 
     value: Floats
@@ -165,5 +167,5 @@ class Problem(Searchable):
         """Translate back; an action that a state does not have becomes -1."""
         return np.where((labels >= 0) & (labels < self.shape[-1]), labels, -1).astype(np.int32)
 
-    def audit(self, value: Floats, upper: Floats) -> None:
+    def audit(self, value: Floats, upper: Floats, threads: int) -> None:
         """Test whatever the search took on trust, and raise an error if it is false."""

@@ -60,7 +60,7 @@ def _power(x: Any, y: Any) -> Any:
 @overload(_power, jit_options={**OPTIONS, "forceinline": True})
 def _power_of(x, y):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
     if x == numba.float64 and isinstance(y, numba.types.Float | numba.types.Integer):
-        return lambda x, y: _pure_power(x, float(y))
+        return lambda x, y: math.sqrt(x) if y == 0.5 else _pure_power(x, float(y))
     return lambda x, y: x**y
 
 
