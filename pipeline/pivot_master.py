@@ -20,7 +20,9 @@ from tasks.problem import Basis, Cuts, Problem
 _LOOSENESS = 0.03
 # Rounds in which only errors of evaluation are chased, before the threshold starts to rise.
 _PATIENCE = 12
+# Once no more than this share of states changes action, the next basis is probably the last.
 _NEARLY_DONE = 0.003
+# A coarse grid is solved to this residual over n_k squared.
 _ROUGH = 0.1
 # After this many, a search of every state does more good than further local pivots.
 _MOST_RESTARTS = 3

@@ -1,4 +1,5 @@
 import os
+import pickle
 import subprocess
 import sys
 import textwrap
@@ -82,8 +83,6 @@ def test_an_mdps_blocks_are_sent_once(client, sent):
 
 
 def test_only_a_description_and_coefficients_go_out_for_a_spline(client, sent):
-    import pickle
-
     solution = bl.solve(bl.Growth(n_k=20001), bl.Spline(partitions=5), client=client)
     small = [value for value in sent if not isinstance(value, Tabulated)]  # bounds send values
     assert len(small) == 1 + len(solution.history["cuts"])
@@ -132,3 +131,16 @@ def test_a_worker_with_another_version_is_refused(tmp_path):
         client.run(lambda path: __import__("sys").path.insert(0, path), os.fspath(tmp_path))
         with pytest.raises(bl.ClusterError, match=r"a worker has bellmanlp 9\.9"):
             bl.solve(bl.Growth(n_k=33), client=client)
+
+
+def test_workers_that_all_vanish_end_in_a_message():
+    with (
+        local_cluster(1, processes=False, protocol="tcp://") as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        pool = Pool(client, patience=1, logs="the logs in here")
+        pool.wait_for_a_worker()
+        cluster.scale(0)
+        cluster.sync(cluster._correct_state)
+        with pytest.raises(bl.ClusterError, match=r"all workers are gone.*the logs in here"):
+            pool.gather([pool.submit(abs, -1)], lambda: None)

@@ -81,7 +81,11 @@ def checkpoints(folder):
     return list((folder / "a" / ".bellmanlp-work" / "checkpoints").glob("*.npz"))
 
 
-@pytest.mark.parametrize("experiment", [SWEEP, SEARCH], ids=["sweep", "block search"])
+@pytest.mark.parametrize(
+    "experiment",
+    [SWEEP, pytest.param(SEARCH, marks=pytest.mark.slow)],
+    ids=["sweep", "block search"],
+)
 def test_a_killed_worker_changes_nothing(tmp_path, expected, experiment):
     with running(tmp_path, experiment) as process:
         if experiment is SWEEP:

@@ -61,6 +61,7 @@ def test_a_report_replaces_only_a_report(archive, tmp_path):
     assert [call("report", archive, "--out", out).returncode for _ in range(2)] == [0, 0]
 
 
+@pytest.mark.slow
 def test_the_quick_paper_has_every_figure_says_what_disagrees_and_resumes(tmp_path):
     assert call("paper", "--quick", "--out", tmp_path).returncode == 0
     assert len(list(tmp_path.glob("figure-*.png"))) == 14

@@ -164,9 +164,21 @@ def _existing(spec: ClusterSpec, stack: ExitStack) -> Pool:
     return Pool(client, spec.patience)
 
 
+def _quieten() -> None:
+    """Dask logs a traceback for each connection that closes, even after the cluster has.
+
+    `Pool` reports the faults that matter, and a queue's workers keep logs of their own.
+    """
+    for handler in logging.getLogger("distributed").handlers:
+        handler.setLevel(logging.CRITICAL)
+    for name in ("asyncio", "tornado.application", "tornado.general"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+
+
 @contextmanager
 def launch(spec: ClusterSpec, most: int) -> Iterator[Pool]:
     """Yield a pool of workers, of which `most` can be kept busy, and leave nothing behind."""
+    _quieten()
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(_CONFIG))
         if spec.kind == "local":

@@ -16,7 +16,7 @@ from typing import Any
 
 import distributed
 
-from tasks.errors import ClusterError, InputError
+from tasks.errors import ClusterError, InputError, SolverError
 
 _POLL_SECONDS = 0.25
 _WATCH_SECONDS = 1.0
@@ -38,10 +38,6 @@ def _guarded(version: str, function: Callable[..., Any], *arguments: Any) -> Any
     if _installed() != version:
         raise _refusal(_installed(), version)
     return function(*arguments)
-
-
-class WorkerLost(Exception):
-    """A task killed, or outlived, too many workers."""
 
 
 class Pool:
@@ -75,9 +71,9 @@ class Pool:
                 meanwhile()
             return handle.result()
         except distributed.KilledWorker as error:
-            raise WorkerLost(
-                f"{error.allowed_failures + 1} workers died while running it, perhaps for want of "
-                f"memory; see {self.logs}"
+            raise SolverError(
+                f"{error.allowed_failures + 1} workers died while running one task, perhaps for "
+                f"want of memory; see {self.logs}"
             ) from None
         except (OSError, concurrent.futures.CancelledError) as error:
             raise ClusterError(f"lost the Dask scheduler ({error!r}); see {self.logs}") from None
