@@ -41,7 +41,7 @@ def _verify_point(archive: Archive, record: Record) -> Finding:
     solution = archive._solution(point)
     if _has_code(record, "model") and not archive._run_code:
         return Finding(point, True, "checksums ok; bounds NOT checked, as that needs --run-code")
-    result, problem = solution._result, solution.model._problem()
+    result, problem = solution._result, solution._problem
     run = new_run(
         problem, Settings(exhaustive=result.search == "exhaustive"), allowed_cpus(), None, None
     )

@@ -8,7 +8,6 @@ however badly the solvers did; they only decide how tight it is.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +18,6 @@ from tasks.errors import SolverError
 from tasks.evaluation import Chain, evaluate
 from tasks.kernels.grid_sweeps import largest_ratio
 from tasks.problem import Cuts, Problem
-
-Search = Callable[[Floats, float], Cuts]
 
 _SPARE = 1.25
 _ATTEMPTS = 12
@@ -37,10 +34,10 @@ def _constant(problem: Problem, violation: float) -> float:
     return 1.001 * max(violation, 0.0) / (1 - problem.modulus)
 
 
-def upper_violations(problem: Problem, search: Search, upper: Floats) -> Cuts:
+def upper_violations(problem: Problem, run: Run, upper: Floats) -> Cuts:
     """Return the constraints that `upper` does not satisfy with the margin to spare."""
     inflated = upper + problem.margin * np.abs(upper)
-    cuts = search(inflated, -2 * problem.margin)
+    cuts = run.search(problem, inflated, -2 * problem.margin)
     size = 2 * np.abs(inflated[cuts.states]) + np.abs(cuts.excess)
     return cuts._replace(excess=cuts.excess + problem.margin * size)
 
@@ -90,7 +87,7 @@ def upper_bound(
     for _ in range(_ATTEMPTS):
         need += problem.margin / 4 * np.abs(scale)
         upper = upper + _spread(chain, need)
-        cuts = upper_violations(problem, lambda v, slack: run.search(problem, v, slack), upper)
+        cuts = upper_violations(problem, run, upper)
         if not cuts.size:
             return upper
         need[:] = 0.0

@@ -81,9 +81,9 @@ class _Sweep:
 
     def stage(self, outcome: Outcome) -> tuple[Record, Path | None]:
         record, files = outcome
-        return record, files if files is None or isinstance(files, Path) else self.writer.stage(
-            files
-        )
+        if files is None or isinstance(files, Path):
+            return record, files
+        return record, self.writer.stage(files)
 
     def commit(self, point: Point, record: Record, staged: Path | None) -> None:
         if staged is None:
