@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
-from ruamel.yaml import YAML, YAMLError
+from ruamel.yaml import YAML
 from ruamel.yaml.constructor import SafeConstructor
 from ruamel.yaml.nodes import MappingNode, Node, ScalarNode
 
@@ -20,6 +20,7 @@ MOST_BYTES = 1_000_000
 MOST_NODES = 1_000_000
 MOST_DEPTH = 40
 
+_VERSIONS = ("1.1", "1.2")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -49,6 +50,17 @@ def read_text(path: Path) -> str:
 
 
 class _Constructor(SafeConstructor):
+    def construct_object(self, node: Node, deep: bool = False) -> Any:
+        try:
+            return super().construct_object(node, deep)
+        except (LookupError, ValueError, TypeError, AttributeError) as error:
+            if isinstance(error, InputError) or not isinstance(node, ScalarNode):
+                raise
+            raise InputError(
+                f"line {node.start_mark.line + 1}: not valid YAML ({node.value[:40]!r} is not a "
+                f"{str(node.tag).rpartition(':')[2]}); correct it, or remove its tag"
+            ) from None
+
     def whole_number(self, node: ScalarNode) -> Any:
         # 097 is an account's name, or what is left of 4,097 in a list: never the number 97.
         return node.value if re.match(r"[+-]?0\d", node.value) else self.construct_yaml_int(node)
@@ -89,6 +101,9 @@ def _parse(text: str) -> Any:
     text = re.sub(r"(?<=[:,])\t+|\t+(?=[ \t]*(#|$))", " ", text, flags=re.MULTILINE)
     if re.search(r"([\[{]\s*){%d}" % MOST_DEPTH, text):  # noqa: UP031  (the parser is slow on these)
         raise InputError(f"is nested over {MOST_DEPTH} deep; flatten it")
+    if (version := re.search(r"^%YAML +(\S+)", text, re.MULTILINE)) and version[1] not in _VERSIONS:
+        line = text.count("\n", 0, version.start()) + 1
+        raise InputError(f"line {line}: YAML {version[1]} is not known; remove that line")
     yaml = YAML(typ="safe", pure=True)
     yaml.Constructor = _Constructor
     try:
@@ -98,12 +113,12 @@ def _parse(text: str) -> Any:
         return yaml.constructor.construct_document(root)
     except RecursionError:
         raise InputError(f"is nested over {MOST_DEPTH} deep; flatten it") from None
-    except (YAMLError, ValueError, TypeError) as error:
-        if isinstance(error, InputError):
-            raise
+    except InputError:
+        raise
+    except Exception as error:  # the parser lets a dozen kinds through
         mark = getattr(error, "problem_mark", None)
         place = f"line {mark.line + 1}, column {mark.column + 1}: " if mark else ""
-        problem = getattr(error, "problem", None) or str(error).splitlines()[0]
+        problem = getattr(error, "problem", None) or str(error).partition("\n")[0]
         raise InputError(f"{place}not valid YAML ({problem}); correct it") from None
 
 
