@@ -128,6 +128,9 @@ class LinearProgram:
     def _run(self) -> Any:
         """Run on a thread of its own, since HiGHS holds off signals, and return its status."""
         finished = threading.Event()
+        if "simplex_iteration_limit" not in self._options:  # a badly scaled LP can cycle
+            limit = min(100 * (self.rows + self.columns + 100), 2**30)
+            self._set({"simplex_iteration_limit": limit})
 
         def work() -> None:
             try:
@@ -141,7 +144,7 @@ class LinearProgram:
                 self._check_stop()
         except BaseException:
             self._halt.set()
-            finished.wait()
+            finished.wait(0.5)  # setting up a large LP takes longer, and is left to end by itself
             raise
         return self._highs.getModelStatus()
 

@@ -21,6 +21,11 @@ from tasks.problem import Cuts, Problem
 _TOLERANCE = 1e-8
 # The first masters are unbounded without a box, which is widened until it does not bind.
 _FIRST_BOX, _WIDEST_BOX = 1e3, 1e13
+# One piece cannot follow values over more magnitudes than this, so its variables need not.
+_WIDEST_RANGE = 1e3
+# A row that still spans too many is scaled down to what HiGHS can work with. It is then met less
+# closely, which the bounds make up for.
+_LARGEST_ENTRY, _LARGEST_FLOOR = 1e7, 1e15
 _BATCH = 2**16
 
 
@@ -39,7 +44,11 @@ def _variables(problem: Problem, basis: FunctionBasis, scale: Floats) -> sparse.
     for row in scale.reshape(-1, len(k)):
         if isinstance(basis, CubicSpline):
             centres = np.convolve(basis.sequence[1:-1], np.ones(3) / 3, "valid")
-            blocks.append(sparse.diags_array(np.interp(centres, k, row)))
+            starts = np.searchsorted(k, basis.sequence[:-4], "right")
+            stops = np.searchsorted(k, basis.sequence[4:], "left")
+            least = [row[a:b].min(initial=np.inf) for a, b in zip(starts, stops, strict=True)]
+            sizes = np.minimum(np.interp(centres, k, row), _WIDEST_RANGE * np.array(least))
+            blocks.append(sparse.diags_array(sizes))
             continue
         # Global features can be dependent, or nearly so: make them orthogonal.
         triangle: Any = np.empty((0, basis.size))
@@ -105,7 +114,8 @@ class SplineMaster:
         touched, columns = np.unique(full.indices, return_inverse=True)
         narrow = sparse.csr_array((full.data, columns, full.indptr), (cuts.size, len(touched)))
         rows = narrow @ _design(self.problem, self.basis, touched) @ self.variables
-        size = self._row_scale(cuts)
+        size = np.maximum(self._row_scale(cuts), abs(rows).max(axis=1).toarray() / _LARGEST_ENTRY)
+        size = np.maximum(size, np.abs(cuts.rewards) / _LARGEST_FLOOR)
         self.lp.add_rows(sparse.csr_array(sparse.diags_array(1 / size) @ rows), cuts.rewards / size)
         self.pool = Cuts.join([self.pool, cuts])
         self._known.update(zip(cuts.states.tolist(), cuts.actions.tolist(), strict=True))
@@ -148,7 +158,10 @@ class SplineMaster:
         if np.abs(self.y).max() < 0.99 * self.box:
             return True
         if not self._widen_box():
-            raise SolverError("the approximate LP looks unbounded; use positive weights")
+            raise SolverError(
+                "the approximate LP looks unbounded, as when values span dozens of magnitudes; "
+                "raise k_min, use knots='geometric', or use an exact method"
+            )
         return False
 
     def tight_cuts(self, value: Floats) -> Cuts:
