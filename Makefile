@@ -11,7 +11,7 @@ run: $(VENV)/.installed
 	$(BIN)/bellmanlp run bellmanlp/_templates/experiment.yaml --cluster cluster.yaml
 
 test: $(VENV)/.dev
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -m slow

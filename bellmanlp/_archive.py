@@ -80,7 +80,7 @@ class Archive:
         return f"<Archive {self.path}: {len(self)} point(s)>"
 
     def table(self) -> pandas.DataFrame:
-        """Return a row per point: its inputs, status, gap, seconds and first class's moments."""
+        """Return a row per point: its inputs, status, gap, seconds and main class's moments."""
         import pandas
 
         return pandas.DataFrame([rows.flat(row) for row in self._rows])

@@ -10,13 +10,11 @@ import numpy as np
 from bellmanlp._archive import Archive
 from bellmanlp._points import Options, make_point
 from bellmanlp._solution import Solution
-from pipeline import bounds
-from pipeline.points import Point, new_run
-from pipeline.run import Settings
+from pipeline.points import AUDITED, Point
 from pipeline.storage_errors import storage_errors
+from pipeline.verification import bound_faults, distribution_faults
 from storage.format import Record
 from tasks.errors import BellmanError, InputError
-from tasks.threads import allowed_cpus
 
 # HiGHS stops within its tolerances, so another version can move an approximation this far.
 _SPLINE_AGREEMENT = 1e-5
@@ -39,15 +37,14 @@ def _verify_point(archive: Archive, record: Record) -> Finding:
         damaged = point in archive._damaged
         return Finding(point, False, record["error"] if damaged else f"failed: {record['error']}")
     solution = archive._solution(point)
-    if _has_code(record, "model") and not archive._run_code:
-        return Finding(point, True, "checksums ok; bounds NOT checked, as that needs --run-code")
     result, problem = solution._result, solution._problem
-    run = new_run(
-        problem, Settings(exhaustive=result.search == "exhaustive"), allowed_cpus(), None, None
-    )
-    faults = bounds.faults(problem, run, result.policy, result.lower, result.upper)
-    if not ((result.lower <= result.value) & (result.value <= result.upper)).all():
-        faults.append("the value lies outside its bounds")
+    faults = distribution_faults(problem, result, record["moments"])
+    if not _has_code(record, "model") or archive._run_code:
+        faults += bound_faults(problem, result)
+    elif not faults:
+        return Finding(point, True, "checksums ok; bounds NOT checked, as that needs --run-code")
+    if faults and not record.get(AUDITED):
+        faults.append("run its experiment again to repair it")
     note = "" if result.converged else f"; not converged, with a gap of {result.gap:.2g}"
     return Finding(point, not faults, "; ".join(faults) or f"checksums and bounds ok{note}")
 

@@ -73,7 +73,8 @@ def _costs(model: Model, problem: Problem, constraints: Sequence[Constraint]) ->
     rewards: list[Reward] = []
     for name, cost in named.items():
         function = capture(name, cost)
-        rewards.append(UserReward(function.digest, function.payload, bind(name, function, 3, {})))
+        params = bind(name, function, 3, {})
+        rewards.append(UserReward(function.digest, function.payload, params, name=name))
     return GridCosts(problem, rewards)
 
 
@@ -104,10 +105,11 @@ def solve_constrained(
     plan_for(problem, Auto())
     warn(model._preflight())
     count, limits = thread_count(threads), np.array([c.limit for c in constraints])
-    mixture = constrained.solve_constrained(
+    mixture, notes = constrained.solve_constrained(
         problem, _costs(model, problem, constraints), limits, start / start.sum(), options.tol,
         lambda: new_run(problem, options.settings, count, None, None),
     )  # fmt: skip
+    warn(notes)
     if mixture.gap > options.tol:
         warn([f"round-off limits the gap to {mixture.gap:.3g}, above tol; the bound is valid"])
     width = int(model.a_indices.max()) + 1 if isinstance(model, MDP) else problem.shape[-1]

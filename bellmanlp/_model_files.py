@@ -25,6 +25,7 @@ from tasks.errors import BellmanError, InputError, suggest
 _ARRAYS = (
     "R",
     "Q",
+    "P",
     "beta",
     "s_indices",
     "a_indices",

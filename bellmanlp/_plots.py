@@ -110,18 +110,19 @@ def plot_policy(solution: Solution, ax: Axes | None = None) -> Axes:
 
 
 def plot_ergodic(solution: Solution, ax: Axes | None = None) -> Axes:
-    """Draw the ergodic distribution of k, summed over shocks, for the first few classes."""
+    """Draw the ergodic distribution of k, summed over shocks, for the classes that matter most."""
     x, _ = _by_shock(solution, ax := _axis(ax))
-    found = solution._stationary()
+    found, shares = solution._long_run
     count, width = int(found.labels.max()) + 1, math.ceil(len(x) / _BINS)
     starts = np.arange(0, len(x), width)
     middles = (x[1:] + x[:-1])[starts[1:] - 1] / 2
     half = (x[1] - x[0]) / 2 if len(x) > 1 else 0.5
-    for number in range(min(count, _CLASSES)):
+    for number in np.argsort(-shares.round(9), kind="stable")[:_CLASSES]:
+        label = f"class {number + 1} of {count}, from {shares[number]:.1%} of states"
         mass = (found.mass * (found.labels == number)).reshape(-1, len(x)).sum(axis=0)
         ax.stairs(
             np.add.reduceat(mass, starts), np.concatenate([[x[0] - half], middles, [x[-1] + half]]),
-            fill=True, alpha=0.6, label=f"class {number + 1} of {count}" if count > 1 else None,
+            fill=True, alpha=0.6, label=label if count > 1 else None,
         )  # fmt: skip
     ax.set_ylabel("ergodic probability" + (f" per {width} points" if width > 1 else ""))
     return _legend(ax)
@@ -152,7 +153,7 @@ def plot_convergence(solution: Solution, ax: Axes | None = None) -> Axes:
 def plot_sweep(archive: Archive, x: str, y: str = "mean", ax: Axes | None = None) -> Axes:
     """Draw a result against a swept field, with a line for each setting of the other fields.
 
-    `y` is "mean", "second", "third", "fourth" (the first class's moments), "gap" or "seconds".
+    `y` is "mean", "second", "third", "fourth" (the main class's moments), "gap" or "seconds".
     """
     solved = [row for row in archive._rows if row["status"] != "failed"]
     fields = dict.fromkeys(name for row in solved for name in rows.inputs(row))

@@ -131,7 +131,7 @@ def make_point(
     plan = plan_for(problem, method, memory)
     return Point(
         record, arrays, label or record["method_label"], problem, plan, options.settings,
-        options.blocks, model._open_ends,
+        options.blocks, model._has_floor,
     )  # fmt: skip
 
 

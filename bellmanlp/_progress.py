@@ -52,7 +52,7 @@ class Progress(Observer):
     def on_start(self, waiting: int, skipped: int, damaged: int) -> None:
         self._done, self._total = 0, waiting
         self._bar.update(self._task, total=waiting, completed=0, description="solving")
-        repairs = f" ({damaged} of them damaged in the archive)" if damaged else ""
+        repairs = f" ({damaged} of them damaged or wrong in the archive)" if damaged else ""
         self._say(f"{waiting} point(s) to solve{repairs}; {skipped} finished already, and skipped")
 
     def on_round(self, point: Point, last: Round) -> None:

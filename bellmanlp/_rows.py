@@ -25,6 +25,8 @@ def row_of(record: Record) -> Record:
         "settings": record.get("settings", {}),
         **{name: record.get(name) for name in (*_RESULTS, "certified_by", "classes")},
         "moments": record.get("moments", []),
+        "main_class": record.get("main_class", 0),
+        "main_moments": record.get("main_moments", next(iter(record.get("moments", ())), None)),
         "warnings": record.get("warnings", []),
         "error": record.get("error"),
     }
@@ -43,8 +45,8 @@ def cell(value: Any) -> Any:
 
 
 def flat(row: Record) -> Record:
-    """Return a row with one scalar per column. The moments are the first class's."""
-    first = dict(zip(MOMENTS, row["moments"][0] if row["moments"] else [None] * 4, strict=True))
+    """Return a row with one scalar per column. The moments are the main class's."""
+    first = dict(zip(MOMENTS, row["main_moments"] or [None] * 4, strict=True))
     results = {name: row[name] for name in (*_RESULTS, "classes")} | first
     results |= {"experiment": row["experiment"], "warnings": " | ".join(row["warnings"])}
     results |= {"error": row["error"]}
@@ -106,7 +108,7 @@ def summary(rows: list[Record]) -> list[list[str]]:
             *(brief(numbers[name], ".4f") for name in MOMENTS),
         ])  # fmt: skip
         if (row["classes"] or 0) > 1:
-            lines[-1][-1] += f" (1st of {row['classes']} classes)"
+            lines[-1][-1] += f" (class {row['main_class'] + 1} of {row['classes']})"
     return lines
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,10 +18,10 @@ from bellmanlp._models.grid_model import GridModel
 from bellmanlp._models.library import ConsumptionModel
 from bellmanlp._simulation import Simulation, draw_states
 from bellmanlp._spline import Spline
-from pipeline.points import pile_warnings
+from pipeline.long_run import main_class, pile_warnings
 from pipeline.run import Result, Round
 from tasks.arrays import Floats, Ints
-from tasks.ergodic import Stationary, moments, stationary
+from tasks.ergodic import Stationary, class_shares, flaw, moments, stationary
 from tasks.errors import BellmanWarning, InputError
 from tasks.evaluation import Chain
 from tasks.occupancy import occupancy
@@ -58,6 +59,8 @@ class Ergodic:
     moments: Floats
     #: Each state's class, or -1 if it is transient.
     classes: Ints
+    #: The class that most states lead to.
+    main: int = 0
 
 
 @dataclass(frozen=True)
@@ -160,20 +163,37 @@ class Solution:
             values = method._basis(grid, fit.knots).evaluate(fit.coefficients, flat, order)
         return values.reshape(len(values), *points.shape)
 
+    def _markov_chain(self) -> Chain:
+        return self._problem.markov_chain(self._result.policy, allowed_cpus())
+
+    @cached_property
+    def _long_run(self) -> tuple[Stationary, Floats]:
+        """The distributions, and the share of states that leads to each."""
+        chain, found = self._markov_chain(), self._result.ergodic
+        if found and (fault := flaw(chain, found)):
+            message = (
+                f"the stored ergodic distribution {fault}, so it was computed again; run the "
+                "experiment again to repair the archive"
+            )
+            warnings.warn(message, BellmanWarning, stacklevel=4)
+            found = None
+        found = found or stationary(chain, allowed_cpus())
+        return found, class_shares(chain, found.labels)
+
     def _stationary(self) -> Stationary:
-        if self._result.ergodic is None:
-            self._result.ergodic = stationary(self._chain(), allowed_cpus())
-        return self._result.ergodic
+        return self._long_run[0]
 
     def ergodic(self) -> Ergodic:
-        """Return the policy's stationary distributions. For an MDP, k is the state's number."""
-        found, k, shape = self._stationary(), self._problem.k, self._problem.shape
-        for message in pile_warnings(found, k, self.model._open_ends):
+        """Return the policy's stationary distributions. For an MDP, k is the state's number.
+
+        Rows kept by `row_sums="as_given"` are normalised for this, and for `simulate`.
+        """
+        (found, shares), shape = self._long_run, self._problem.shape
+        for message in pile_warnings(self._problem, found, shares, self.model._has_floor):
             warnings.warn(message, BellmanWarning, stacklevel=2)
-        table, classes = moments(found, k), found.labels.reshape(shape)
-        return Ergodic(
-            _Distributions(found.mass.reshape(shape), classes, len(table)), table, classes
-        )
+        table, classes = moments(found, self._problem.k), found.labels.reshape(shape)
+        distributions = _Distributions(found.mass.reshape(shape), classes, len(table))
+        return Ergodic(distributions, table, classes, main_class(shares))
 
     def occupancy(self, initial: Any = None) -> Floats:
         """Return the LP's dual solution: discounted visits to each state and its policy's action.
@@ -188,13 +208,13 @@ class Solution:
     def simulate(self, periods: int, seed: int = 0, *, start: Any = None) -> Simulation:
         """Follow the policy from `start`: (z index, k index), or an MDP's state.
 
-        By default the path starts in the likeliest state of the first ergodic distribution.
+        By default the path starts in the likeliest state of the class that most states lead to.
         """
         shape = self._problem.shape
         periods, seed = checks.whole("periods", periods, 1, 10**9), checks.whole("seed", seed, 0)
         if start is None:
-            found = self._stationary()
-            first = int(np.argmax(found.mass * (found.labels == 0)))
+            found, shares = self._long_run
+            first = int(np.argmax(found.mass * (found.labels == main_class(shares))))
         elif np.size(start) != len(shape):
             raise InputError(f"start: got {checks.shown(start)}; give an index into shape {shape}")
         else:

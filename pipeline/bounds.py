@@ -14,7 +14,7 @@ import numpy as np
 
 from pipeline.run import Run
 from tasks.arrays import TINY, Floats, Ints
-from tasks.errors import SolverError
+from tasks.errors import Mistrust, SolverError
 from tasks.evaluation import Chain, evaluate
 from tasks.kernels.grid_sweeps import largest_ratio
 from tasks.problem import Cuts, Problem
@@ -28,6 +28,8 @@ class Bounds(NamedTuple):
     lower: Floats
     upper: Floats
     gap: float
+    #: Whether every constraint was tried against `upper`.
+    scanned: bool
 
 
 def _constant(problem: Problem, violation: float) -> float:
@@ -97,15 +99,15 @@ def upper_bound(
 
 
 def checked(
-    problem: Problem, run: Run, value: Floats, lower: Floats, upper: Floats, scale: Floats
+    problem: Problem, run: Run, policy: Ints, lower: Floats, upper: Floats, scale: Floats
 ) -> Bounds:
     """Run the problem's own audit, and measure the gap."""
-    problem.audit(value, upper, run.threads)
-    parts = (slice(first, first + _BATCH) for first in range(0, len(value), _BATCH))
+    scanned = problem.audit(policy, upper, run.scans(problem), run.threads)
+    parts = (slice(first, first + _BATCH) for first in range(0, len(upper), _BATCH))
     gap = float(np.max([largest_ratio(upper[part] - lower[part], scale[part]) for part in parts]))
     if not (np.isfinite(gap) and (lower <= upper).all()):
         raise SolverError("the bounds overflowed or crossed; rescale the rewards")
-    return Bounds(lower, upper, gap)
+    return Bounds(lower, upper, gap, scanned)
 
 
 def certify(
@@ -130,7 +132,7 @@ def certify(
     smallest = max(float(scale.min()), -float(scale.max()))
     if not sharpen or rise + fall <= min(run.settings.tol, 1e-9) * smallest:
         return checked(
-            problem, run, value, np.subtract(value, fall, out=residual), value + rise, scale
+            problem, run, policy, np.subtract(value, fall, out=residual), value + rise, scale
         )
     need = np.maximum(residual, 0.0, out=residual)
     need[violated.states] = np.maximum(need[violated.states], violated.excess)
@@ -140,7 +142,7 @@ def certify(
     np.minimum(upper, value + rise, out=upper)
     lower = lower_bound(problem, chain, earned, value, scale)
     np.maximum(lower, value - fall, out=lower)
-    return checked(problem, run, value, lower, upper, scale)
+    return checked(problem, run, policy, lower, upper, scale)
 
 
 def faults(problem: Problem, run: Run, policy: Ints, lower: Floats, upper: Floats) -> list[str]:
@@ -153,6 +155,10 @@ def faults(problem: Problem, run: Run, policy: Ints, lower: Floats, upper: Float
     earned = problem.policy_rewards(np.maximum(policy, 0))
     if (infeasible := (policy < 0) | (earned == -np.inf)).any():
         return [f"the policy is infeasible in {problem.name_state(int(np.argmax(infeasible)))}"]
+    try:
+        problem.audit(policy, upper, run.scans(problem), run.threads)
+    except Mistrust as doubt:
+        return faults(problem.without_shortcut(doubt)[0], run, policy, lower, upper)
     found = []
     if (cuts := run.search(problem, upper, 0.0)).size:
         found.append(
@@ -160,6 +166,4 @@ def faults(problem: Problem, run: Run, policy: Ints, lower: Floats, upper: Float
         )
     if (above := lower > earned + problem.chain(policy, run.threads).expect(lower)).any():
         found.append(f"the lower bound is too high in {problem.name_state(int(np.argmax(above)))}")
-    if not found:
-        problem.audit(upper, upper, run.threads)
     return found

@@ -53,3 +53,8 @@ class Checkpoint:
                 return {name: saved[name] for name in saved.files}
         except Exception:  # damage shows up as any of a dozen errors
             return None
+
+    def afresh(self) -> Checkpoint:
+        with suppress(OSError):
+            self.path.unlink(missing_ok=True)
+        return self

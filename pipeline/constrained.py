@@ -19,7 +19,7 @@ from pipeline.exact import ExactPlan, solve_exactly
 from pipeline.highs import INFINITY, LinearProgram
 from pipeline.run import Run
 from tasks.arrays import Floats, Ints
-from tasks.errors import InputError, SolverError
+from tasks.errors import InputError, Mistrust, SolverError
 from tasks.occupancy import occupancy
 from tasks.problem import Problem
 from tasks.side_costs import SideCosts
@@ -67,6 +67,7 @@ class _Generator:
         priced = self.costs.priced(weight, prices) if prices.any() else self.problem
         result = solve_exactly(priced, ExactPlan(), run := self.new_run())
         visits = occupancy(self.problem.chain(result.policy, run.threads), self.initial)
+        self.costs.audit(result.policy)
         flows = np.vstack(
             [self.problem.policy_rewards(result.policy), self.costs.of_policy(result.policy)]
         )
@@ -108,9 +109,22 @@ class _Generator:
 def solve_constrained(
     problem: Problem, costs: SideCosts, limits: Floats, initial: Floats, tol: float,
     new_run: Callable[[], Run],
-) -> Mixture:  # fmt: skip
-    """Maximise expected discounted reward from `initial`, keeping each cost within its limit."""
-    generator, nothing = _Generator(problem, costs, limits, initial, new_run), 0.0 * limits
+) -> tuple[Mixture, list[str]]:  # fmt: skip
+    """Maximise expected discounted reward from `initial`, keeping each cost within its limit.
+
+    Also return any warnings.
+    """
+    warnings: list[str] = []
+    while True:
+        try:
+            return _mixture(_Generator(problem, costs, limits, initial, new_run), tol), warnings
+        except Mistrust as doubt:
+            problem, warning = problem.without_shortcut(doubt)
+            costs, warnings = costs.without_shortcut(problem, doubt), [*warnings, warning]
+
+
+def _mixture(generator: _Generator, tol: float) -> Mixture:
+    limits, nothing = generator.limits, 0.0 * generator.limits
     upper, *_ = generator.price(1.0, nothing)
     while True:  # first find a mixture that meets the limits
         _, prices, overrun = generator.mix(True, nothing)

@@ -12,7 +12,7 @@ import psutil
 
 from pipeline.exact import ExactPlan, solve_exactly
 from pipeline.run import Result, Run
-from tasks.errors import InputError
+from tasks.errors import InputError, Mistrust
 from tasks.problem import Problem
 
 if TYPE_CHECKING:
@@ -72,8 +72,14 @@ def check_size(problem: Problem, plan: Plan, memory: int | None = None) -> None:
 
 
 def solve(problem: Problem, plan: Plan, run: Run) -> Result:
-    if isinstance(plan, ExactPlan):
-        return solve_exactly(problem, plan, run)
-    from pipeline.spline import solve_approximately
+    """Solve; and solve again, with a warning, without any shortcut that an audit finds unsafe."""
+    try:
+        if isinstance(plan, ExactPlan):
+            return solve_exactly(problem, plan, run)
+        from pipeline.spline import solve_approximately
 
-    return solve_approximately(problem, plan, run)
+        return solve_approximately(problem, plan, run)
+    except Mistrust as doubt:
+        problem, warning = problem.without_shortcut(doubt)
+    run.restart(warning)
+    return solve(problem, plan, run)

@@ -31,8 +31,8 @@ class Pilot:
         settings = Settings(tol=1.0, exhaustive=run.settings.exhaustive)
         own = Run(settings, run.threads, InProcess(run.threads), stop=run.stop)
         result = solve_exactly(self.coarse, ExactPlan(), own)
-        self.chain = self.coarse.chain(result.policy, run.threads)
-        scale = scale_of(self.chain, self.coarse.policy_rewards(result.policy), result.value)
+        chain = self.coarse.chain(result.policy, run.threads)
+        scale = scale_of(chain, self.coarse.policy_rewards(result.policy), result.value)
         self.coarse_policy = result.policy
         self.scale, self.policy = self._spread(np.abs(scale))
 
@@ -43,7 +43,7 @@ class Pilot:
         return basis.value, basis.policy
 
     def ergodic_weights(self) -> Floats:
-        mass = self._spread(stationary(self.chain, 1).mass)[0]
+        mass = self._spread(stationary(self.coarse.markov_chain(self.coarse_policy, 1), 1).mass)[0]
         return mass / mass.sum() + _UNVISITED / len(mass)
 
     def cuts(self, cells: Ints) -> Cuts:

@@ -8,6 +8,7 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -16,13 +17,15 @@ import numpy as np
 from pipeline import methods
 from pipeline.block_executor import OnWorkers
 from pipeline.checkpoints import Checkpoint
-from pipeline.results import result_arrays
-from pipeline.run import InProcess, Round, Run, Settings
+from pipeline.long_run import main_class, pile_warnings
+from pipeline.results import result_arrays, stored_result
+from pipeline.run import InProcess, Result, Round, Run, Settings
+from pipeline.verification import bound_faults, distribution_faults
 from storage.format import Array, Record
 from storage.provenance import environment
+from storage.reader import Reader
 from storage.writer import Files, can_stage, point_files, stage
-from tasks.arrays import Floats
-from tasks.ergodic import Stationary, moments, stationary
+from tasks.ergodic import class_shares, moments, stationary
 from tasks.errors import BellmanError, ClusterError, SolverError
 from tasks.grid_problem import GridProblem
 from tasks.problem import Problem
@@ -34,7 +37,8 @@ if TYPE_CHECKING:
 _WORTH_SPREADING = 2e9
 _TOO_BIG_TO_SEND = 2e7  # entries of a table of pairs
 _MOST_CLASSES_LISTED = 20
-_PILE = 1e-3
+#: Stored with each point. Those without it were written by version 0.1, which checked less.
+AUDITED = "audited"
 
 
 @dataclass
@@ -47,8 +51,8 @@ class Point:
     plan: methods.Plan
     settings: Settings
     blocks: int | None
-    #: The ends of the grid at which ergodic mass means that the grid is too short.
-    open_ends: tuple[str, ...]
+    #: Whether the lower end of the grid is a limit of the model.
+    floor: bool
 
     @property
     def id(self) -> str:
@@ -80,18 +84,6 @@ class Outcome(NamedTuple):
     files: Files | Path | None
 
 
-def pile_warnings(found: Stationary, k: Floats, open_ends: tuple[str, ...]) -> list[str]:
-    mass, warnings = found.mass.reshape(-1, len(k)), []
-    for end in open_ends if len(k) > 2 else ():
-        at, fix = (0, "lower") if end == "k_min" else (-1, "raise")
-        if (share := min(mass[:, at].sum(), 1.0)) > _PILE:
-            warnings.append(
-                f"{share:.1%} of the ergodic mass is piled up at {end} = {k[at]:g}, the end of "
-                f"the grid; {fix} {end}, or refine the solution"
-            )
-    return warnings
-
-
 def new_run(
     problem: Problem, settings: Settings, threads: int, pool: Pool | None, blocks: int | None
 ) -> Run:
@@ -111,6 +103,35 @@ def failure(point: Point, error: BaseException) -> Outcome:
     return Outcome(_stamped(point, status="failed", error=message), None)
 
 
+def _long_run(point: Point, problem: Problem, result: Result, threads: int) -> Record:
+    """Give the result its ergodic distributions, and return what the record says of them."""
+    chain = problem.markov_chain(result.policy, threads)
+    try:
+        found = result.ergodic = result.ergodic or stationary(chain, threads)
+    except SolverError as error:
+        result.warnings.append(str(error))
+        return {"classes": 0, "moments": []}
+    table, shares = moments(found, problem.k), class_shares(chain, found.labels)
+    result.warnings += pile_warnings(problem, found, shares, point.floor)
+    return {
+        "classes": len(table),
+        "moments": table[:_MOST_CLASSES_LISTED].tolist(),
+        "main_class": main_class(shares),
+        "main_moments": table[main_class(shares)].tolist(),
+    }
+
+
+def holds_a_wrong_answer(point: Point, reader: Reader, record: Record) -> bool:
+    """Check again a stored point that version 0.1 may have got wrong."""
+    problem = copy.copy(point.problem)
+    if record.get(AUDITED) or not problem.was_misread:
+        return False
+    result = stored_result(problem, record, partial(reader.array, record))
+    return bool(
+        distribution_faults(problem, result, record["moments"]) or bound_faults(problem, result)
+    )
+
+
 def solve_point(
     point: Point, checkpoint: Checkpoint, threads: int, pool: Pool | None = None,
     stop: threading.Event | None = None, on_round: Callable[[Round], None] | None = None,
@@ -121,20 +142,11 @@ def solve_point(
         run = new_run(problem, point.settings, threads, pool, point.blocks)
         run.checkpoint, run.on_round, run.stop = checkpoint, on_round, stop or run.stop
         result = methods.solve(problem, point.plan, run)
-        try:
-            result.ergodic = result.ergodic or stationary(
-                problem.chain(result.policy, threads), threads
-            )
-        except SolverError as error:
-            result.warnings.append(str(error))
+        long_run = _long_run(point, problem, result, threads)
     except ClusterError:
         raise
     except Exception as error:
         return failure(point, error)
-    table = np.empty((0, 4))
-    if result.ergodic:
-        table = moments(result.ergodic, problem.k)
-        result.warnings += pile_warnings(result.ergodic, problem.k, point.open_ends)
     ergodic_gap = result.fit.ergodic_gap if result.fit else math.nan
     record = _stamped(
         point,
@@ -144,9 +156,9 @@ def solve_point(
         seconds=result.seconds,
         rounds=len(result.history),
         certified_by=result.search,
-        classes=len(table),
-        moments=table[:_MOST_CLASSES_LISTED].tolist(),
         warnings=result.warnings,
+        **long_run,
+        **{AUDITED: True},
     )
     return Outcome(record, point_files(record, {**result_arrays(problem, result), **point.arrays}))
 

@@ -137,6 +137,11 @@ class Run:
             self.started -= self.history[-1].seconds if self.history else 0.0
         return saved
 
+    def restart(self, warning: str) -> None:
+        """Forget work that rested on something false."""
+        self.history, self.warnings = [], [*self.warnings, warning]
+        self.checkpoint = self.checkpoint and self.checkpoint.afresh()
+
     def warn_of_early_stop(self, gap: float) -> None:
         self.warnings.append(
             f"stopped after {len(self.history)} rounds with a gap of {gap:.3g}; the bounds are "
@@ -148,7 +153,7 @@ class Run:
     ) -> Result:
         if self.history and problem is self._searched:  # count the bounds' own searches too
             self.history[-1] = self.history[-1]._replace(full_searches=self._full_searches)
-        search = "exhaustive" if self.scans(problem) else "monotone"
+        search = "exhaustive" if bounds.scanned else "monotone"
         return Result(
             value, bounds.lower, bounds.upper, policy, bounds.gap, converged, search,
             self.table(), self.seconds, self.warnings,

@@ -30,6 +30,8 @@ _FEWEST_POINTS = 3
 _MOST_SPLITS = 0.25
 # Only those that come within this share of the worst.
 _RUNNER_UP = 0.3
+# If HiGHS cannot fit values that span many magnitudes, it is given scales this near their median.
+_NARROW_RANGE = 1e3
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,7 @@ def _bound(master: SplineMaster) -> _Bounded:
     size = np.maximum(np.abs(value), master.scale)
     need = np.maximum(greedy.excess, 0.0) + 2 * problem.margin * size
     upper = bounds.upper_bound(problem, run, policy, value, size, need)
-    checked = bounds.checked(problem, run, value, lower, upper, scale)
+    checked = bounds.checked(problem, run, policy, lower, upper, scale)
     relative = (upper - lower) / np.abs(scale)
     starts = np.minimum(np.searchsorted(problem.k, master.basis.knots[:-1]), len(problem.k) - 1)
     measures = {"absolute": upper - lower, "relative": relative}
@@ -166,7 +168,20 @@ def _warn(run: Run, plan: SplinePlan, master: SplineMaster, last: _Bounded, solv
 
 
 def solve_approximately(problem: Problem, plan: SplinePlan, run: Run) -> Result:
-    pilot, basis, seeds = Pilot(problem, run), plan.basis, Cuts.empty()
+    pilot = Pilot(problem, run)
+    try:
+        return _fit(problem, plan, run, pilot)
+    except SolverError:
+        middle = float(np.median(pilot.scale))
+        narrow = np.clip(pilot.scale, middle / _NARROW_RANGE, middle * _NARROW_RANGE)
+        if np.array_equal(narrow, pilot.scale):
+            raise
+    pilot.scale = narrow
+    return _fit(problem, plan, run, pilot)
+
+
+def _fit(problem: Problem, plan: SplinePlan, run: Run, pilot: Pilot) -> Result:
+    basis, seeds = plan.basis, Cuts.empty()
     weights, steps = _weights(plan, pilot), list[Step]()
     if saved := run.resume():
         seeds = Cuts(*(saved[name] for name in Cuts._fields))
@@ -198,7 +213,7 @@ def solve_approximately(problem: Problem, plan: SplinePlan, run: Run) -> Result:
 
     converged = _warn(run, plan, master, last, solved)
     try:
-        found = stationary(problem.chain(last.policy, run.threads), run.threads)
+        found = stationary(problem.markov_chain(last.policy, run.threads), run.threads)
         ergodic_gap = float(np.bincount(found.labels + 1, found.mass * last.relative).max())
     except SolverError:  # asking for the distribution itself will say why
         found, ergodic_gap = None, float("nan")

@@ -20,7 +20,14 @@ from typing import TYPE_CHECKING, Any
 
 from pipeline import methods
 from pipeline.checkpoints import Checkpoint
-from pipeline.points import Outcome, Point, failure, solve_on_worker, solve_point
+from pipeline.points import (
+    Outcome,
+    Point,
+    failure,
+    holds_a_wrong_answer,
+    solve_on_worker,
+    solve_point,
+)
 from pipeline.run import Round, Stopped
 from pipeline.storage_errors import storage_errors
 from storage.format import Record, StorageError
@@ -181,18 +188,19 @@ def _unfinished(writer: Writer, points: Iterable[Point], observer: Observer) -> 
     for point in {point.id: point for point in points}.values():
         if point.id in writer.index:
             try:
-                writer.reader.check(point.id)
-                skipped += 1
-                continue
+                if not holds_a_wrong_answer(point, writer.reader, writer.reader.check(point.id)):
+                    skipped += 1
+                    continue
             except StorageError:
-                damaged += 1
+                pass
+            damaged += 1
         waiting.append(point)
     observer.on_start(len(waiting), skipped, damaged)
     return sorted(waiting, key=lambda point: -point.work)
 
 
 def run_sweep(points: Iterable[Point], out: Path, resources: Resources, observer: Observer) -> None:
-    """Solve the points that the archive lacks, or holds damaged. One that fails is recorded."""
+    """Solve the points that the archive lacks, or holds damaged or wrong. Failures are recorded."""
     with storage_errors(), Writer(out) as writer:
         sweep, waiting = _Sweep(writer, resources, observer), _unfinished(writer, points, observer)
         if resources.open_pool is None:

@@ -162,6 +162,9 @@ class Writer:
         self.index = set(self.reader.expected())
         if not self.reader.root_intact or self.index != set(self.reader.indexed):
             self._write_index()
+        for saved in self.checkpoints.glob("*.npz"):
+            if saved.stem in self.index:  # its writer died between finishing and tidying up
+                saved.unlink(missing_ok=True)
         self._ensure_group(POINTS)
         if (self.path / FAILURES).exists():
             self._ensure_group(FAILURES)
@@ -232,6 +235,10 @@ class Writer:
             self._ensure_group(FAILURES)
             staged = self.stage([(METADATA, layout.group_metadata(layout.sealed(record)))])
             self._move_in(staged, self.path / FAILURES / record["id"])
+            if record["id"] in self.index:  # it was being repaired, and must not hide the failure
+                self.index.remove(record["id"])
+                self._write_index()
+                self._remove(self.path / POINTS / record["id"])
             self.checkpoint(record["id"]).unlink(missing_ok=True)
 
     def checkpoint(self, point: str) -> Path:

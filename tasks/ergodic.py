@@ -13,10 +13,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
+from scipy.sparse.linalg import spsolve
 
 from tasks.arrays import TINY, Floats, Ints
 from tasks.errors import SolverError
-from tasks.evaluation import Chain, Pace, Sweeper
+from tasks.evaluation import Chain, Pace, Sweeper, off_diagonal
 from tasks.kernels.elimination import eliminate
 from tasks.kernels.grid_sweeps import distance
 from tasks.krylov import krylov
@@ -29,6 +30,8 @@ _AGREED = 1e-9
 _CHEAP, _AFFORDABLE, _MOST_NUMBERS = 5e7, 2e11, 4e8
 _WORTH_ORDERING = 20_000
 _GROUPS = 200
+# Periods in which most chains shed their transient mass. The others need a factorisation.
+_PUSHES = 200
 
 
 class Stationary(NamedTuple):
@@ -138,9 +141,57 @@ def _in_order_of_first_state(labels: Ints) -> Ints:
     return labels
 
 
+def classes(chain: Chain) -> Ints:
+    return _in_order_of_first_state(chain.recurrent_classes().astype(np.int32, copy=False))
+
+
+def _by_class(labels: Ints, amounts: Floats) -> np.ndarray:
+    """Return each class's total. With one class, transient states count towards it."""
+    if labels.max() == 0:
+        return amounts.sum(keepdims=True)
+    return np.bincount(labels + 1, amounts)[1:]
+
+
+def flaw(chain: Chain, found: Stationary) -> str | None:
+    """Say what, if anything, keeps `found` from being stationary distributions of the chain."""
+    mass, labels = found
+    if not (mass.min() >= 0 and labels.max() >= 0) or mass.any(where=labels < 0):
+        return "has mass that is negative, not a number, or in a transient state"
+    totals = _by_class(labels, mass)
+    if not abs((total := totals[np.abs(totals - 1).argmax()]) - 1) <= _AGREED:
+        return f"sums to {total:.9g}, not 1"
+    moved = chain.push(mass)
+    moved -= mass
+    if not (drift := _by_class(labels, np.abs(moved, out=moved)).max()) <= 10 * _AGREED:
+        return f"is not stationary: one period moves {drift / 2:.2g} of its mass"
+    return None
+
+
 def stationary(chain: Chain, threads: int) -> Stationary:
-    """Find the recurrent classes and their distributions, or raise `SolverError`."""
-    labels = _in_order_of_first_state(chain.recurrent_classes().astype(np.int32, copy=False))
+    """Find the recurrent classes and their distributions, checked; or raise `SolverError`."""
+    if fault := flaw(chain, found := _stationary(chain, threads)):
+        raise SolverError(f"the ergodic distribution {fault}; try another number of states")
+    return found
+
+
+def class_shares(chain: Chain, labels: Ints) -> Floats:
+    """Return the chance of ending in each class, from a state drawn uniformly."""
+    if labels.max() == 0:
+        return np.ones(1)
+    mass, transient = np.full(len(labels), 1 / len(labels)), np.flatnonzero(labels < 0)
+    for _ in range(_PUSHES):
+        if mass[transient].sum() <= _AGREED:
+            return _by_class(labels, mass)
+        mass = chain.push(mass)
+    leaving = chain.matrix()[transient]
+    moves = off_diagonal(leaving[:, transient])
+    outflow = moves.sum(axis=1) + leaving @ (labels >= 0)  # 1 - P[s, s], without subtraction
+    visits = spsolve(sparse.csc_array((sparse.diags_array(outflow) - moves).T), mass[transient])
+    return _by_class(labels, mass + visits @ leaving)
+
+
+def _stationary(chain: Chain, threads: int) -> Stationary:
+    labels = classes(chain)
     at_hand = chain.has_matrix or chain.n_states <= _WORTH_ORDERING
     if at_hand and (mass := _by_elimination(chain.matrix(), labels, _CHEAP)) is not None:
         return Stationary(mass, labels)

@@ -14,6 +14,18 @@ class InputError(BellmanError, ValueError):
     """A model, method or file that cannot be used. The message names the field and the fix."""
 
 
+class Mistrust(InputError):
+    """An audit found a shortcut unsafe. The solve starts again without it, if it can."""
+
+
+class Miscompiled(Mistrust):
+    """A user's function, sped up, disagrees with Python."""
+
+
+class FalseClaim(Mistrust):
+    """The best action does not rise with the state."""
+
+
 class SolverError(BellmanError):
     """A computation failed, so there is no answer."""
 

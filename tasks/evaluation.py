@@ -78,6 +78,10 @@ class Chain(ABC):
             self._matrix = self.build_matrix()
         return self._matrix
 
+    def push(self, mass: Floats) -> Floats:
+        """Return P' mass, in a new array."""
+        return mass @ self.matrix()
+
     def recurrent_classes(self) -> Ints:
         """Label each state with its recurrent class, in any order, or -1 if it is transient."""
         matrix = self.matrix()

@@ -74,6 +74,12 @@ class GridChain(Chain):
         over_spans(shocks, 0, self.shape[0], 2 * self.n_states, self.threads)
         return out.reshape(-1)
 
+    def push(self, mass: Floats) -> Floats:
+        moved, out = np.zeros(self.shape), np.empty(self.shape)
+        grid_sweeps.scatter(mass.reshape(self.shape), self.policy, 0, self.shape[1], moved)
+        grid_sweeps.mix(np.ascontiguousarray(self.transition.T), moved, 0, self.shape[1], out)
+        return out.reshape(-1)
+
     def _sweep(self, solve: ShockSolver, value: Floats, scale: Floats, corrected: bool) -> float:
         """Take one Gauss-Seidel step over the shocks, and bound the relative residual left."""
         (n_z, n_k), largest, change = self.shape, 0.0, self.scratch[1]

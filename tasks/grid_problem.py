@@ -12,19 +12,24 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from tasks import monotonicity
-from tasks.arrays import UNIT_ROUNDOFF, Floats, Ints
-from tasks.errors import InputError
+from tasks.arrays import ROW_ROUNDOFF, UNIT_ROUNDOFF, Floats, Ints
+from tasks.errors import FalseClaim, InputError, Miscompiled, Mistrust
 from tasks.grid import Grid
 from tasks.grid_chain import GridChain, grid_transitions
+from tasks.grid_reward import GridReward, name_grid_state
 from tasks.kernels import grid_sweeps
 from tasks.kernels.cuts import keep_violated
-from tasks.problem import Basis, Cuts, Problem
-from tasks.rewards import CompiledReward, GridReward, Reward
+from tasks.monotonicity import ClaimTest
+from tasks.problem import EVERY_STATE, Basis, Cuts, Problem
+from tasks.rewards import CompiledReward, Reward
 from tasks.threads import over_spans
 
 # Dense results are made this many states at a time, so that they stay in cache.
 _BATCH = 2**16
+# In reward evaluations: a full scan that takes a tenth of a second replaces a user's claim of
+# monotonicity, and one that takes a minute or so replaces a claim that has proved false.
+_CHEAP_SCAN, _BEARABLE_SCAN = 2e8, 2e11
+_COARSE_POINTS = 257
 
 
 class GridProblem(Problem):
@@ -63,22 +68,17 @@ class GridProblem(Problem):
         return self.reward.on(self.k, self.z)
 
     def name_state(self, state: int) -> str:
-        j, i = divmod(int(state), self.n_k)
-        return f"state (z index {j}, k index {i}), where z = {self.z[j]:g} and k = {self.k[i]:g}"
+        return name_grid_state(self.k, self.z, *divmod(int(state), self.n_k))
 
     def _by_shock(self, start: int, stop: int) -> Iterator[tuple[int, int, int]]:
         for j in range(start // self.n_k, (stop - 1) // self.n_k + 1):
             yield j, max(start - j * self.n_k, 0), min(stop - j * self.n_k, self.n_k)
 
-    def _check(self, states: Ints | range, actions: Ints, rewards: Floats) -> None:
-        if len(rewards) and not rewards.max() < np.inf:
-            t = int(np.argmin(rewards < np.inf))
-            (j, i), k_next = divmod(int(states[t]), self.n_k), self.k[actions[t]]
-            fault = self.reward.explain(self.k[i], self.z[j], k_next) or f"got {rewards[t]}"
-            raise InputError(
-                f"reward: {fault} in {self.name_state(states[t])}, for k_next = {k_next:g}; "
-                "return a finite number, or -inf where infeasible"
-            )
+    def _settled(self, policy: Ints, earned: Floats) -> None:
+        """Settle what a kernel left as NaN or +inf, or raise an error that names the state."""
+        if not earned.max() < np.inf:
+            doubts = np.flatnonzero(~(earned < np.inf))
+            earned[doubts] = self.rewards(doubts, policy[doubts])
 
     def rewards(self, states: Ints, actions: Ints) -> Floats:
         states, actions = np.asarray(states, np.int32), np.asarray(actions, np.int32)
@@ -88,7 +88,6 @@ class GridProblem(Problem):
             for first in range(edges[j], edges[j + 1], _BATCH):
                 own = slice(first, min(first + _BATCH, edges[j + 1]))
                 out[own] = self.grid_reward.at(j, states[own] - j * self.n_k, actions[own])
-        self._check(states, actions, out)
         return out
 
     def first_policy(self) -> Ints:
@@ -128,6 +127,11 @@ class GridProblem(Problem):
     def chain(self, policy: Ints, threads: int) -> GridChain:
         return GridChain(policy.reshape(self.shape), self.transition, self.beta, threads)
 
+    def markov_chain(self, policy: Ints, threads: int) -> GridChain:
+        sums = self.transition.sum(axis=1, keepdims=True)
+        rows = self.transition / np.where(np.abs(sums - 1) > ROW_ROUNDOFF, sums, 1.0)
+        return GridChain(policy.reshape(self.shape), rows, self.beta, threads)
+
     def search_work(self, exhaustive: bool) -> float:
         per_state = self.n_k if exhaustive or not self.monotone else 2 * self.n_k.bit_length()
         return self.n_states * per_state * self.reward.cost
@@ -151,7 +155,8 @@ class GridProblem(Problem):
         work *= (stop - start) / self.n_states
         found = over_spans(span, start, stop, work, threads)
         cuts = Cuts.join([part for parts in found for part in parts])
-        self._check(cuts.states, cuts.actions, cuts.rewards)
+        if cuts.size and not cuts.rewards.max() < np.inf:
+            cuts.rewards[:] = self.rewards(cuts.states, cuts.actions)
         return cuts
 
     def search(
@@ -176,7 +181,7 @@ class GridProblem(Problem):
         cuts = self._over_shocks(value, start, stop, self.search_work(exhaustive), threads, find)
         if cuts.size and cuts.rewards.min() == -np.inf:
             self.first_policy()  # raises if the state has no feasible action at all
-            raise monotonicity.false_claim(self, cuts.states[np.argmin(cuts.rewards)])
+            raise InputError(self._false_claim(cuts.states[np.argmin(cuts.rewards)]))
         return cuts
 
     def search_nearby(
@@ -215,7 +220,7 @@ class GridProblem(Problem):
         )
         chain.policy_changed()
         if not change < np.inf:
-            self._check(range(self.n_states), chain.policy.reshape(-1), earned)
+            self._settled(chain.policy.reshape(-1), earned)
         return change
 
     def with_reward(self, reward: Reward) -> GridProblem:
@@ -239,7 +244,7 @@ class GridProblem(Problem):
                 reward.rewards_around(j, *ends, *[array[j] for array in rows])
 
         over_spans(span, 0, self.n_states, 8 * self.n_states * self.reward.cost, threads)
-        self._check(range(self.n_states), policy, earned)
+        self._settled(policy, earned)
         return earned, neighbours
 
     def refine(self, stride: int, value: Floats, policy: Ints, threads: int = 1) -> Basis:
@@ -264,6 +269,75 @@ class GridProblem(Problem):
                 earned[stuck] = self.rewards(stuck, guess[stuck])
         return Basis(fine_value.reshape(-1), guess, earned, neighbours)
 
-    def audit(self, value: Floats, upper: Floats, threads: int) -> None:
-        if self.monotone and not self.proven:
-            monotonicity.spot_check(self, value, upper, threads)
+    def _false_claim(self, state: int) -> str:
+        return (
+            f"monotone: the claim is false: the best k_next does not rise with k at "
+            f"{self.name_state(state)}; set monotone=False"
+        )
+
+    def _scan_work(self) -> float:
+        return self.search_work(True) * self.grid_reward.slowdown
+
+    def _refuse_a_plainly_false_claim(self, rows: Floats) -> None:
+        stride = max(1, -(-(self.n_k - 1) // (_COARSE_POINTS - 1)))
+        coarse = self.thinned(stride)
+        trial = np.column_stack([rows[:, :-1:stride], rows[:, -1]]).reshape(-1)
+        try:
+            exact = coarse.search(trial, 0, coarse.n_states, EVERY_STATE, True, 1)
+        except InputError:  # the coarse grid leaves a state no action
+            return
+        quick = coarse.search(trial, 0, coarse.n_states, EVERY_STATE, False, 1)
+        size = np.abs(exact.rewards) + np.abs(trial)
+        if (missed := exact.excess - quick.excess > 4 * self.margin * size).any():
+            raise InputError(coarse._false_claim(int(np.argmax(missed))))
+
+    def _doubters(self, policy: Ints, upper: Floats, threads: int) -> Ints:
+        def shocks(first: int, stop: int) -> Ints:
+            w, found = np.empty((1, self.n_k)), []
+            for j in range(first, stop):
+                grid_sweeps.mix(self.discounted[j : j + 1], upper, 0, self.n_k, w)
+                test = ClaimTest(self.grid_reward, j, w[0], policy[j], upper[j])
+                found.append(test.failures() + j * self.n_k)
+            return np.concatenate(found)
+
+        return np.concatenate(over_spans(shocks, 0, self.n_z, self.search_work(False), threads))
+
+    def audit(self, policy: Ints, upper: Floats, scanned: bool, threads: int) -> bool:
+        self.reward.audit(self.k, self.z, policy.reshape(self.shape))
+        if scanned or self.proven:
+            return scanned
+        self._refuse_a_plainly_false_claim(upper.reshape(self.shape))
+        if scanned := self._scan_work() <= _CHEAP_SCAN:
+            failed = self.search(upper, 0, self.n_states, 0.0, True, threads).states
+        else:
+            failed = self._doubters(policy.reshape(self.shape), upper.reshape(self.shape), threads)
+        if len(failed):
+            raise FalseClaim(self._false_claim(failed[0]))
+        return scanned
+
+    def without_shortcut(self, found: Mistrust) -> tuple[GridProblem, str]:
+        arrays = self.grid, self.z, self.transition, self.beta
+        if isinstance(found, Miscompiled):
+            safer = GridProblem(*arrays, self.reward.plainly(), self.monotone, self.proven)
+            return safer, f"{found}, so it was called once per pair, some 300 times slower"
+        if self._scan_work() > _BEARABLE_SCAN:
+            raise InputError(str(found))
+        return self.with_reward(self.reward), f"{found}. Every action was tried instead"
+
+    @property
+    def was_misread(self) -> bool:
+        uneven = np.abs(self.transition.sum(axis=1) - 1).max() > ROW_ROUNDOFF
+        return bool(uneven) or self.reward.was_misread(self.k, self.z)
+
+    def open_ends(self) -> list[int]:
+        """The model must allow a step beyond the end. A grid that starts at zero or below, to
+        within a step, starts at a limit on borrowing."""
+        k = self.k
+        if len(k) < 3:
+            return []
+        beyond = {0: 2 * k[0] - k[1], -1: 2 * k[-1] - k[-2]}
+        return [
+            end
+            for end, k_next in beyond.items()
+            if (end or k_next > 0) and any(self.reward.allows(k[end], z, k_next) for z in self.z)
+        ]

@@ -1,61 +1,88 @@
-"""The spot check of a user's claim that the best action rises with the state."""
+"""Tests of a user's claim that the best action rises with the state, short of a full scan.
+
+Most compare a constraint with the upper bound, so that a failure proves the bound wrong. They
+look where claims fail: at staying put, which a fixed cost favours, and where the policy jumps.
+"""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
 
 import numpy as np
 
-from tasks.arrays import Floats
-from tasks.errors import InputError
-from tasks.kernels.grid_sweeps import mix
-from tasks.problem import EVERY_STATE
-from tasks.threads import over_spans
+from tasks.arrays import Floats, Ints
+from tasks.grid_reward import GridReward
 
-if TYPE_CHECKING:
-    from tasks.grid_problem import GridProblem
-
-_COARSE_POINTS = 257
-# What may be spent on full rows of the fine grid, in reward evaluations per shock.
-_WORK = 2**21
+# Reward evaluations per shock to spend on whole rows, and states at which to look closely.
+_ROW_WORK, _CLOSE_LOOKS = 2**21, 2**13
+# A difference of differences is exact to far less than this share of the terms in it.
+_NOISE = 1e-11
+_BATCH = 2**16
 
 
-def false_claim(problem: GridProblem, state: int) -> InputError:
-    return InputError(
-        f"monotone: the claim is false. In {problem.name_state(state)}, the best k_next lies "
-        "outside the range that its neighbours leave it; set monotone=False"
-    )
+def _some(states: Ints, most: int) -> Ints:
+    return states[:: -(-len(states) // most)] if len(states) else states
 
 
-def _check_coarse_grid(problem: GridProblem, rows: Floats) -> None:
-    stride = max(1, -(-(problem.n_k - 1) // (_COARSE_POINTS - 1)))
-    coarse = problem.thinned(stride)
-    trial = np.column_stack([rows[:, :-1:stride], rows[:, -1]]).reshape(-1)
-    try:
-        exact = coarse.search(trial, 0, coarse.n_states, EVERY_STATE, True, 1)
-    except InputError:  # the coarse grid leaves a state no action
-        return
-    quick = coarse.search(trial, 0, coarse.n_states, EVERY_STATE, False, 1)
-    size = np.abs(exact.rewards) + np.abs(trial)
-    if (missed := exact.excess - quick.excess > 4 * problem.margin * size).any():
-        raise false_claim(coarse, int(np.argmax(missed)))
+@dataclass
+class ClaimTest:
+    """One shock's states. `w[a]` is the discounted expected value of choosing a."""
 
+    reward: GridReward
+    j: int
+    w: Floats
+    policy: Ints
+    upper: Floats
 
-def spot_check(problem: GridProblem, value: Floats, upper: Floats, threads: int) -> None:
-    """Try every action in all states of a coarse grid, and in a seeded sample of the real one."""
-    n_k, rows = problem.n_k, value.reshape(problem.shape)
-    _check_coarse_grid(problem, rows)
-    count = min(n_k, max(4, _WORK // n_k))
-    edges = np.arange(count + 1) * n_k // count
-    sample = np.random.default_rng(0).integers(edges[:-1], edges[1:], (problem.n_z, count))
+    def _at(self, states: Ints, actions: Ints) -> Floats:
+        return self.reward.at(self.j, states.astype(np.int32), actions.astype(np.int32))
 
-    def check_shocks(first: int, stop: int) -> None:
-        w = np.empty((1, n_k))
-        for j in range(first, stop):
-            mix(problem.discounted[j : j + 1], rows, 0, n_k, w)
-            best = [problem.grid_reward.scan(j, w[0], i, i + 1) for i in sample[j].tolist()]
-            states, actions = sample[j] + j * n_k, np.concatenate(best)
-            if (missed := problem.rewards(states, actions) + w[0, actions] > upper[states]).any():
-                raise false_claim(problem, states[np.argmax(missed)])
+    def _beating(self, states: Ints, actions: Ints) -> Ints:
+        actions = np.clip(actions, 0, len(self.w) - 1)
+        return states[self._at(states, actions) + self.w[actions] > self.upper[states]]
 
-    over_spans(check_shocks, 0, problem.n_z, sample.size * n_k, threads)
+    def _crossing(self, i: Ints, low: Ints, high: Ints) -> Ints:
+        """Return the states i whose gain from `low` to `high` exceeds that of state i + 1."""
+        inside = (i >= 0) & (i + 1 < len(self.w)) & (low >= 0) & (high < len(self.w))
+        i, low, high = i[inside], low[inside], high[inside]
+        corners = np.array([self._at(s, a) for s in (i, i + 1) for a in (low, high)])
+        apart, together = corners[1] + corners[2], corners[0] + corners[3]
+        size = np.abs(np.where(np.isfinite(corners), corners, 0.0)).sum(axis=0)
+        noise = _NOISE * (size + np.abs(self.upper[i]))
+        # A penalty that stands for -inf is the same number in three corners.
+        penalty = (corners == corners.min(axis=0)).sum(axis=0) > 2
+        return i[(apart > together + noise) & ~penalty]
+
+    def _staying(self) -> Ints:
+        for first in range(0, len(self.w), _BATCH):
+            own = slice(first, min(first + _BATCH, len(self.w)))
+            states = np.arange(own.start, own.stop, dtype=np.int32)
+            beaten = self.reward.at(self.j, states, states) + self.w[own] > self.upper[own]
+            if beaten.any():
+                return states[beaten]
+        return states[:0]
+
+    def failures(self) -> Ints:
+        """Return states at which the claim is seen to fail."""
+        n, g = len(self.w), self.policy
+        steps = np.diff(g)
+        falls = _some(np.flatnonzero(steps < 0), _CLOSE_LOOKS)
+        jumps = _some(np.flatnonzero(steps > 2 + steps.max(initial=0) // 2), _CLOSE_LOOKS // 8)
+        stays = _some(np.flatnonzero(g == np.arange(n, dtype=g.dtype)), _CLOSE_LOOKS // 8)
+        spread = np.linspace(0, n - 1, min(n, _CLOSE_LOOKS)).astype(np.int64)
+        close = np.unique(np.concatenate([spread, jumps, jumps + 1, stays]))
+        a, before, after = g[close], g[np.maximum(close - 1, 0)], g[np.minimum(close + 1, n - 1)]
+        count = min(n, max(4, _ROW_WORK // n))
+        edges = np.arange(count + 1) * n // count
+        rows = np.random.default_rng(self.j).integers(edges[:-1], edges[1:])
+        rows = np.concatenate([rows, _some(jumps, count // 2), _some(jumps, count // 2) + 1])
+        best = [self.reward.scan(self.j, self.w, i, i + 1) for i in rows.tolist()]
+        return np.concatenate(
+            [
+                self._staying(),
+                self._beating(rows, np.concatenate(best)),
+                *(self._beating(close, b) for b in (a - 1, a + 1, before, after, 0 * a, 0 * a + n)),
+                self._crossing(falls, g[falls + 1], g[falls]),
+                *(self._crossing(close - s, a - t, a - t + 1) for s in (0, 1) for t in (0, 1)),
+            ]
+        )

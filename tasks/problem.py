@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from tasks.arrays import UNIT_ROUNDOFF, Floats, Ints
+from tasks.errors import InputError, Mistrust
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -142,7 +143,11 @@ class Problem(Searchable):
 
     @abstractmethod
     def chain(self, policy: Ints, threads: int) -> Chain:
-        """Return the Markov chain of a policy."""
+        """Return the chain that values a policy, with the model's rows as they are."""
+
+    @abstractmethod
+    def markov_chain(self, policy: Ints, threads: int) -> Chain:
+        """Return the chain that moves mass, whose rows sum to one whatever the model's do."""
 
     @abstractmethod
     def search_work(self, exhaustive: bool) -> float:
@@ -167,5 +172,22 @@ class Problem(Searchable):
         """Translate back; an action that a state does not have becomes -1."""
         return np.where((labels >= 0) & (labels < self.shape[-1]), labels, -1).astype(np.int32)
 
-    def audit(self, value: Floats, upper: Floats, threads: int) -> None:
-        """Test whatever the search took on trust, and raise an error if it is false."""
+    def audit(self, policy: Ints, upper: Floats, scanned: bool, threads: int) -> bool:
+        """Test whatever the search took on trust, and raise `Mistrust` if it is false.
+
+        Return whether every constraint has now been tried, given whether the search did that.
+        """
+        return scanned
+
+    def without_shortcut(self, found: Mistrust) -> tuple[Problem, str]:
+        """Return the problem to solve instead, and a warning; or raise an `InputError`."""
+        raise InputError(str(found))
+
+    @property
+    def was_misread(self) -> bool:
+        """Whether version 0.1, which made fewer checks, may have stored a wrong answer."""
+        return False
+
+    def open_ends(self) -> list[int]:
+        """Return the ends of `k`, 0 or -1, at which mass means that the grid is too short."""
+        return []

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tasks.arrays import Floats, Ints
+from tasks.grid_reward import BatchReward, GridReward
 from tasks.kernels import grid_pivots, grid_search
 from tasks.kernels.jit import Kernel
 from tasks.kernels.utility import Isoelastic, utility_terms
@@ -28,35 +29,20 @@ class Reward(ABC):
     @abstractmethod
     def on(self, k: Floats, z: Floats) -> GridReward: ...
 
-    def explain(self, k: float, z: float, k_next: float) -> str | None:
-        """Say why a reward came out as NaN, if there is more to say."""
-        return None
+    def audit(self, k: Floats, z: Floats, policy: Ints) -> None:  # noqa: B027
+        """Raise `Miscompiled` if what the searches saw is not what the user wrote."""
 
+    def plainly(self) -> Reward:
+        """Return the same reward, evaluated by Python alone."""
+        return self
 
-class GridReward(ABC):
-    """A reward on one grid. Each method takes a shock j and positions along the grid.
+    def allows(self, k: float, z: float, k_next: float) -> bool:
+        """Whether a choice, which may lie off the grid, is known to be feasible."""
+        return True
 
-    `w[a]` is the discounted expected value of choosing a.
-    """
-
-    @abstractmethod
-    def at(self, j: int, states: Ints, actions: Ints) -> Floats:
-        """Return the rewards of pairs."""
-
-    @abstractmethod
-    def scan(self, j: int, w: Floats, start: int, stop: int) -> Ints:
-        """Return each state's best action, trying all of them."""
-
-    @abstractmethod
-    def bisect(self, j: int, w: Floats, start: int, stop: int) -> Ints:
-        """Return each state's best action, given that it rises with the state."""
-
-    @abstractmethod
-    def climb(
-        self, j: int, w: Floats, start: int, stop: int,
-        policy: Ints, earned: Floats, scale: Floats, slack: float,
-    ) -> Cuts:  # fmt: skip
-        """Return actions near the policy's that gain more than slack * |scale| over it."""
+    def was_misread(self, k: Floats, z: Floats) -> bool:
+        """Whether version 0.1, which made fewer checks, may have solved another model."""
+        return False
 
 
 class Kernels(NamedTuple):
@@ -79,7 +65,7 @@ class CompiledReward(GridReward):
     x: Floats | list[Floats]  # per shock: what the formula knows of each state
     z: Floats
     k: Floats
-    #: Whether x is a budget, so that only k_next < x need be tried.
+    #: Whether x is a budget, so that only k_next <= x need be tried.
     budgeted: bool = False
 
     def _row(self, j: int) -> tuple[Any, ...]:
@@ -90,19 +76,27 @@ class CompiledReward(GridReward):
         self.kernels.rewards_at(*self._row(j), states, actions, out)
         return out
 
+    @property
+    def _carefully(self) -> BatchReward:
+        """The same searches through `at`, for where a kernel meets NaN or +inf."""
+        return BatchReward(self.at, len(self.k))
+
     def scan(self, j: int, w: Floats, start: int, stop: int) -> Ints:
         if self.budgeted:
-            last = np.searchsorted(self.k, self.x[j][start:stop]) - 1
+            last = np.searchsorted(self.k, self.x[j][start:stop], "right") - 1
         else:
             last = np.full(stop - start, len(self.k) - 1)
         action, keys = np.empty(stop - start, np.int32), np.empty(grid_search.TILE, np.int64)
         self.kernels.scan(*self._row(j), w, start, last, keys, action)
+        if len(doubts := np.flatnonzero(action == grid_search.DOUBT)):
+            action[doubts] = self._carefully.scan_states(j, w, (start + doubts).astype(np.int32))
         return action
 
     def bisect(self, j: int, w: Floats, start: int, stop: int) -> Ints:
         action, keys = np.empty(len(self.k), np.int32), np.empty(grid_search.TILE, np.int64)
-        self.kernels.bisect(*self._row(j), w, start, stop, keys, action)
-        return action[start:stop]
+        if self.kernels.bisect(*self._row(j), w, start, stop, keys, action):
+            return action[start:stop]
+        return self._carefully.bisect(j, w, start, stop)
 
     def climb(
         self, j: int, w: Floats, start: int, stop: int,
@@ -126,7 +120,8 @@ class Consumption(Reward):
     """u(resources - k_next), with u(c) = c^rho / rho, and log c at rho = 0.
 
     Resources are `wage * z * k**alpha + carry * k`. They rise with k and u is concave, so the
-    best action rises with k for any trial value function.
+    best action rises with k for any trial value function. Zero consumption is feasible where
+    its utility is finite: for rho > 0.
     """
 
     rho: float
@@ -150,3 +145,10 @@ class Consumption(Reward):
     def on(self, k: Floats, z: Floats) -> GridReward:
         terms = utility_terms(self.rho)
         return CompiledReward(Kernels(), terms, self.resources(k, z), z, k, budgeted=True)
+
+    def was_misread(self, k: Floats, z: Floats) -> bool:
+        # It took zero consumption for infeasible.
+        return self.rho > 0 and any(
+            (k.take(np.searchsorted(k, row), mode="clip") == row).any()
+            for row in self.resources(k, z)
+        )

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from tasks.arrays import Floats, Ints
-from tasks.batch_reward import BatchReward
-from tasks.errors import InputError
+from tasks.errors import InputError, Miscompiled, Mistrust
 from tasks.grid_problem import GridProblem
+from tasks.grid_reward import BatchReward, GridReward
 from tasks.problem import Problem
-from tasks.rewards import GridReward, Reward
+from tasks.rewards import Reward
 from tasks.table_problem import TableProblem
 
 
@@ -23,9 +23,17 @@ class SideCosts(Protocol):
     def priced(self, weight: float, prices: Floats) -> Problem:
         """Return the problem with the reward `weight * reward - prices . costs`."""
 
+    def audit(self, policy: Ints) -> None:
+        """Raise `Miscompiled` if the costs are not what the user wrote."""
+        return None
+
+    def without_shortcut(self, problem: Any, found: Mistrust) -> SideCosts:
+        """Return the costs that go with `Problem.without_shortcut`."""
+        return self
+
 
 @dataclass
-class TableCosts:
+class TableCosts(SideCosts):
     problem: TableProblem
     #: (costs, pairs)
     costs: Floats
@@ -72,9 +80,12 @@ class _Priced(Reward):
 
         return BatchReward(evaluate, len(k))
 
+    def audit(self, k: Floats, z: Floats, policy: Ints) -> None:
+        self.reward.audit(k, z, policy)
+
 
 @dataclass
-class GridCosts:
+class GridCosts(SideCosts):
     problem: GridProblem
     costs: list[Reward]
 
@@ -83,3 +94,11 @@ class GridCosts:
 
     def priced(self, weight: float, prices: Floats) -> Problem:
         return self.problem.with_reward(_Priced(self.problem.reward, self.costs, weight, prices))
+
+    def audit(self, policy: Ints) -> None:
+        for cost in self.costs:
+            cost.audit(self.problem.k, self.problem.z, policy.reshape(self.problem.shape))
+
+    def without_shortcut(self, problem: Any, found: Mistrust) -> SideCosts:
+        plainly = isinstance(found, Miscompiled)
+        return GridCosts(problem, [cost.plainly() if plainly else cost for cost in self.costs])

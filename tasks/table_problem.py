@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from tasks.arrays import Floats, Ints
+from tasks.arrays import ROW_ROUNDOFF, Floats, Ints
 from tasks.evaluation import Chain, Pace, csr_rows
 from tasks.kernels import sparse
 from tasks.kernels.cuts import keep_violated
@@ -151,6 +151,23 @@ class TableProblem(Problem):
 
     def chain(self, policy: Ints, threads: int) -> TableChain:
         return TableChain(self.table, policy, threads)
+
+    @property
+    def was_misread(self) -> bool:
+        return self._uneven
+
+    @property
+    def _uneven(self) -> bool:
+        return max(abs(total - 1) for total in self.table.sums) > ROW_ROUNDOFF
+
+    def markov_chain(self, policy: Ints, threads: int) -> TableChain:
+        if not self._uneven:
+            return self.chain(policy, threads)
+        states = np.arange(self.n_states + 1)
+        rows = self.transitions(states[:-1], policy)
+        rows.data /= np.repeat(rows.sum(axis=1), np.diff(rows.indptr))
+        table = Table(0, states, np.zeros(self.n_states), rows, self.beta, (1.0, 1.0))
+        return TableChain(table, np.zeros_like(policy), threads)
 
     def search_work(self, exhaustive: bool) -> float:
         return len(self.table.arrays[2])

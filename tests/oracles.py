@@ -21,8 +21,9 @@ EXACT_METHODS = [
 
 
 def utility(c, rho):
-    safe = np.where(c > 0, c, 1.0)
-    return np.where(c > 0, np.log(safe) if rho == 0 else safe**rho / rho, -np.inf)
+    feasible = c >= 0 if rho > 0 else c > 0
+    safe = np.where(feasible, c, 1.0)
+    return np.where(feasible, np.log(safe) if rho == 0 else safe**rho / rho, -np.inf)
 
 
 def reward_table(model):

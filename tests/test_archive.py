@@ -2,6 +2,7 @@ import errno
 import json
 import os
 import shutil
+import warnings
 import zipfile
 from pathlib import Path
 
@@ -11,6 +12,8 @@ import xarray
 import zarr
 
 import bellmanlp as bl
+from bellmanlp._audit import _verify_point
+from bellmanlp._points import Options, as_method, make_point
 from pipeline.checkpoints import Checkpoint
 from pipeline.methods import solve
 from pipeline.points import new_run
@@ -19,6 +22,7 @@ from storage.format import Array
 from storage.reader import Reader
 from storage.writer import Writer, point_files
 from tests.commands import ROOT, call, rows
+from tests.misread import MODELS
 from tests.oracles import HARD, random_mdp
 
 pytestmark = pytest.mark.filterwarnings("ignore:the approximation is not concave")
@@ -136,17 +140,48 @@ def test_a_damaged_root_is_noticed_and_repaired(archive, file):
     assert call("verify", archive).returncode == 0
 
 
-@pytest.mark.parametrize(("name", "change"), [("upper", -1e-7), ("lower", 1e-7), ("policy", 1)])
-def test_wrong_numbers_with_valid_checksums_fail_verification(archive, name, change):
+def forge(archive, name, alter):
     reader, point = Reader(archive), first_point(archive).name
     record = {key: value for key, value in reader.record(point).items() if key != "checksum"}
     data = {array: reader.array(record, array) for array in record["arrays"]}
-    data[name][0, 5] += change
+    alter(data[name])
     arrays = {n: Array(a, tuple(f"{n}{axis}" for axis in range(a.ndim))) for n, a in data.items()}
     with Writer(archive) as writer:
         writer.commit(point, writer.stage(point_files(record, arrays)))
+
+
+@pytest.mark.parametrize(("name", "change"), [("upper", -1e-7), ("lower", 1e-7), ("policy", 1)])
+def test_wrong_numbers_with_valid_checksums_fail_verification(archive, name, change):
+    forge(archive, name, lambda data: np.add.at(data, (0, 5), change))
     checked = call("verify", archive)
     assert checked.returncode == 1 and "bound" in checked.stdout and "k index 5" in checked.stdout
+
+
+def test_a_stored_distribution_of_zeros_fails_verification_and_is_not_returned(archive):
+    forge(archive, "ergodic", lambda data: data.fill(0))
+    checked = call("verify", archive)
+    assert checked.returncode == 1 and "distribution sums to 0" in checked.stdout
+    with pytest.warns(bl.BellmanWarning, match="computed again"):
+        found = bl.open_archive(archive).select(beta=0.9).ergodic()
+    assert found.distributions[0].sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_verify_names_the_first_releases_wrong_answers_and_a_run_repairs_them(name, tmp_path):
+    zipfile.ZipFile(FORMAT_1.with_name("misread.zip")).extractall(tmp_path)
+    point = make_point(MODELS[name], as_method("auto"), Options()).id
+
+    def finding():
+        opened = bl.open_archive(tmp_path, run_code=True)
+        return _verify_point(opened, opened._records[point])
+
+    before = snapshot(tmp_path / "points" / point)
+    assert finding().passed == (name == "sound")
+    with warnings.catch_warnings(action="ignore"):
+        assert len(bl.sweep(MODELS[name], {}, out=tmp_path)) == len(MODELS)
+    assert (snapshot(tmp_path / "points" / point) == before) == (name == "sound")
+    assert finding().passed or "failed: reward: raised UnboundLocalError" in finding().message
+    assert finding().passed == (name != "unassigned")
 
 
 def test_a_newer_format_is_refused(archive):

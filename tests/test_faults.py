@@ -3,13 +3,16 @@
 import os
 import random
 import signal
+import threading
 import time
 from contextlib import contextmanager, suppress
 
+import highspy
 import psutil
 import pytest
 
 import bellmanlp as bl
+from pipeline.highs import LinearProgram
 from tests.commands import assert_same_points, call, rows, run, start, wait_until
 
 SWEEP = """
@@ -143,3 +146,22 @@ def test_a_signal_stops_everything_and_keeps_what_is_finished(tmp_path, number):
     assert "interrupted" in messages and "Traceback" not in messages
     assert [row["status"] for row in rows(tmp_path / "a")] == ["converged"]
     assert checkpoints(tmp_path)
+
+
+def test_ctrl_c_does_not_wait_for_highs_to_set_up(monkeypatch):
+    release, setting_up = threading.Event(), threading.Event()
+
+    def interrupt():
+        if setting_up.is_set():
+            raise KeyboardInterrupt
+
+    def deaf_run(_):
+        setting_up.set()
+        release.wait(30)
+        setting_up.clear()
+
+    monkeypatch.setattr(highspy.Highs, "run", deaf_run)
+    with pytest.raises(KeyboardInterrupt):
+        LinearProgram(interrupt).solve()
+    assert setting_up.is_set()
+    release.set()

@@ -70,6 +70,10 @@ BOMB = "a0: &a0 [1,1,1,1,1,1,1,1,1]\n" + "".join(
         (CLEAN.encode("cp1252"), "line 1 is not UTF-8"),
         (CLEAN.replace("]", ""), "not valid YAML"),
         ("model: !!python/object/apply:os.getcwd []", "not valid YAML"),
+        (CLEAN + "search: !!bool x", "line 8: not valid YAML ('x' is not a bool)"),
+        (CLEAN + "search: !!float ''", "line 8: not valid YAML"),
+        (CLEAN + "search: !!omap [{a: 1}, {a: 2}]", "not valid YAML"),
+        (f"%YAML 1.3\n---\n{CLEAN}", "line 1: YAML 1.3 is not known; remove"),
         ("", "is empty"),
         ("name: x", "model: missing"),
         pytest.param("#" * 1_000_001, "larger than 1,000,000 bytes", id="large"),
@@ -126,6 +130,12 @@ def test_an_mdp_is_loaded_from_npz(tmp_path, is_sparse):
         (0.5, [1, 2]),
         (0.75, [1, 2]),
     ]
+
+
+def test_a_table_named_p_is_laid_out_by_action(tmp_path):
+    np.savez(tmp_path / "m.npz", R=[[1, 0], [0, 2]], P=[[[1, 0], [1, 0]], [[0, 1], [0, 1]]])
+    (point,) = points(tmp_path, "model: {kind: mdp, file: m.npz, beta: 0.5}")
+    assert point.problem.transitions(np.array([0]), np.array([1])).toarray().tolist() == [[0, 1]]
 
 
 def test_editing_a_model_file_makes_new_points(tmp_path):

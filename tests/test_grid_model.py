@@ -1,12 +1,14 @@
 import math
 import pickle
+import warnings
 from fractions import Fraction
 
 import numpy as np
 import pytest
 
 import bellmanlp as bl
-from tasks import user_reward
+from tasks import grid_problem, user_reward
+from tests.misread import adjusting
 from tests.oracles import assert_brackets, exact
 
 BASE = bl.Growth(n_k=257)
@@ -32,7 +34,7 @@ def table(model, function):
 def test_the_growth_model_as_a_user_writes_it(monotone):
     model = bl.GridModel(**SETTING, reward=growth, monotone=monotone)
     solution, built_in = bl.solve(model), bl.solve(BASE)
-    assert solution.search == ("monotone" if monotone else "exhaustive")
+    assert solution.search == "exhaustive"  # a scan this cheap replaces the claim
     np.testing.assert_array_equal(solution.policy, built_in.policy)
     np.testing.assert_allclose(solution.value, built_in.value, rtol=1e-12)
 
@@ -40,7 +42,7 @@ def test_the_growth_model_as_a_user_writes_it(monotone):
 def test_parameters_vary_without_compiling_again():
     model = pickle.loads(pickle.dumps(bl.GridModel(**SETTING, reward=growth, monotone=True)))
     bl.solve(model)
-    kernels = user_reward._loaded[model.reward.digest, False].kernels
+    kernels = user_reward._compiled[model.reward.digest, False][1]
     compiled = [len(kernel.signatures) for kernel in kernels]
     for rho in (-2.0, -0.7):
         expected = bl.solve(bl.Growth(k_grid=BASE.k, rho=rho, alpha=0.3)).value
@@ -111,6 +113,70 @@ def test_rewards_without_structure_agree_with_quantecon(case, method):
 def test_a_false_claim_of_monotonicity_fails(case, n_k):
     with pytest.raises(bl.InputError, match=r"monotone: the claim is false.*k index"):
         bl.solve(lumpy_model(case).replace(monotone=True, k_grid=np.linspace(0, 10, n_k)))
+
+
+def test_a_true_claim_on_a_large_grid_is_relied_on_and_says_so():
+    large = {**SETTING, "k_grid": bl.Growth(n_k=20001).k}
+    solution = bl.solve(bl.GridModel(**large, reward=growth, monotone=True))
+    assert solution.search == "monotone"
+    np.testing.assert_allclose(solution.value, bl.solve(bl.Growth(**large)).value, rtol=1e-12)
+
+
+@pytest.mark.parametrize(("n_k", "first"), [(2000, 12.58889647), (20_000, 12.58890709)])
+def test_a_small_fixed_cost_defeats_the_claim_and_not_the_answer(n_k, first):
+    with pytest.warns(bl.BellmanWarning, match="claim is false.*Every action was tried"):
+        solution = bl.solve(adjusting(n_k))
+    assert solution.converged and solution.search == "exhaustive"
+    assert solution.value[0, 0] == pytest.approx(first, abs=1e-8)
+
+
+@pytest.mark.parametrize("cost", [1e-4, 1e-8])
+def test_a_false_claim_on_a_grid_too_large_to_scan_is_an_error(cost):
+    with pytest.raises(bl.InputError, match=r"claim is false.*set monotone=False"):
+        bl.solve(adjusting(200_001, cost))
+
+
+def frictions(k, z, k_next, case=0, size=1e-4, at=2.0):
+    c, move = z * k**0.4 + 0.9 * k - k_next, k_next - k
+    if case == 0:  # a penalty in place of -inf, under which the claim is as good as true
+        return math.log(c) if c > 0 else -1e10
+    paid = (
+        move != 0,
+        move > 0,
+        move != 0 and abs(k - at) < 0.2,
+        k_next > at,  # harmless: it does not depend on k
+        abs(move) > 0.01 * at,
+        c < 0.6 * at,
+    )[case - 1]
+    return math.log(c) - size * paid if c > 0 else -math.inf
+
+
+@pytest.mark.parametrize("seed", range(42))
+def test_without_a_full_scan_no_false_claim_gives_a_wrong_bound(seed, monkeypatch):
+    monkeypatch.setattr(grid_problem, "_CHEAP_SCAN", 0)
+    monkeypatch.setattr(grid_problem, "_COARSE_POINTS", 2)
+    monkeypatch.setattr("tasks.monotonicity._ROW_WORK", 0)
+    rng, kind = np.random.default_rng(seed), seed % 7
+    params = {"case": kind, "size": 10 ** rng.uniform(-7, -2), "at": rng.uniform(1, 4)}
+    model = bl.GridModel(
+        reward=frictions,
+        params=params,
+        k_min=0.5,
+        k_max=8,
+        n_k=700,
+        beta=0.95,
+        shocks=bl.rouwenhorst(2, 0.9, 0.1),
+    )
+    with warnings.catch_warnings(action="ignore"):
+        claimed = bl.solve(model.replace(monotone=True))
+    assert (claimed.upper >= bl.solve(model).lower).all()
+    assert claimed.search == "monotone" or kind not in (0, 4)
+
+
+def test_exhaustive_search_needs_no_claim():
+    model = lumpy_model(3)
+    claimed = bl.solve(model.replace(monotone=True), search="exhaustive")
+    np.testing.assert_array_equal(claimed.policy, bl.solve(model).policy)
 
 
 @pytest.mark.parametrize(

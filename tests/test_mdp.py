@@ -146,3 +146,53 @@ def test_two_large_classes_that_no_factorisation_suits():
 def test_bad_input_names_the_state(arguments, message):
     with pytest.raises(bl.InputError, match=message):
         bl.solve(bl.MDP(*arguments))
+
+
+def forest(ages):
+    """Return P and R for waiting and for cutting."""
+    wait, cut = np.zeros((2, ages, ages))
+    wait[np.arange(ages), np.minimum(np.arange(ages) + 1, ages - 1)] = 0.9
+    wait[:, 0], cut[:, 0] = 0.1, 1.0
+    pay = {2: [[0, 0], [4, 2]], 3: [[0, 0], [0, 1], [4, 2]]}[ages]
+    return np.array([wait, cut]), np.array(pay, float)
+
+
+LISTINGS = {
+    "array": np.array,
+    "lists": np.ndarray.tolist,
+    "sparse": lambda table: [sparse.csr_matrix(part) for part in table],
+    "objects": lambda table: np.array([sparse.coo_matrix(part) for part in table], object),
+}
+
+
+@pytest.mark.parametrize("listing", LISTINGS)
+@pytest.mark.parametrize(("ages", "value"), [(3, [26.244, 29.484, 33.484]), (2, [32.4, 36.4])])
+def test_the_toolboxs_forest_in_every_layout(ages, value, listing):
+    (P, R), listed = forest(ages), LISTINGS[listing]
+    by_transition = np.where(P > 0, R.T[:, :, None], np.nan)
+    for rewards in (R, sparse.csr_array(R), listed(by_transition)):
+        assert bl.solve(bl.MDP.from_toolbox(listed(P), rewards, 0.9)).value == pytest.approx(value)
+    by_state = bl.solve(bl.MDP.from_toolbox(listed(P), R[:, 0], 0.9))
+    assert by_state.value == pytest.approx(value)  # waiting is always best
+
+
+def test_tables_laid_out_by_action_are_pointed_to_from_toolbox():
+    P, R = forest(3)
+    for arguments in ((R, P), (P, R), (R, LISTINGS["sparse"](P))):
+        with pytest.raises(bl.InputError, match=r"MDP\.from_toolbox"):
+            bl.MDP(*arguments, 0.9)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda P, R: (P.transpose(1, 0, 2), R), r"P: got 3 of shape \(2, 3\).*MDP\(R, Q"),
+        (lambda P, R: (P, R.T), r"R: got shape \(2, 3\); for this P give"),
+        (lambda P, R: (R, P), r"P: got shape \(3, 2\)"),
+        (lambda P, R: ([], R), "P: got 0"),
+        (lambda P, R: (P * 0.9, R), "P: the row of state 0, action 0 sums to 0.9"),
+    ],
+)
+def test_bad_toolbox_tables_are_named(change, message):
+    with pytest.raises(bl.InputError, match=message):
+        bl.MDP.from_toolbox(*change(*forest(3)), 0.9)

@@ -1,16 +1,17 @@
 import numpy as np
 import pytest
 import quantecon
+from scipy import sparse
 
 import bellmanlp as bl
-from tests.oracles import random_mdp
+from tests.oracles import EXACT_METHODS, assert_brackets, exact, random_mdp
 
 
 @pytest.mark.parametrize(
     ("fields", "message"),
     [
-        ({"beta": 1}, r"beta: got 1; choose a number in \(0, 1\)"),
-        ({"beta": 0}, "beta: got 0"),
+        ({"beta": 1}, r"beta: got 1; choose a number in \[0, 1\)"),
+        ({"beta": -0.1}, "beta: got -0.1"),
         ({"beta": np.nan}, "beta: got nan"),
         ({"beta": "0,98"}, "beta: got '0,98'; write a number"),
         ({"rho": 2}, "rho is one minus the risk aversion"),
@@ -28,7 +29,7 @@ from tests.oracles import random_mdp
         ({"k_grid": [1, 3, 2]}, "k_grid: entry 2 .* sort it"),
         ({"k_grid": [1, 2], "n_k": 3}, "n_k: k_grid fixes it"),
         ({"k_min": 9, "k_max": 5}, "k_max: 5 is not above"),
-        ({"k_min": 0}, r"k_min: no feasible action in state \(z index 0, k index 0\)"),
+        ({"k_min": 0, "rho": 0}, r"k_min: no feasible action in state \(z index 0, k index 0\)"),
         ({"betta": 0.9}, "betta: not a field of Growth; did you mean 'beta'"),
         ({"shocks": {"kind": "tauchen", "n": 3, "persistence": 1}}, "shocks.persistence: got 1"),
     ],
@@ -76,6 +77,68 @@ def test_discretised_shocks_match_quantecon(name, n, persistence):
     z, transition = getattr(bl, name)(n, persistence, 0.1)
     np.testing.assert_allclose(np.log(z), theirs.state_values, atol=1e-14)
     np.testing.assert_allclose(transition, theirs.P, atol=1e-14)
+
+
+@pytest.mark.filterwarnings("ignore:The API of rouwenhorst")
+def test_quantecons_constant_and_width_translate_as_the_manual_says():
+    n, rho, sigma, mu = 5, 0.9, 0.4, 1.0
+    ours = bl.tauchen(n, rho, sigma, mean=mu / (1 - rho), width=6, log=False)
+    other = bl.rouwenhorst(n, rho, sigma, mean=mu / (1 - rho), log=False)
+    theirs = quantecon.tauchen(n, rho, sigma, mu, 6), quantecon.rouwenhorst(n, rho, sigma, mu)
+    for (z, transition), chain in zip((ours, other), theirs, strict=True):
+        np.testing.assert_allclose(z, chain.state_values, rtol=1e-13)
+        np.testing.assert_allclose(transition, chain.P, atol=1e-14)
+
+
+@pytest.mark.parametrize("matrix", [np.array, sparse.csr_matrix])
+def test_a_quantecon_chain_is_taken_as_it_is(matrix):
+    z, rows = [0.5, 2.0], [[0.7, 0.3], [0.4, 0.6]]
+    expected = bl.solve(bl.Savings(n_k=50, z=z, transition=rows)).value
+    for shocks in (quantecon.MarkovChain(matrix(rows), z), [z, matrix(rows)]):
+        np.testing.assert_array_equal(bl.solve(bl.Savings(n_k=50, shocks=shocks)).value, expected)
+    with pytest.raises(bl.InputError, match=r"shocks: .*state_values=z"):
+        bl.Growth(shocks=quantecon.MarkovChain(matrix(rows)))
+
+
+def test_a_chain_of_logs_gets_a_hint():
+    logs = quantecon.tauchen(3, 0.5, 0.1)
+    for model in (bl.Growth, bl.Savings):
+        with pytest.raises(bl.InputError, match=r"not logs.*np\.exp"):
+            model(shocks=logs)
+    with pytest.warns(bl.BellmanWarning, match="negative income.*not logs"):
+        assert bl.Savings(shocks=logs, k_min=50, k_max=60).z[0] == logs.state_values[0]
+
+
+@pytest.mark.parametrize("method", [*EXACT_METHODS, bl.Spline(partitions=4)], ids=str)
+@pytest.mark.filterwarnings("ignore:the approximation is not concave")
+def test_a_myopic_planner_takes_the_best_reward(method):
+    solution = bl.solve(model := bl.Growth(beta=0, n_k=70), method)
+    best = 2 * np.sqrt(model.z[:, None] * model.k**0.33 + model.k - model.k_min)
+    assert solution.converged and not solution.policy.any()
+    assert_brackets(solution, best)
+    reward, matrix = random_mdp(0)
+    if not solution.spline:
+        table = bl.solve(bl.MDP(reward, matrix, 0), method)
+        np.testing.assert_allclose(table.value, reward.max(axis=1))
+        np.testing.assert_allclose(table.occupancy(), 1)
+
+
+@pytest.mark.parametrize("search", ["auto", "exhaustive"])
+@pytest.mark.parametrize(
+    "model",
+    [
+        bl.Growth(k_min=0, n_k=300),
+        bl.Growth(k_grid=np.linspace(0, 2, 200), rho=0.3, delta=1),
+        bl.Savings(rho=0.5, z=[0, 1], n_k=200),
+        bl.Savings(rho=0.7, w=0, r=0, z=[1], k_grid=range(40)),
+        bl.Savings(rho=1, r=1.0, beta=0.9, z=[1.0], k_grid=[0, 1, 3, 7]),
+    ],
+    ids=repr,
+)
+def test_zero_consumption_is_feasible_where_its_utility_is_finite(model, search):
+    solution = bl.solve(model, search=search)
+    assert solution.converged and solution.consumption.min() == 0
+    assert_brackets(solution, exact(model)[0])
 
 
 def test_a_simulation_is_seeded_follows_the_policy_and_matches_the_ergodic_mean():

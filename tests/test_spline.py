@@ -82,6 +82,23 @@ def test_the_bounds_bracket_the_exact_value(seed):
     assert solution.spline.ergodic_gap <= solution.gap * (1 + 1e-9)
 
 
+@pytest.mark.parametrize(
+    ("rho", "k_min", "options"),
+    [
+        (-10, 0.01, {"partitions": 10}),
+        (-10, 1e-6, {"partitions": 20, "weights": "relative"}),
+        (-20, 0.01, {"partitions": 10, "shape": "concave"}),
+        (-20, 0.01, {"basis": "chebyshev", "degree": 12}),
+        (0.5, 0, {"partitions": 10}),
+    ],
+)
+def test_values_that_span_many_magnitudes_are_scaled_for_highs(rho, k_min, options):
+    model = bl.Growth(n_k=257, rho=rho, k_min=k_min, k_max=800)
+    solution, tight = bl.solve(model, bl.Spline(**options)), bl.solve(model)
+    assert solution.converged
+    assert (solution.lower <= tight.upper).all() and (tight.lower <= solution.upper).all()
+
+
 def test_adaptation_reaches_a_target_on_a_fine_grid():
     method = bl.Spline(partitions=10, adapt="relative", target_gap=1e-4, max_partitions=160)
     solution = bl.solve(MODEL.replace(n_k=65537), method)

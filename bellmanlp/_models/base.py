@@ -41,8 +41,8 @@ def stored(arrays: dict[str, Array], name: str, data: np.ndarray) -> Record:
 
 class Model(checks.Specification, ABC):
     _kind: ClassVar[str]
-    #: The ends of the grid at which ergodic mass means that the grid is too short.
-    _open_ends: ClassVar[tuple[str, ...]] = ()
+    #: Whether the lower end of the grid is a limit of the model, wherever it lies.
+    _has_floor: ClassVar[bool] = False
     beta: float
 
     @abstractmethod
@@ -65,7 +65,7 @@ class Model(checks.Specification, ABC):
         return []
 
     def _check_beta(self) -> None:
-        self._set(beta=checks.number("beta", self.beta, "(0, 1)", ", such as 0.98"))
+        self._set(beta=checks.number("beta", self.beta, "[0, 1)", ", such as 0.98"))
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some fields changed. Defaults that depend on them are redone."""
@@ -77,7 +77,6 @@ class Model(checks.Specification, ABC):
 class OnGrid(Model):
     """A choice of next period's k from a grid, under a Markov shock z."""
 
-    _open_ends: ClassVar[tuple[str, ...]] = ("k_min", "k_max")
     _default_shocks: ClassVar[tuple[Any, Any]] = ((1.0,), None)
 
     beta: float = None  # type: ignore[assignment]
@@ -104,13 +103,16 @@ class OnGrid(Model):
         z, transition = self.z.copy(), self.transition.copy()  # kernels want them writable
         return GridProblem(self._grid(), z, transition, self.beta, reward, monotone, proven)
 
+    def _read_shocks(self) -> tuple[Any, Any]:
+        return read_shocks(self.shocks)
+
     def _check_shocks(self) -> None:
         self._check_beta()
         z, transition = self.z, self.transition
         if self.shocks is not None:
             if z is not None or transition is not None:
                 raise InputError("shocks: give either shocks, or z and transition")
-            z, transition = read_shocks(self.shocks)
+            z, transition = self._read_shocks()
             given = [name for name in self._given if name != "shocks"]
             self._set(_given=(*given, "z", "transition"), shocks=None)
         z = self._default_shocks[0] if z is None else z
@@ -119,6 +121,7 @@ class OnGrid(Model):
             transition = [[1.0]] if len(z) == 1 else self._default_shocks[1]
             if transition is None or len(transition) != len(z):
                 raise InputError(f"transition: missing; give a {len(z)} by {len(z)} matrix for z")
+        transition = transition.toarray() if hasattr(transition, "toarray") else transition
         transition = checks.floats("transition", transition, finite=False)
         if transition.shape != (len(z), len(z)):
             raise InputError(

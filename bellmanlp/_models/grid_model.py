@@ -44,11 +44,11 @@ def bind(field: str, function: Captured, leading: int, given: Mapping[str, Any])
         if name not in given and default is inspect.Parameter.empty:
             raise InputError(f"params: {field} needs {name!r}; give it a value, or a default")
     values = {**defaults, **given}
-    # A default that is not a number stays with the function.
+    # A default that is not a finite number stays with the function.
     return {
         name: _parameter(name, value)
         for name, value in values.items()
-        if name in given or isinstance(value, int | float | np.number)
+        if name in given or (isinstance(value, int | float | np.number) and np.abs(value) < np.inf)
     }
 
 
@@ -63,7 +63,8 @@ class GridModel(OnGrid):
     those choices within the period.
 
     `monotone=True` declares that the best k_next rises with k for any trial value function.
-    The bounds then rest on that claim, which is spot-checked. Otherwise every action is tried.
+    Unless a full scan is cheap, the bounds then rest on that claim, which is tested where such
+    claims fail. Otherwise every action is tried.
 
     The grid and the shocks are given as in `Growth`. The function, and the globals that it
     reads, are copied when the model is built.
@@ -95,12 +96,16 @@ class GridModel(OnGrid):
             params["beta"] = self.beta
         self._set(params=MappingProxyType(params))
 
+    @property
+    def _parameter_names(self) -> list[str]:
+        return [name for name, _ in self.reward.arguments[3 + (self.static_grid is not None) :]]
+
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "params": dict(self.params)}
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some fields, or some of the reward's parameters, changed."""
-        checks.known_keys(changes, (*self._field_names(), *self.params), "this GridModel")
+        checks.known_keys(changes, (*self._field_names(), *self._parameter_names), "this GridModel")
         named = {n: changes.pop(n) for n in list(changes) if n not in self._field_names()}
         if "reward" not in changes:
             changes["params"] = {**self.params, **changes.get("params", {}), **named}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -10,9 +11,15 @@ import numpy as np
 
 from bellmanlp import _checks as checks
 from bellmanlp._models.base import OnGrid
-from tasks.errors import InputError
+from bellmanlp._models.shocks import is_chain
+from tasks.errors import BellmanWarning, InputError
 from tasks.grid_problem import GridProblem
 from tasks.rewards import Consumption
+
+_LOGS = (
+    "give z in positive levels, not logs: for a chain of logs, pass "
+    "shocks=(np.exp(chain.state_values), chain.P)"
+)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -32,7 +39,8 @@ class ConsumptionModel(OnGrid):
     def _check_feasible(self, fix: str) -> None:
         """Resources rise with k, so if any state has no feasible action, one at k_min has none."""
         left = self._reward().resources(np.array([self.k_min]), self.z)[:, 0] - self.k_min
-        if left.min() <= 0:
+        if left.min() < 0 or (left.min() == 0 and self.rho <= 0):
+            fix = _LOGS if self.z.min() < 0 else fix
             j, field = int(np.argmin(left)), "k_min" if self.k_grid is None else "k_grid"
             raise InputError(
                 f"{field}: no feasible action in state (z index {j}, k index 0), where z = "
@@ -49,7 +57,8 @@ class Growth(ConsumptionModel):
     default those overhang the lowest and highest steady states by an eighth of their distance.
 
     Shocks are `z` (n_z,) and `transition` (n_z, n_z), or `shocks=tauchen(...)`. A row that does
-    not sum to one within 1e-6 needs `row_sums="normalize"` or `"as_given"`.
+    not sum to one within 1e-6 needs `row_sums="normalize"` or `"as_given"`. Distributions and
+    simulation use the normalised rows either way.
     """
 
     _kind: ClassVar[str] = "growth"
@@ -68,17 +77,18 @@ class Growth(ConsumptionModel):
             delta=checks.number("delta", self.delta, "[0, 1]"),
         )
         if self.z.min() <= 0:
-            raise InputError(f"z: got {self.z.min():g}; give positive levels, not logs")
+            raise InputError(f"z: got {self.z.min():g}; {_LOGS}")
         self._check_grid()
         if self.k_min < 0:
-            raise InputError(f"k_min: got {self.k_min:g}; start the grid above zero")
+            raise InputError(f"k_min: got {self.k_min:g}; start the grid at zero or above")
         self._check_feasible("start the grid above zero and below the lowest steady state")
 
     def _reward(self) -> Consumption:
         return Consumption(self.rho, self.alpha, carry=1 - self.delta)
 
     def _default_ends(self) -> tuple[float, float]:
-        product = self.beta * self.alpha * self.z / (1 - (1 - self.delta) * self.beta)
+        beta = self.beta or Growth.beta  # a myopic planner has no steady state to centre on
+        product = beta * self.alpha * self.z / (1 - (1 - self.delta) * beta)
         with np.errstate(all="ignore"):
             steady = product ** (1 / np.float64(1 - self.alpha))
         low, high = float(steady.min()), float(steady.max())
@@ -97,7 +107,7 @@ class Savings(ConsumptionModel):
     """
 
     _kind: ClassVar[str] = "savings"
-    _open_ends: ClassVar[tuple[str, ...]] = ("k_max",)
+    _has_floor: ClassVar[bool] = True
     _default_shocks: ClassVar[tuple[Any, Any]] = ((0.1, 1.0), ((0.9, 0.1), (0.1, 0.9)))
 
     beta: float = 0.96
@@ -112,6 +122,14 @@ class Savings(ConsumptionModel):
         )
         self._check_grid()
         self._check_feasible("move the grid's lower end so that w z + r k is positive there")
+        if vars(self).get("_may_be_logs"):
+            message = f"shocks: z = {self.z.min():g} is taken as a negative income; or {_LOGS}"
+            warnings.warn(message, BellmanWarning, stacklevel=3)
+
+    def _read_shocks(self) -> tuple[Any, Any]:
+        z, transition = super()._read_shocks()
+        self._set(_may_be_logs=is_chain(self.shocks) and checks.floats("z", z).min() < 0)
+        return z, transition
 
     def _reward(self) -> Consumption:
         return Consumption(self.rho, alpha=0.0, carry=1 + self.r, wage=self.w)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import re
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Self
 
@@ -12,6 +13,7 @@ from scipy import sparse
 from bellmanlp import _checks as checks
 from bellmanlp._models import rows
 from bellmanlp._models.base import MOST_STATES, Model, stored
+from bellmanlp._models.toolbox import from_toolbox_layout, lists_sparse_matrices
 from storage.format import Array, Record
 from tasks.arrays import Floats, Ints
 from tasks.errors import InputError
@@ -19,6 +21,7 @@ from tasks.table_problem import Table, TableProblem
 
 # A dense Q with fewer non-zeros than this is faster to search once compressed.
 _SPARSE = 0.3
+_TOOLBOX = ". For tables laid out by action, (A, S, S), use MDP.from_toolbox(P, R, beta)"
 
 
 def _indices(name: str, value: Any, pairs: int, stop: int) -> Ints:
@@ -60,6 +63,9 @@ class MDP(Model):
     R is (L,), Q is (L, n), dense or sparse, and `s_indices` and `a_indices` (L,) name each
     pair, in any order. A reward of -inf marks an infeasible pair, whose row is ignored.
 
+    Q is indexed by state first. Tables laid out by action first, (m, n, n), need `from_toolbox`:
+    when m = n, nothing can tell the two apart.
+
     The attributes hold the feasible pairs, in the pair form, sorted.
     """
 
@@ -80,19 +86,36 @@ class MDP(Model):
             raise InputError(f"ddp: got {type(ddp).__name__}; pass a quantecon DiscreteDP")
         return cls(ddp.R, ddp.Q, ddp.beta, ddp.s_indices, ddp.a_indices, row_sums=row_sums)
 
+    @classmethod
+    def from_toolbox(cls, P: Any, R: Any, beta: float, *, row_sums: str | None = None) -> MDP:
+        """Return a problem that is laid out for the MDP Toolbox family, action first.
+
+        `P` is (A, S, S), or a list of A matrices, dense or sparse. `R` is (S,), (S, A), or a
+        reward per transition, laid out like `P`.
+        """
+        reward, matrix = from_toolbox_layout(P, R, rows.row_rule(row_sums))
+        try:
+            return cls(reward, matrix, beta, row_sums=row_sums)
+        except InputError as error:
+            raise InputError(re.sub("^Q:", "P:", str(error))) from None
+
     def _as_pairs(self) -> tuple[Floats, Any, Ints, Ints]:
+        if lists_sparse_matrices(self.Q) or lists_sparse_matrices(self.R):
+            raise InputError(f"Q: got a list of sparse matrices; give one matrix{_TOOLBOX}")
         reward, matrix = checks.floats("R", self.R, finite=False), _matrix(self.Q)
         if (self.s_indices is None) != (self.a_indices is None):
             raise InputError("s_indices: give both s_indices and a_indices, or neither")
         if reward.ndim != (2 if self.s_indices is None else 1) or not reward.size:
             raise InputError(
                 f"R: got shape {reward.shape}; give (states, actions), or one reward per pair "
-                "with s_indices and a_indices"
+                f"with s_indices and a_indices{_TOOLBOX}"
             )
         if self.s_indices is None:
             n, m = reward.shape
             if matrix.shape not in ((n, m, n), (n * m, n)):
-                raise InputError(f"Q: got shape {matrix.shape}; for this R give {(n, m, n)}")
+                raise InputError(
+                    f"Q: got shape {matrix.shape}; for this R give {(n, m, n)}{_TOOLBOX}"
+                )
             states, actions = np.divmod(np.arange(n * m), m)
             return (
                 reward.ravel(),
@@ -207,6 +230,9 @@ class MDP(Model):
 def from_arrays(fields: dict[str, Any]) -> MDP:
     """Build an MDP from named arrays, in which a sparse Q is Q_data, Q_indices and Q_indptr."""
     fields = dict(fields)
+    if "P" in fields:
+        checks.known_keys(fields, ("P", "R", "beta", "row_sums"), "a table laid out by action")
+        return MDP.from_toolbox(**dict[str, Any](R=None, beta=None) | fields)
     n_states = fields.pop("n_states", None)
     parts = [fields.pop(name, None) for name in ("Q_data", "Q_indices", "Q_indptr")]
     if any(part is not None for part in parts):

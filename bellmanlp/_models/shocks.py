@@ -39,6 +39,9 @@ def tauchen(
 
     `sigma` is the innovation's standard deviation. The points span `width` standard deviations
     of x either side of its mean. With `log`, x is the log of z; otherwise it is z.
+
+    QuantEcon's `tauchen(n, rho, sigma, mu, n_std)` is
+    `tauchen(n, rho, sigma, mean=mu / (1 - rho), width=n_std, log=False)`.
     """
     n, persistence, deviation = _process(n, persistence, sigma)
     x = checks.number("width", width, "(0, inf)") * deviation * np.linspace(-1, 1, n) * (n > 1)
@@ -68,14 +71,25 @@ def rouwenhorst(
     return _shocks(deviation * np.sqrt(n - 1) * np.linspace(-1, 1, n), np.array(rows), mean, log)
 
 
+def is_chain(value: Any) -> bool:
+    return hasattr(value, "P") and hasattr(value, "state_values")
+
+
 def read_shocks(value: Any) -> tuple[Any, Any]:
-    """Accept a (z, transition) pair, or a mapping that names a method and its arguments."""
-    if isinstance(value, tuple) and len(value) == 2:
-        return value
+    """Accept (z, transition), a QuantEcon `MarkovChain`, or a mapping that names a method."""
+    if is_chain(value):
+        if np.ndim(value.state_values) != 1:
+            raise InputError(
+                "shocks: the chain needs one number for each state; build it as "
+                "MarkovChain(P, state_values=z)"
+            )
+        return value.state_values, value.P
+    if isinstance(value, tuple | list) and len(value) == 2 and not np.isscalar(value[1]):
+        return value[0], value[1]
     if not isinstance(value, Mapping):
         raise InputError(
             f"shocks: got {checks.shown(value)}; write {{kind: tauchen, n: 7, persistence: 0.9, "
-            "sigma: 0.1}, or pass the result of tauchen() or rouwenhorst()"
+            "sigma: 0.1}, or pass (z, transition) or a QuantEcon MarkovChain"
         )
     makers: dict[str, Any] = {"tauchen": tauchen, "rouwenhorst": rouwenhorst}
     fields = dict(value)

@@ -1,7 +1,7 @@
 """Searches for the best next grid point, for one shock at a time.
 
 Throughout, state i taking action a is worth `reward(terms, x[i], z, k[a]) + w[a]`. Ties go to
-the lowest action. A NaN counts as +inf, so that it is chosen and then reported by the caller.
+the lowest action. A state that meets NaN or +inf gets the action DOUBT, for the caller to settle.
 Indices are cast to unsigned because numba otherwise tests each one for wrap-around.
 """
 
@@ -18,6 +18,7 @@ from tasks.kernels.jit import inline, kernel
 from tasks.kernels.utility import reward
 
 TILE = 512
+DOUBT = -1
 _SHORTEST_VECTOR = 20
 _NO_KEY = -(2**63)
 
@@ -49,7 +50,7 @@ def _best_in(
             total = _worth(terms, x, z, k, w, a)
             action = a if total > best else action
             best = total if total > best else best
-        return action
+        return action if best < math.inf else DOUBT
     best_key = _NO_KEY
     for first in range(low, high + 1, TILE):
         length = min(TILE, high + 1 - first)
@@ -63,7 +64,7 @@ def _best_in(
             for t in range(length):
                 offset = min(offset, t if keys[at(t)] == top else length)
             action = first + offset
-    return action
+    return action if best_key < _key(math.inf) else DOUBT
 
 
 @kernel
@@ -80,11 +81,12 @@ def scan(
 def bisect(
     terms: Any, x: Floats, z: float, k: Floats, w: Floats,
     start: int, stop: int, keys: Ints, action: Ints,
-) -> None:  # fmt: skip
+) -> bool:  # fmt: skip
     """Divide and conquer (Gordon and Qiu 2018), exact when the best action rises with the state.
 
     `action` spans the whole grid. The tree is always the whole grid's, cut down to the
     ancestors of start..stop, so the result does not depend on how states are split into blocks.
+    Return False, unfinished, at the first doubt.
     """
     n = len(k)
     step = 1
@@ -97,7 +99,10 @@ def bisect(
             low = action[at(i - step)] if i >= step else 0
             high = action[at(i + step)] if i + step < n else n - 1
             action[at(i)] = _best_in(terms, x[at(i)], z, k, w, low, high, keys)
+            if action[at(i)] == DOUBT:
+                return False
         step //= 2
+    return True
 
 
 @kernel

@@ -55,7 +55,7 @@ class SquareRoot(NamedTuple):
     @staticmethod
     @inline
     def formula(terms: Any, x: float, z: float, k_next: float) -> float:
-        return 2.0 * math.sqrt(x - k_next) if x > k_next else -math.inf
+        return 2.0 * math.sqrt(x - k_next) if x >= k_next else -math.inf
 
 
 class Reciprocal(NamedTuple):
@@ -77,7 +77,7 @@ class Isoelastic(NamedTuple):
     @staticmethod
     @inline
     def formula(terms: Any, x: float, z: float, k_next: float) -> float:
-        if x <= k_next:
+        if x < k_next or (x == k_next and terms.rho <= 0.0):
             return -math.inf
         if terms.rho == 0.0:
             return math.log(x - k_next)

@@ -1,7 +1,8 @@
-"""Searches for a reward that kernels cannot call, and that is evaluated on arrays of pairs."""
+"""The searches of a reward on one grid, and how they run when kernels cannot call it."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -9,16 +10,51 @@ import numpy as np
 
 from tasks.arrays import Floats, Ints
 from tasks.problem import Cuts
-from tasks.rewards import GridReward
 
 _BATCH = 2**17
 _REACH = 3
 
 
+def name_grid_state(k: Floats, z: Floats, j: int, i: int) -> str:
+    return f"state (z index {j}, k index {i}), where z = {z[j]:g} and k = {k[i]:g}"
+
+
+class GridReward(ABC):
+    """A reward on one grid. Each method takes a shock j and positions along the grid.
+
+    `w[a]` is the discounted expected value of choosing a.
+    """
+
+    #: How many times slower than `Reward.cost` says.
+    slowdown: float = 1
+
+    @abstractmethod
+    def at(self, j: int, states: Ints, actions: Ints) -> Floats:
+        """Return the rewards of pairs."""
+
+    @abstractmethod
+    def scan(self, j: int, w: Floats, start: int, stop: int) -> Ints:
+        """Return each state's best action, trying all of them."""
+
+    @abstractmethod
+    def bisect(self, j: int, w: Floats, start: int, stop: int) -> Ints:
+        """Return each state's best action, given that it rises with the state."""
+
+    @abstractmethod
+    def climb(
+        self, j: int, w: Floats, start: int, stop: int,
+        policy: Ints, earned: Floats, scale: Floats, slack: float,
+    ) -> Cuts:  # fmt: skip
+        """Return actions near the policy's that gain more than slack * |scale| over it."""
+
+
 @dataclass
 class BatchReward(GridReward):
+    """A reward that kernels cannot call, and that is evaluated on arrays of pairs."""
+
     evaluate: Callable[[int, Ints, Ints], Floats]
     n_k: int
+    slowdown: float = 1
 
     def at(self, j: int, states: Ints, actions: Ints) -> Floats:
         return self.evaluate(j, states, actions)
@@ -41,7 +77,9 @@ class BatchReward(GridReward):
         return best
 
     def scan(self, j: int, w: Floats, start: int, stop: int) -> Ints:
-        states = np.arange(start, stop, dtype=np.int32)
+        return self.scan_states(j, w, np.arange(start, stop, dtype=np.int32))
+
+    def scan_states(self, j: int, w: Floats, states: Ints) -> Ints:
         return self._best(j, w, states, np.zeros_like(states), np.full_like(states, self.n_k - 1))
 
     def bisect(self, j: int, w: Floats, start: int, stop: int) -> Ints:
