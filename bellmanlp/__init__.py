@@ -12,19 +12,8 @@ _check_imports()
 
 if _TYPE_CHECKING:
     from bellmanlp._api import solve, sweep
-    from bellmanlp._archive import Archive, open_archive
     from bellmanlp._constrained import ConstrainedSolution, Constraint, solve_constrained
-    from bellmanlp._methods import (
-        ConstraintGeneration,
-        FullLP,
-        GridGeneration,
-        ValueIteration,
-    )
-    from bellmanlp._models.grid_model import GridModel
-    from bellmanlp._models.library import Growth, Savings
-    from bellmanlp._models.mdp import MDP
-    from bellmanlp._models.shocks import rouwenhorst, tauchen
-    from bellmanlp._plots import (
+    from bellmanlp._display.plots import (
         plot_convergence,
         plot_ergodic,
         plot_gap,
@@ -32,8 +21,19 @@ if _TYPE_CHECKING:
         plot_sweep,
         plot_value,
     )
-    from bellmanlp._solution import Solution
-    from bellmanlp._spline import Spline
+    from bellmanlp._methods.exact import (
+        ConstraintGeneration,
+        FullLP,
+        GridGeneration,
+        ValueIteration,
+    )
+    from bellmanlp._methods.spline import Spline
+    from bellmanlp._models.grid_model import GridModel
+    from bellmanlp._models.library import Growth, Savings
+    from bellmanlp._models.mdp import MDP
+    from bellmanlp._models.shocks import rouwenhorst, tauchen
+    from bellmanlp._results.archive import Archive, open_archive
+    from bellmanlp._results.solution import Solution
     from tasks.errors import (
         ArchiveError,
         BellmanError,
@@ -82,16 +82,16 @@ __all__ = [
 # Names load on first use, so that `bellmanlp --help` imports nothing heavy.
 _HOMES = {
     "bellmanlp._api": "solve sweep",
-    "bellmanlp._archive": "Archive open_archive",
+    "bellmanlp._results.archive": "Archive open_archive",
     "bellmanlp._constrained": "ConstrainedSolution Constraint solve_constrained",
-    "bellmanlp._methods": "ConstraintGeneration FullLP GridGeneration ValueIteration",
+    "bellmanlp._methods.exact": "ConstraintGeneration FullLP GridGeneration ValueIteration",
     "bellmanlp._models.grid_model": "GridModel",
     "bellmanlp._models.library": "Growth Savings",
     "bellmanlp._models.mdp": "MDP",
     "bellmanlp._models.shocks": "rouwenhorst tauchen",
-    "bellmanlp._plots": "plot_convergence plot_ergodic plot_gap plot_policy plot_sweep plot_value",
-    "bellmanlp._solution": "Solution",
-    "bellmanlp._spline": "Spline",
+    "bellmanlp._display.plots": "plot_convergence plot_ergodic plot_gap plot_policy plot_sweep plot_value",
+    "bellmanlp._results.solution": "Solution",
+    "bellmanlp._methods.spline": "Spline",
     "tasks.errors": "ArchiveError BellmanError BellmanWarning ClusterError InputError SolverError",
 }
 

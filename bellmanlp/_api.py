@@ -10,15 +10,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bellmanlp import _checks as checks
-from bellmanlp._archive import Archive, as_path
-from bellmanlp._expansion import expand, product
-from bellmanlp._methods import Method
+from bellmanlp._experiments.case import Options, as_method, as_model, plan_for
+from bellmanlp._experiments.expansion import expand, product
+from bellmanlp._methods.exact import Method
 from bellmanlp._models.base import Model
-from bellmanlp._points import Options, as_method, as_model, plan_for
-from bellmanlp._solution import Solution
-from pipeline import methods
-from pipeline.points import Point, new_run
-from pipeline.sweep import Observer, Resources, run_sweep
+from bellmanlp._results.archive import Archive, as_path
+from bellmanlp._results.solution import Solution
+from pipeline.methods import plan as methods
+from pipeline.sweep.point import Point, new_run
+from pipeline.sweep.scheduler import Observer, Resources, run_sweep
 from storage.format import Record
 from tasks.errors import BellmanWarning
 from tasks.threads import allowed_cpus

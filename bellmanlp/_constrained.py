@@ -11,21 +11,21 @@ from scipy import sparse
 
 from bellmanlp import _checks as checks
 from bellmanlp._api import thread_count, warn
-from bellmanlp._capture import capture
-from bellmanlp._methods import Auto
+from bellmanlp._experiments.case import Options, as_model, plan_for
+from bellmanlp._functions.capture import capture
+from bellmanlp._methods.exact import Auto
 from bellmanlp._models.base import Model
 from bellmanlp._models.grid_model import bind
 from bellmanlp._models.mdp import MDP
-from bellmanlp._points import Options, as_model, plan_for
-from pipeline import constrained
-from pipeline.points import new_run
+from pipeline.methods import constrained
+from pipeline.sweep.point import new_run
 from tasks.arrays import Floats, Ints
 from tasks.errors import InputError
-from tasks.grid_problem import GridProblem
+from tasks.grid.costs import GridCosts, SideCosts, TableCosts
+from tasks.grid.problem import GridProblem
+from tasks.grid.rewards import Reward
+from tasks.grid.user_reward import UserReward
 from tasks.problem import Problem
-from tasks.rewards import Reward
-from tasks.side_costs import GridCosts, SideCosts, TableCosts
-from tasks.user_reward import UserReward
 
 
 @dataclass(frozen=True, eq=False, repr=False)

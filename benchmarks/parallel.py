@@ -15,8 +15,8 @@ import numpy as np
 import bellmanlp as bl
 from benchmarks.measure import Row, at_least, check, clock, fastest, solved, workers
 from pipeline.cluster.pool import Pool
-from pipeline.points import new_run
-from pipeline.run import Settings
+from pipeline.solve.context import Settings
+from pipeline.sweep.point import new_run
 from tasks.blocks import Tabulated
 
 _BETAS = np.linspace(0.95, 0.98, 16).tolist()

@@ -22,7 +22,7 @@ from tasks.errors import InputError, Mistrust
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-    from tasks.evaluation import Chain
+    from tasks.chains.evaluation import Chain
 
 # A slack that makes a search return every state's best constraint, violated or not.
 EVERY_STATE = -np.inf

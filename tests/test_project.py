@@ -10,8 +10,8 @@ import sys
 import pytest
 
 import bellmanlp as bl
-from bellmanlp._experiment import load_experiment
-from bellmanlp._files import load
+from bellmanlp._experiments.experiment_file import load_experiment
+from bellmanlp._experiments.yaml_reader import load
 from pipeline.cluster.spec import ClusterSpec
 from tests.commands import ROOT
 
@@ -22,7 +22,7 @@ MAY_IMPORT = {
     "storage": set(),
 }
 HOMES = {
-    "highspy": "pipeline/highs.py",
+    "highspy": "pipeline/masters/highs.py",
     "zarr": "storage/codec.py",
     **dict.fromkeys(["dask", "distributed", "dask_jobqueue"], "pipeline/cluster/"),
 }

@@ -9,13 +9,13 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from bellmanlp import _checks as checks
-from bellmanlp._models import rows
+from bellmanlp._models import probabilities as rows
 from bellmanlp._models.shocks import read_shocks
 from storage.format import Array, Record, array_digest
 from tasks.arrays import Floats
 from tasks.errors import InputError
-from tasks.grid import Grid
-from tasks.grid_problem import GridProblem
+from tasks.grid.problem import GridProblem
+from tasks.grid.spacing import Grid
 from tasks.problem import Problem
 
 MOST_STATES = 2**31 - 2

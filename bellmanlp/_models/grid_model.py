@@ -11,12 +11,12 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from bellmanlp import _checks as checks
-from bellmanlp._capture import Captured, capture
+from bellmanlp._functions.capture import Captured, capture
 from bellmanlp._models.base import OnGrid
 from storage.format import Array, Record
 from tasks.errors import InputError
-from tasks.grid_problem import GridProblem
-from tasks.user_reward import UserReward
+from tasks.grid.problem import GridProblem
+from tasks.grid.user_reward import UserReward
 
 _COSTS = {
     "vectorised": "runs on numpy arrays, some 10 times slower",

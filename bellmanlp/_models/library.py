@@ -13,8 +13,8 @@ from bellmanlp import _checks as checks
 from bellmanlp._models.base import OnGrid
 from bellmanlp._models.shocks import is_chain
 from tasks.errors import BellmanWarning, InputError
-from tasks.grid_problem import GridProblem
-from tasks.rewards import Consumption
+from tasks.grid.problem import GridProblem
+from tasks.grid.rewards import Consumption
 
 _LOGS = (
     "give z in positive levels, not logs: for a chain of logs, pass "

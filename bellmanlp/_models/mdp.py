@@ -11,13 +11,13 @@ import numpy as np
 from scipy import sparse
 
 from bellmanlp import _checks as checks
-from bellmanlp._models import rows
+from bellmanlp._models import probabilities as rows
 from bellmanlp._models.base import MOST_STATES, Model, stored
 from bellmanlp._models.toolbox import from_toolbox_layout, lists_sparse_matrices
 from storage.format import Array, Record
 from tasks.arrays import Floats, Ints
 from tasks.errors import InputError
-from tasks.table_problem import Table, TableProblem
+from tasks.table.problem import Table, TableProblem
 
 # A dense Q with fewer non-zeros than this is faster to search once compressed.
 _SPARSE = 0.3

@@ -1,0 +1,139 @@
+"""What the commands that solve do. Each returns an exit status."""
+
+from __future__ import annotations
+
+import re
+import sys
+import tempfile
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bellmanlp._cli.progress import Progress
+from bellmanlp._experiments import yaml_reader as files
+from bellmanlp._experiments.experiment_file import Experiment, load_experiment
+from bellmanlp._results import audit
+from bellmanlp._results import table as rows
+from bellmanlp._results.archive import Archive
+from pipeline.cluster import scripts
+from pipeline.cluster.spec import QUEUES, ClusterSpec
+from pipeline.methods.plan import memory_limit
+from pipeline.sweep.point import Point
+from pipeline.sweep.scheduler import Resources, run_sweep
+from pipeline.sweep.storage_errors import storage_errors
+from storage.writer import check_destination
+from tasks.errors import BellmanError, InputError
+
+if TYPE_CHECKING:
+    from pipeline.cluster.pool import Pool
+
+
+def _say(message: str) -> None:
+    print(rows.printable(message), file=sys.stderr)
+
+
+def _cluster(path: Path | None) -> ClusterSpec:
+    return files.load(path, ClusterSpec) if path else ClusterSpec()
+
+
+def _memory(spec: ClusterSpec) -> int:
+    """Return the memory that one point may take. An existing cluster's workers are unknown."""
+    return spec.memory or (2**62 if spec.kind == "existing" else memory_limit())
+
+
+def solve_all(points: Iterable[Point], out: Path, spec: ClusterSpec | None) -> None:
+    """Solve points into an archive with progress: on a cluster, or one at a time in process."""
+    resources = Resources()
+    if spec is not None:
+
+        def open_pool(most: int) -> AbstractContextManager[Pool]:
+            from pipeline.cluster.launch import launch
+
+            if spec.kind in QUEUES:
+                _say(f"waiting for {spec.jobs} job(s); logs go to {scripts.log_directory(spec)}")
+            return launch(spec, most)
+
+        shared = _memory(spec) if spec.kind == "local" else float("inf")
+        resources = Resources(open_pool, None, shared, spec.checkpoint_seconds)
+    with Progress() as progress:
+        run_sweep(points, out, resources, progress)
+
+
+def _prepare(path: Path, out: Path | None, spec: ClusterSpec) -> tuple[Experiment, Path]:
+    experiment = load_experiment(path, _memory(spec))
+    name = experiment.name.encode(sys.getfilesystemencoding(), "replace").decode(
+        sys.getfilesystemencoding()
+    )
+    out = out or Path((re.sub(r"[^\w.-]+", "-", name).strip(".-")[:60] or "experiment") + ".zarr")
+    with storage_errors():
+        check_destination(out)
+    for warning in experiment.warnings:
+        _say(f"warning: {warning}")
+    return experiment, out
+
+
+def run(path: Path, out: Path | None, cluster: Path | None) -> int:
+    spec = _cluster(cluster)
+    experiment, out = _prepare(path, out, spec)
+    solve_all(experiment.points, out, spec)
+    wanted = {point.id for point in experiment.points}
+    own = [row for row in Archive(out)._rows if row["id"] in wanted]
+    print(rows.as_text(own))
+    _say(f"archive: {out}")
+    return int(any(row["status"] != "converged" for row in own))
+
+
+def submit(path: Path, out: Path | None, cluster: Path, dry_run: bool) -> int:
+    spec = _cluster(cluster)
+    if spec.kind not in QUEUES:
+        raise InputError(
+            f"{cluster}: kind: submit needs a queue ({', '.join(QUEUES)}); for kind {spec.kind}, "
+            "use `bellmanlp run`"
+        )
+    experiment, out = _prepare(path, out, spec)
+    words = ["run", str(path.absolute()), "--cluster", str(cluster.absolute())]
+    script = scripts.coordinator_script(
+        spec, experiment.name, [*words, "--out", str(out.absolute())]
+    )
+    if dry_run:
+        print(f"# ---- the coordinator's job ----\n{script}")
+        print(
+            f"# ---- each of {spec.jobs} worker job(s) ----\n{scripts.example_worker_script(spec)}"
+        )
+        return 0
+    job = scripts.submit(spec, script)
+    print(f"job: {job}\nlogs: {scripts.log_directory(spec)}\narchive: {out.absolute()}")
+    return 0
+
+
+def _report(findings: Iterable[audit.Finding], done: str) -> int:
+    count = faults = 0
+    for point, passed, message in findings:
+        count, faults = count + 1, faults + (not passed)
+        print(rows.printable(f"{point}  {'ok  ' if passed else 'FAIL'}  {message}"), flush=True)
+    print(f"{count - faults} of {count} {done}")
+    return int(faults > 0)
+
+
+def verify(path: Path, run_code: bool) -> int:
+    return _report(audit.verify(Archive(path, run_code=run_code)), "passed")
+
+
+def reproduce(path: Path, cluster: Path | None, run_code: bool) -> int:
+    old, spec = Archive(path, run_code=run_code), _cluster(cluster) if cluster else None
+    (points, findings), changes = audit.points_again(old), set[str]()
+    with tempfile.TemporaryDirectory() as scratch:
+        solve_all(points.values(), out := Path(scratch, "again.zarr"), spec)
+        new = Archive(out)
+        for stored, point in points.items():
+            changes |= audit.environment_changes(old._records[stored], new._records[point.id])
+            try:
+                findings.append(
+                    audit.compare(stored, old._solution(stored), new._solution(point.id))
+                )
+            except BellmanError as error:
+                findings.append(audit.Finding(stored, False, str(error)))
+    for change in sorted(changes) or ["the same"]:
+        print(rows.printable(f"environment: {change}"))
+    return _report(findings, "reproduced")

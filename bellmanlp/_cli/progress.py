@@ -1,0 +1,70 @@
+"""Progress on stderr: a live bar on a terminal, and plain lines in a job's log."""
+
+from __future__ import annotations
+
+import time
+
+from rich import progress
+from rich.console import Console
+
+from bellmanlp._results.table import printable
+from pipeline.solve.context import Round
+from pipeline.sweep.point import Point
+from pipeline.sweep.scheduler import Observer
+from storage.format import Record
+
+_ROUND_SECONDS = 10.0
+
+
+class Progress(Observer):
+    """A context manager that reports a sweep."""
+
+    def __init__(self) -> None:
+        self._console = Console(
+            stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True
+        )
+        self._bar = progress.Progress(
+            progress.SpinnerColumn(),
+            progress.BarColumn(20),
+            progress.MofNCompleteColumn(),
+            progress.TimeElapsedColumn(),
+            progress.TextColumn("{task.description}", markup=False),
+            console=self._console,
+            transient=True,
+            disable=not self._console.is_terminal,
+        )
+        self._task = self._bar.add_task("starting", total=None)
+        self._done = self._total = 0
+        self._spoke = time.monotonic()
+
+    def __enter__(self) -> Progress:
+        self._bar.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._console.is_terminal:
+            self._bar.stop()
+
+    def _say(self, message: str) -> None:
+        self._console.print(printable(message))
+        self._spoke = time.monotonic()
+
+    def on_start(self, waiting: int, skipped: int, damaged: int) -> None:
+        self._done, self._total = 0, waiting
+        self._bar.update(self._task, total=waiting, completed=0, description="solving")
+        repairs = f" ({damaged} of them damaged or wrong in the archive)" if damaged else ""
+        self._say(f"{waiting} point(s) to solve{repairs}; {skipped} finished already, and skipped")
+
+    def on_round(self, point: Point, last: Round) -> None:
+        line = f"{point.label}: grid of {last.n_k:.0f}, {last.cuts:.0f} violated constraint(s)"
+        self._bar.update(self._task, description=printable(line))
+        if not self._console.is_terminal and time.monotonic() - self._spoke > _ROUND_SECONDS:
+            self._say(line)
+
+    def on_point(self, point: Point, record: Record) -> None:
+        self._done += 1
+        self._bar.update(self._task, completed=self._done, description="solving")
+        detail = record.get("error") or f"gap {record['gap']:.1e} in {record['seconds']:.2f} s"
+        self._say(f"[{self._done}/{self._total}] {point.label}: {record['status']}, {detail}")
+        for warning in record.get("warnings", ()):
+            self._say(f"  warning: {warning}")

@@ -1,0 +1,1 @@
+"""Plots, and the HTML pages of the report and the paper."""

@@ -1,0 +1,64 @@
+"""Table 1: the published moments beside ours."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bellmanlp._display.paper.series import Series
+from bellmanlp._results.archive import Archive
+
+# Trick and Zin (1997), Table 1.
+_PUBLISHED = (
+    ("n_k = 4,097", "exact", 4097, (196.3489, 92.1525, 76.3402, 120.8191)),
+    ("Spline, 40 partitions", "spline", 40, (195.6602, 92.1934, 76.1663, 120.8491)),
+    ("Spline, 20 partitions", "spline", 20, (167.6257, 83.5304, 69.4390, 108.9115)),
+    ("Spline, 10 partitions", "spline", 10, (5.5678, 5.5736, 12.0165, 17.7886)),
+    ("n_k = 2,049", "exact", 2049, (178.9011, 82.0057, 66.5746, 107.3697)),
+    ("n_k = 1,025", "exact", 1025, (187.8145, 82.4057, 58.4772, 104.7454)),
+    ("Adaptive spline I", "adaptive", "absolute", (159.4942, 78.2545, 68.3564, 103.6734)),
+    ("Adaptive spline II", "adaptive", "relative", (174.2334, 83.4206, 68.9132, 108.6981)),
+)
+_AGREES = 0.02
+_COLLAPSED = 6.0  # the grid starts at 5
+
+
+def _at_most(share: float) -> str:
+    return f"{np.ceil(share * 1e3) / 10:.1f}%"
+
+
+def table_one(archive: Archive, series: Series) -> tuple[list[list[str]], str]:
+    """Return the table, header first, and a sentence on which rows agree."""
+    moments = ("mean", "2nd", "3rd", "4th")
+    lines = [
+        ["Solution", *(f"{who}: {m}" for who in ("paper", "ours") for m in moments), "Verdict"]
+    ]
+    close, far = [], []
+    for name, group, key, published in _PUBLISHED:
+        ours = archive._records[series[group][key].id]["moments"][0]
+        apart = float(np.abs(np.divide(ours, published) - 1).max())
+        if max(ours[0], published[0]) < _COLLAPSED:
+            verdict = "agrees in kind only: both collapse to the grid's lower end"
+        elif apart <= _AGREES:
+            verdict = f"agrees within {_at_most(apart)}"
+            close.append(apart)
+        else:
+            verdict = f"does not agree: off by up to {apart:.0%}"
+            far.append(name)
+        lines.append([name, *(f"{x:.4f}" for x in (*published, *ours)), verdict])
+    finest = max(series["exact"])
+    limit = archive._records[series["exact"][finest].id]["moments"][0]
+    lines.append(
+        [
+            f"n_k = {finest:,}",
+            *["-"] * 4,
+            *(f"{x:.4f}" for x in limit),
+            "the fine-grid limit; not in the paper",
+        ]
+    )
+    sentence = (
+        f"{len(close)} rows agree with the paper within {_at_most(max(close, default=0))} "
+        f"in every moment. {len(far)} do not: {'; '.join(far)}. Those published rows do not follow "
+        "from the paper's stated model, and we do not know why. Our solution at n_k = 4,097 is "
+        "certified by its bounds, and lies near the fine-grid limit."
+    )
+    return lines, sentence

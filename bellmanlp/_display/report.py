@@ -1,0 +1,151 @@
+"""`bellmanlp report`: one page for any archive, of bounded size whatever the archive's."""
+
+from __future__ import annotations
+
+from collections import Counter
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from bellmanlp._display import html as pages
+from bellmanlp._display import plots
+from bellmanlp._results import table as rows
+from bellmanlp._results.archive import Archive
+from storage.format import Record, StorageError
+from tasks.errors import BellmanError
+
+_MOST_ROWS, _MOST_DRAWN, _MOST_SWEPT = 2000, 6, 5
+# Past this many states in all, no further point is read.
+_MOST_STATES = 2**25
+_DPI = 90
+
+
+def provenance(archive: Archive) -> list[str]:
+    records = [record for record in archive._records.values() if "environment" in record]
+    lines = Counter(
+        ", ".join(f"{n} {v}" for part in record["environment"].values() for n, v in part.items())
+        for record in records
+    )
+    files = sorted(
+        {
+            f"{r['origin']['file']} (SHA-256 {r['origin']['sha256']})"
+            for r in records
+            if "origin" in r
+        }
+    )
+    times = sorted(record["finished"] for record in records)
+    return [
+        *(f"{count} point(s): {line}" for line, count in lines.most_common(20)),
+        *(f"Model file {file}" for file in files[:20]),
+        *([f"Finished between {times[0]} and {times[-1]}"] if times else []),
+    ]
+
+
+def _mark_damage(archive: Archive) -> None:
+    for row in archive._rows:
+        if row["status"] != "failed":
+            try:
+                archive._reader.check(row["id"])
+            except StorageError as error:
+                row.update(status="failed", error=str(error))
+
+
+def _swept(solved: list[Record]) -> list[str]:
+    """Return the fields that alone tell some two points apart; failing any, all that vary."""
+    names = rows.varying(solved)
+    table = [[rows.cell(rows.inputs(row).get(name)) for name in names] for row in solved]
+    alone = [
+        name
+        for n, name in enumerate(names)
+        if len({(*line[:n], *line[n + 1 :]) for line in table}) < len(table)
+    ]
+    return alone or names
+
+
+def _sweep_image(archive: Archive, name: str) -> str:
+    figure = Figure(figsize=(13, 3.6), layout="constrained")
+    for ax, y in zip(figure.subplots(1, 3), ("mean", "second", "seconds"), strict=True):
+        plots.plot_sweep(archive, name, y, ax)
+        if y != "mean" and (legend := ax.get_legend()):
+            legend.remove()
+    if legend := figure.axes[0].get_legend():
+        legend.remove()
+        figure.legend(
+            *figure.axes[0].get_legend_handles_labels(),
+            loc="outside lower center",
+            ncols=2,
+            fontsize="small",
+        )
+        figure.set_figheight(4.3)
+    return pages.inline(pages.png(figure, _DPI))
+
+
+def _point_image(archive: Archive, row: Record) -> tuple[str, int]:
+    solution, figure = archive._solution(row["id"]), Figure(figsize=(13, 6), layout="constrained")
+    axes = figure.subplot_mosaic("aabbcc;dddeee")
+    plots.plot_value(solution, axes["a"])
+    plots.plot_gap(solution, axes["b"])
+    plots.plot_policy(solution, axes["c"])
+    if row["classes"]:
+        plots.plot_ergodic(solution, axes["d"])
+    plots.plot_convergence(solution, axes["e"])
+    return pages.inline(pages.png(figure, _DPI)), solution.value.size
+
+
+def write_report(path: Path, out: Path | None) -> Path:
+    archive = Archive(path)
+    out = out or Path(
+        archive.path.resolve().name.removesuffix(".zip").removesuffix(".zarr") + ".html"
+    )
+    pages.check_page(out)
+    _mark_damage(archive)
+    listed = sorted(archive._rows, key=lambda row: row["status"] == "converged")
+    solved = [row for row in listed if row["status"] != "failed"]
+    swept = rows.varying(listed)
+
+    def heading(row: Record) -> str:
+        own = rows.inputs(row)
+        named = ", ".join(
+            f"{name} = {rows.brief(own[name])}" for name in swept if own.get(name) is not None
+        )
+        return f"{row['id'][:8]} ({named or row['method']})"
+
+    troubles = [
+        f"{heading(row)}: {row['status']}: {row['error'] or row['warnings'][0]}"
+        for row in listed
+        if row["status"] != "converged"
+    ]
+    details, states = [], 0
+    for row in (solved[n] for n in plots.spaced(len(solved), _MOST_DRAWN)):
+        if states < _MOST_STATES:
+            try:
+                image, size = _point_image(archive, row)
+            except BellmanError as error:
+                troubles.append(f"{heading(row)}: {error}")
+            else:
+                details.append((heading(row), row["warnings"], image))
+                states += size
+    first = [rows.inputs(row) for row in listed if row["params"]]
+    shared = {
+        n: v
+        for n, v in (first[0] if first else {}).items()
+        if all(own.get(n) == v for own in first)
+    }
+    names = ", ".join(sorted({row["experiment"] for row in listed} - {""}))
+    pages.write_page(
+        out,
+        "report.html",
+        title=names[:200] or archive.path.resolve().name,
+        count=len(listed),
+        most=_MOST_ROWS,
+        statuses=Counter(row["status"] for row in listed),
+        troubles=troubles,
+        shared=", ".join(
+            f"{name} = {rows.brief(v)}" for name, v in shared.items() if v is not None
+        ),
+        table=rows.summary(listed[:_MOST_ROWS]),
+        sweeps=[(name, _sweep_image(archive, name)) for name in _swept(solved)[:_MOST_SWEPT]],
+        details=details,
+        provenance=provenance(archive),
+    )
+    return out

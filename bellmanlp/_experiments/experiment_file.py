@@ -1,0 +1,121 @@
+"""experiment.yaml: a model, a method, and what to vary. See docs/experiments.md."""
+
+from __future__ import annotations
+
+import itertools
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict
+
+from bellmanlp import _checks as checks
+from bellmanlp._experiments import yaml_reader as files
+from bellmanlp._experiments.case import LIBRARY
+from bellmanlp._experiments.expansion import SETTINGS, expand, product
+from bellmanlp._experiments.model_files import PythonFile, load_mdp
+from bellmanlp._models.base import Model, without_rivals
+from bellmanlp._models.mdp import MDP
+from pipeline.sweep.point import Point
+from storage.format import Record
+from tasks.errors import InputError, suggest
+
+_KINDS = (*LIBRARY, "mdp", "python")
+
+
+class _File(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    name: Annotated[str, BeforeValidator(str)] = ""
+    model: Annotated[
+        dict[str, Any], BeforeValidator(lambda v: {"kind": v} if isinstance(v, str) else v)
+    ]
+    method: Any = "auto"
+    tol: Any = 1e-9
+    max_rounds: Any = None
+    search: Any = "auto"
+    blocks: Any = None
+    sweep: dict[str, Any] = {}
+    points: list[dict[str, Any]] = []
+
+
+@dataclass
+class Experiment:
+    name: str
+    points: list[Point]
+    warnings: list[str]
+
+
+class _Models:
+    """Builds each point's model, reading each file once."""
+
+    def __init__(self, base: dict[str, Any], folder: Path) -> None:
+        self.base, self.folder = base, folder
+        self._python: dict[tuple[Path, str], PythonFile] = {}
+        self._mdps: dict[tuple[Path, str], MDP] = {}
+
+    def _fields(self, changes: dict[str, Any]) -> dict[str, Any]:
+        if isinstance(nested := changes.get("model"), dict):
+            changes = {**nested, **{name: v for name, v in changes.items() if name != "model"}}
+        changes = {name.removeprefix("model."): value for name, value in changes.items()}
+        fields = without_rivals(self.base, changes) | changes
+        for name in [name for name in fields if name.startswith("shocks.")]:
+            if not isinstance(fields.get("shocks"), dict):
+                raise InputError(f"{name}: the model has no shocks to change; give it shocks")
+            fields["shocks"] = {**fields["shocks"], name[7:]: fields.pop(name)}
+        for name in (name for name, value in fields.items() if value is None):
+            raise InputError(f"{name}: has no value; give it one, or remove it")
+        return fields
+
+    def _mdp(self, path: Path, fields: dict[str, Any]) -> MDP:
+        key = path, str({**fields, "beta": "beta" in fields})
+        if key not in self._mdps:
+            self._mdps[key] = load_mdp(path, fields)
+        return self._mdps[key].replace(beta=fields.get("beta", self._mdps[key].beta))
+
+    def __call__(self, changes: dict[str, Any]) -> tuple[Model, Record | None]:
+        fields = self._fields(changes)
+        if "kind" not in fields:
+            near = [name for name in fields if "did you mean" in suggest(name, ["kind"])]
+            raise InputError(
+                f"{near[0]}: unknown key; did you mean 'kind'?" if near
+                else f"model.kind: missing; {suggest('', _KINDS)}"
+            )  # fmt: skip
+        kind = checks.choice("model.kind", fields.pop("kind"), _KINDS)
+        if kind in LIBRARY:
+            return LIBRARY[kind](**fields), None
+        if not isinstance(name := fields.pop("file", None), str):
+            raise InputError(
+                f"model.file: kind {kind} needs it; give a path from the experiment file"
+            )
+        path = self.folder / Path(name).expanduser()
+        if kind == "mdp":
+            return self._mdp(path, fields), None
+        try:
+            json.dumps(fields, allow_nan=False)
+        except (ValueError, TypeError):
+            raise InputError(
+                f"model: {checks.shown(fields)} holds a NaN or inf; give finite numbers"
+            ) from None
+        if (key := (path, str(fields.pop("function", "model")))) not in self._python:
+            self._python[key] = PythonFile(path, files.read_text(path), key[1])
+        return self._python[key].build(fields)
+
+
+def load_experiment(path: Path, memory: int | None = None) -> Experiment:
+    """Read and check every point. `memory` is what a worker has, if that is known."""
+    file = files.load(path, _File)
+    settings = {name: getattr(file, name) for name in SETTINGS}
+    name = file.name or path.stem
+    try:
+        swept: Iterator[dict[str, Any]] = (
+            product(file.sweep) if file.sweep or not file.points else iter(())
+        )
+        models = _Models(file.model, path.absolute().parent)
+        return Experiment(
+            name, *expand(models, settings, itertools.chain(swept, file.points), name, memory)
+        )
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

@@ -1,0 +1,1 @@
+"""Users' functions: frozen with what they read, and stored as source."""

@@ -1,0 +1,1 @@
+"""What comes back: solutions, simulations, archives, their tables and their checks."""

@@ -1,0 +1,1 @@
+"""The linear programs over the constraints found so far."""

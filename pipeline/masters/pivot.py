@@ -1,0 +1,140 @@
+"""The master that pivots on every state at once.
+
+One binding constraint per state is a basis of the LP. Swapping in each state's best constraint
+and solving that one linear system is a block pivot, and it is Howard's policy iteration.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pipeline.solve.checkpoints import Snapshot
+from pipeline.solve.context import Run
+from tasks.chains.evaluation import evaluate, scale_of
+from tasks.cuts import largest_excess, pivot
+from tasks.grid.chain import GridChain
+from tasks.grid.problem import GridProblem
+from tasks.problem import Basis, Cuts, Problem
+
+# A basis that is about to change is solved only to this share of the last violation.
+_LOOSENESS = 0.03
+# Rounds in which only errors of evaluation are chased, before the threshold starts to rise.
+_PATIENCE = 12
+# Once no more than this share of states changes action, the next basis is probably the last.
+_NEARLY_DONE = 0.003
+# A coarse grid is solved to this residual over n_k squared.
+_ROUGH = 0.1
+# After this many, a search of every state does more good than further local pivots.
+_MOST_RESTARTS = 3
+
+
+class PivotMaster:
+    def __init__(self, problem: Problem, basis: Basis, run: Run, rough: bool = False) -> None:
+        """A coarse grid is off by the square of its spacing anyway, so it is solved `rough`."""
+        self.problem, self.run = problem, run
+        self.value, self.policy, self.earned = basis.value, basis.policy, basis.earned
+        self.chain = problem.chain(self.policy, run.threads)
+        self.scale = self.value
+        #: Relative residuals: that of the final solve, and that of the next one.
+        self.target = max(rough * _ROUGH / problem.shape[-1] ** 2, problem.roundoff / 2)
+        self.accuracy = max(1e-4, self.target)
+        #: The relative violation that counts as one.
+        self.threshold = 10 * self.target if rough else problem.threshold
+        self.most_rounds = problem.n_states + 1000
+        self._pivots = self._noisy_rounds = 0
+
+    @property
+    def rows(self) -> int:
+        return self.problem.n_states
+
+    @property
+    def tight(self) -> bool:
+        """Whether the basis is solved as well as it will be."""
+        return self.accuracy <= self.target
+
+    def solve(self) -> None:
+        self.scale = scale_of(self.chain, self.earned, self.value, self.scale)
+        residual = evaluate(
+            self.chain, self.earned, self.value, self.scale, self.accuracy, self.problem.roundoff
+        )
+        self.accuracy = min(self.accuracy, residual)
+
+    def new_among(self, cuts: Cuts) -> Cuts:
+        """Drop the cuts that are in the basis already, or violated by round-off alone."""
+        real = cuts.excess > self.threshold * np.abs(self.scale[cuts.states])
+        return cuts.take(real & (cuts.actions != self.policy[cuts.states]))
+
+    def violation(self, cuts: Cuts) -> float:
+        self._violation = largest_excess(cuts.states, cuts.excess, self.scale)
+        return self._violation
+
+    def is_optimal(self, cuts: Cuts) -> bool:
+        return self.tight and not cuts.size
+
+    def add(self, cuts: Cuts) -> None:
+        self.swap(cuts)
+        self._pivots += 1
+        # Shrinking the share makes sure that loose solves cannot cycle.
+        share = _LOOSENESS * 0.9 ** max(self._pivots - 8, 0)
+        self.accuracy = max(share * min(self._violation, 1.0), self.target)
+        if cuts.size <= _NEARLY_DONE * self.problem.n_states:  # spare a search that finds nothing
+            self.accuracy = self.target
+        self._watch_for_ties()
+
+    def swap(self, cuts: Cuts) -> None:
+        if cuts.size:
+            pivot(cuts.states, cuts.actions, cuts.rewards, self.policy, self.earned)
+            self.chain.policy_changed()
+
+    def _watch_for_ties(self) -> None:
+        """Tied actions can take turns for ever, on errors that 1 / (1 - beta) has magnified."""
+        if self._violation * (1 - self.problem.modulus) < self.problem.roundoff and self.tight:
+            self._noisy_rounds += 1
+            if self._noisy_rounds > _PATIENCE:
+                self.threshold *= 1.5
+
+    def snapshot(self) -> Snapshot:
+        return Basis(self.value, self.policy, self.earned).snapshot()
+
+
+class SweepingMaster(PivotMaster):
+    """On a grid, the master also holds the two constraints next to each binding one.
+
+    The paper seeds each new grid with just these. Here they follow the basis as it moves, and
+    are pivoted on inside the sweeps that solve the linear system.
+    """
+
+    problem: GridProblem
+    chain: GridChain
+
+    def __init__(
+        self, problem: GridProblem, basis: Basis, run: Run, rough: bool, cold: bool
+    ) -> None:
+        super().__init__(problem, basis, run, rough)
+        if cold:
+            super().solve()
+        self._neighbours, basis.neighbours = basis.neighbours, None
+
+    @property
+    def rows(self) -> int:
+        return 3 * self.problem.n_states
+
+    def solve(self) -> None:
+        # Few grids take a second round, so these make room for the search instead of being kept.
+        neighbours, self._neighbours = self._neighbours, None
+        if neighbours is None:
+            neighbours = np.full((2, self.problem.n_states), np.nan)
+        for _ in range(_MOST_RESTARTS):
+            self.accuracy = self.target
+            self.scale = scale_of(self.chain, self.earned, self.value, self.scale)
+            change = self.problem.sweep_with_pivots(
+                self.chain, self.earned, neighbours, self.value, self.scale,
+                self.problem.roundoff / 2, self.accuracy,
+            )  # fmt: skip
+            if change <= max(self.accuracy, self.threshold):
+                self.scale = scale_of(self.chain, self.earned, self.value, self.scale)
+                return
+            # The sweeps are slow here: solve for the policy that they reached, and try again.
+            self.accuracy = max(_LOOSENESS**2 * min(change, 1.0), self.target)
+            super().solve()
+            self.run.check_stop()

@@ -1,0 +1,1 @@
+"""Plans: each arranges masters and grids into a way to solve."""

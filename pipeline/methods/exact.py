@@ -1,0 +1,169 @@
+"""The exact methods of Trick and Zin (1997, sections 2 and 3), built from the one loop.
+
+Each ends when no constraint is violated beyond round-off (value iteration: when its bounds
+meet the tolerance), and returns bounds that were checked against the original model.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from pipeline.masters.pivot import PivotMaster, SweepingMaster
+from pipeline.masters.value_iteration import ValueIterator
+from pipeline.solve.bounds import Bounds, certify
+from pipeline.solve.context import Result, Run
+from pipeline.solve.loop import generate
+from tasks.errors import InputError
+from tasks.grid.problem import GridProblem
+from tasks.problem import Basis, Cuts, Problem
+
+# The paper doubles from 16 points. Block pivots are cheap enough to take longer strides.
+_LADDERS = {"highs": (2, 16), "step": (2, 16), "pivot": (4, 48)}
+_SHORT_CLIMB = 256
+
+
+@dataclass(frozen=True)
+class ExactPlan:
+    master: Literal["pivot", "highs", "step"] = "pivot"
+    coarse_to_fine: bool = True
+    every_row: bool = False
+    early_stop: bool = False
+
+
+class _Search:
+    """Cheap candidates near the basis first, so that searches of every action only certify."""
+
+    def __init__(self, master: PivotMaster, nearby: bool) -> None:
+        self.master, self.nearby = master, nearby
+        #: What a search of every action found for the master's present value.
+        self.violated: Cuts | None = None
+
+    def __call__(self) -> Cuts:
+        master, problem, self.violated = self.master, self.master.problem, None
+        if self.nearby and isinstance(problem, GridProblem):
+            cuts = problem.search_nearby(
+                master.value, master.policy, master.earned, master.scale,
+                master.threshold, master.run.threads,
+            )  # fmt: skip
+            if not master.is_optimal(cuts):
+                return cuts
+        self.violated = master.run.search(
+            problem, master.value, max(2 * master.target, problem.threshold)
+        )
+        return master.new_among(self.violated) if self.violated.size else self.violated
+
+
+def _ladder(problem: Problem, plan: ExactPlan) -> list[Problem]:
+    """Return the grids to solve, finest first."""
+    stride, fewest = _LADDERS[plan.master]
+    grids = [problem]
+    while plan.coarse_to_fine and isinstance(problem, GridProblem):
+        problem = problem.thinned(stride)
+        if problem.n_k < fewest:
+            break
+        grids.append(problem)
+    return grids
+
+
+def _start(grids: list[Problem], run: Run) -> Basis:
+    """Return a first basis, dropping the grids that are finished or have an infeasible state."""
+    sizes = [grid.n_states for grid in grids]
+    if (saved := run.resume()) and len(saved["policy"]) in sizes:
+        del grids[sizes.index(len(saved["policy"])) + 1 :]
+        return Basis(saved["value"], saved["policy"], grids[-1].policy_rewards(saved["policy"]))
+    while len(grids) > 1:
+        try:
+            return Basis.first(grids[-1])
+        except InputError:
+            grids.pop()
+    return Basis.first(grids[0])
+
+
+def _neighbours(problem: Problem, basis: Basis) -> Cuts:
+    """Return the constraints either side of each guess, with which the paper seeds a new grid."""
+    states = np.repeat(np.arange(problem.n_states, dtype=np.int32), 2)
+    actions = (basis.policy[:, None] + np.array([-1, 1], np.int32)).ravel()
+    inside = (actions >= 0) & (actions < problem.shape[-1])
+    states, actions = states[inside], actions[inside]
+    rewards = problem.rewards(states, actions)
+    return Cuts(states, actions, rewards, np.zeros(len(states))).take(rewards > -np.inf)
+
+
+def _solve_grid(
+    problem: Problem, plan: ExactPlan, basis: Basis, run: Run, refined: bool, finest: bool
+) -> tuple[PivotMaster, bool, Cuts | None]:
+    """Return the master, whether it became optimal, and what violates its value, if known."""
+    master: PivotMaster
+    if plan.master == "step":
+        master = stepper = ValueIterator(problem, basis, run, plan.early_stop)
+        return master, generate(master, stepper.search, run), None
+    if plan.master == "highs":
+        from pipeline.masters.simplex import HighsMaster
+
+        seeds = _neighbours(problem, basis) if refined else None
+        if plan.every_row:
+            seeds = Cuts.join(list(problem.feasible_pairs()))
+        master = HighsMaster(problem, basis, run, seeds, keep_rows=plan.every_row)
+        search = _Search(master, nearby=False)
+    else:
+        scans = run.scans(problem)
+        # Climbing from a cold start on a fine grid costs as much as trying every action.
+        climbs = refined or scans or problem.shape[-1] <= _SHORT_CLIMB
+        if climbs and isinstance(problem, GridProblem) and problem.pivots_in_sweeps:
+            master = SweepingMaster(problem, basis, run, rough=not finest, cold=not refined)
+        else:
+            master = PivotMaster(problem, basis, run, rough=not finest)
+        search = _Search(master, nearby=scans)
+    optimal = generate(master, search, run)
+    return master, optimal, search.violated if optimal else None
+
+
+def _certify(master: PivotMaster, optimal: bool, violated: Cuts | None) -> Bounds:
+    if not optimal:  # the basis has changed since it was last solved
+        master.solve()
+    return certify(
+        master.problem, master.run, master.chain, master.policy, master.earned,
+        master.value, master.scale, violated, sharpen=optimal,
+    )  # fmt: skip
+
+
+def solve_exactly(problem: Problem, plan: ExactPlan, run: Run) -> Result:
+    grids = _ladder(problem, plan)
+    basis, refined = _start(grids, run), bool(run.history)
+    while True:
+        grid = grids.pop()
+        try:
+            master, optimal, violated = _solve_grid(grid, plan, basis, run, refined, not grids)
+        except InputError:
+            if not grids:
+                raise
+            # A coarse grid can have a fault that the user's has not; if that has it too, its
+            # own error names the right state.
+            basis, refined = Basis.first(grids[-1]), False
+            continue
+        del basis
+        if not grids or not isinstance(finer := grids[-1], GridProblem):
+            break
+        basis = finer.refine(_LADDERS[plan.master][0], master.value, master.policy, run.threads)
+        refined = True
+        del master, violated
+        run.save(basis.snapshot)
+
+    tol, bounds = run.settings.tol, _certify(master, optimal, violated)
+    while (
+        isinstance(master, ValueIterator) and optimal and bounds.gap > tol and not master.exhausted
+    ):
+        master.accuracy *= 0.5 * tol / bounds.gap
+        optimal = generate(master, master.search, run)
+        bounds = _certify(master, optimal, None)
+    if not optimal:
+        run.warn_of_early_stop(bounds.gap)
+    elif bounds.gap > tol:
+        run.warnings.append(
+            f"round-off limits the gap to {bounds.gap:.3g}, above tol = {tol:g}; the bounds are "
+            "valid; loosen tol"
+        )
+    return run.result(problem, master.value, bounds, master.policy, optimal and bounds.gap <= tol)

@@ -1,0 +1,36 @@
+"""Where a policy leads: the class that matters most, and signs that the grid is too short."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from tasks.arrays import Floats
+from tasks.chains.ergodic import Stationary
+from tasks.problem import Problem
+
+# The share of a class's mass that counts as a pile.
+_PILE = 1e-3
+# A class that draws fewer states than this, against the main one, is a quirk of the grid.
+_MINOR = 0.1
+
+
+def main_class(shares: Floats) -> int:
+    """Return the class that most states lead to; of equals, the first."""
+    return int(np.argmax(shares >= shares.max() * (1 - 1e-6)))
+
+
+def pile_warnings(problem: Problem, found: Stationary, shares: Floats, floor: bool) -> list[str]:
+    """With `floor`, the lower end of the grid is a limit of the model."""
+    k, warnings = problem.k, []
+    mass, labels = found.mass.reshape(-1, len(k)), found.labels.reshape(-1, len(k))
+    matters = np.append(shares >= _MINOR * shares.max(), False)
+    for at in problem.open_ends():
+        piles = np.bincount(labels[:, at] + 1, mass[:, at] * matters[labels[:, at]])
+        if (share := min(piles.max(), 1.0)) > _PILE and (at or not floor):
+            end, fix = ("k_max", "raise") if at else ("k_min", "lower")
+            warnings.append(
+                f"{share:.1%} of the ergodic mass is piled up at {end} = {k[at]:g}, the end of "
+                f"the grid; {fix} {end}, or refine the solution. If the model itself stops there, "
+                "give choices beyond it a reward of -inf"
+            )
+    return warnings

@@ -1,0 +1,54 @@
+"""Constraint generation (Trick and Zin 1997, section 2): the one loop behind every method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Protocol
+
+from pipeline.solve.checkpoints import Snapshot
+from pipeline.solve.context import Run
+from tasks.problem import Cuts, Problem
+
+
+class Master(Protocol):
+    """The linear program over the constraints found so far."""
+
+    problem: Problem
+
+    @property
+    def rows(self) -> int: ...
+
+    @property
+    def most_rounds(self) -> int:
+        """More rounds than this can only be a cycle."""
+
+    def solve(self) -> None: ...
+
+    def violation(self, cuts: Cuts) -> float:
+        """Return the largest violation among cuts, relative to its state's scale."""
+
+    def is_optimal(self, cuts: Cuts) -> bool:
+        """Whether the work is done, given that a search found only these."""
+
+    def add(self, cuts: Cuts) -> None: ...
+
+    def snapshot(self) -> Snapshot: ...
+
+
+def generate(master: Master, search: Callable[[], Cuts], run: Run) -> bool:
+    """Solve the master, search the states, add what is violated, and repeat.
+
+    Return whether the master became optimal before the rounds ran out.
+    """
+    for _ in range(master.most_rounds):
+        if run.out_of_rounds:
+            break
+        master.solve()
+        cuts = search()
+        run.record(master.problem, master.rows, cuts.size, master.violation(cuts))
+        if master.is_optimal(cuts):
+            return True
+        master.add(cuts)
+        del cuts  # on a large grid they are worth freeing before the next search
+        run.save(master.snapshot)
+    return False

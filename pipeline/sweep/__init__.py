@@ -1,0 +1,1 @@
+"""Many solves into one archive."""

@@ -1,0 +1,212 @@
+"""Solving many points into one archive, largest first.
+
+Two levels, never nested inside a task. A point that is cheap to search is one task on a worker.
+A point whose search dominates keeps its master in a thread here, and sends out blocks of states.
+The coordinator holds only the few results that it is writing.
+"""
+
+from __future__ import annotations
+
+import queue
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pipeline.methods import plan as methods
+from pipeline.solve.checkpoints import Checkpoint
+from pipeline.solve.context import Round, Stopped
+from pipeline.sweep.point import (
+    Outcome,
+    Point,
+    failure,
+    holds_a_wrong_answer,
+    solve_on_worker,
+    solve_point,
+)
+from pipeline.sweep.storage_errors import storage_errors
+from storage.format import Record, StorageError
+from storage.writer import Writer
+from tasks.errors import ClusterError
+from tasks.threads import allowed_cpus
+
+if TYPE_CHECKING:
+    from pipeline.cluster.pool import Pool
+
+_MASTERS = 2
+_COLLECTORS = 4
+# Below this much work, a second task waits at each thread to hide the round trip. Above it, a
+# waiting task is more likely to be stuck behind a long one while another thread is idle.
+_QUICK_WORK = 1e7
+
+
+class Observer:
+    """Hears of a sweep's progress. `on_round` may be called from any thread."""
+
+    def on_start(self, waiting: int, skipped: int, damaged: int) -> None: ...
+
+    def on_round(self, point: Point, last: Round) -> None: ...
+
+    def on_point(self, point: Point, record: Record) -> None: ...
+
+
+@dataclass(frozen=True)
+class Resources:
+    #: Opens a pool, given how many workers can be kept busy. Without it, all runs in process.
+    open_pool: Callable[[int], AbstractContextManager[Pool]] | None = None
+    threads: int | None = None
+    #: Bytes that the points in flight share, when the workers are on this machine.
+    memory: float = float("inf")
+    checkpoint_seconds: float = 30.0
+
+
+@dataclass
+class _Sweep:
+    writer: Writer
+    resources: Resources
+    observer: Observer
+
+    def __post_init__(self) -> None:
+        self.stop = threading.Event()
+
+    def check_stop(self) -> None:
+        if self.stop.is_set():
+            raise Stopped
+
+    def checkpoint(self, point: Point) -> Checkpoint:
+        return Checkpoint(self.writer.checkpoint(point.id), self.resources.checkpoint_seconds)
+
+    def solve_here(self, point: Point, pool: Pool | None) -> Outcome:
+        checkpoint = self.checkpoint(point)
+        threads, on_round = self.resources.threads or allowed_cpus(), self.observer.on_round
+        return solve_point(point, checkpoint, threads, pool, self.stop, partial(on_round, point))
+
+    def stage(self, outcome: Outcome) -> tuple[Record, Path | None]:
+        record, files = outcome
+        if files is None or isinstance(files, Path):
+            return record, files
+        return record, self.writer.stage(files)
+
+    def commit(self, point: Point, record: Record, staged: Path | None) -> None:
+        if staged is None:
+            self.writer.record_failure(record)
+        else:
+            self.writer.commit(point.id, staged)
+        self.observer.on_point(point, record)
+
+
+class _FanOut:
+    """Keeps a pool's workers supplied, and commits what comes back."""
+
+    def __init__(self, sweep: _Sweep, pool: Pool, points: list[Point]) -> None:
+        self.sweep, self.pool = sweep, pool
+        self.whole = deque(point for point in points if not point.spreads)
+        self.spread = deque(point for point in points if point.spreads)
+        #: By id: the memory that a point may take, and its task, unless its master is here.
+        self.running: dict[str, tuple[int, Any]] = {}
+        self.done: queue.SimpleQueue[tuple[Point, Any]] = queue.SimpleQueue()
+        self.masters, self.collectors = (
+            ThreadPoolExecutor(_MASTERS),
+            ThreadPoolExecutor(_COLLECTORS),
+        )
+
+    def _finish(self, point: Point, outcome: Callable[[], Outcome]) -> None:
+        try:
+            self.done.put((point, self.sweep.stage(outcome())))
+        except (ClusterError, StorageError, Stopped) as error:
+            self.done.put((point, error))
+        except Exception as error:
+            self.done.put((point, failure(point, error)))
+
+    def _collect(self, point: Point, future: Any) -> None:
+        if not self.sweep.stop.is_set():
+            self.collectors.submit(
+                self._finish, point, lambda: self.pool.gather([future], self.sweep.check_stop)[0]
+            )
+
+    def _start(self, waiting: deque[Point], room: int) -> None:
+        for _ in range(min(room, len(waiting))):
+            needed = methods.memory_needed(waiting[0].problem, waiting[0].plan)
+            taken = sum(memory for memory, _ in self.running.values())
+            if self.running and taken + needed > self.sweep.resources.memory:
+                return
+            point, future = waiting.popleft(), None
+            if waiting is self.spread:
+                self.masters.submit(
+                    self._finish, point, partial(self.sweep.solve_here, point, self.pool)
+                )
+            else:
+                places = self.sweep.checkpoint(point), self.sweep.writer.staging
+                future = self.pool.submit(solve_on_worker, point, *places)
+                future.add_done_callback(partial(self._collect, point))
+            self.running[point.id] = needed, future
+
+    def _commit(self, point: Point, result: Any) -> None:
+        if future := self.running.pop(point.id)[1]:
+            future.release()
+        if isinstance(result, BaseException):
+            raise result
+        self.sweep.commit(point, *result)
+
+    def run(self) -> None:
+        try:
+            self.pool.wait_for_a_worker()
+            while self.whole or self.spread or self.running:
+                self.pool.watch()
+                tasks = sum(future is not None for _, future in self.running.values())
+                self._start(self.spread, _MASTERS - (len(self.running) - tasks))
+                depth = 2 if self.whole and self.whole[0].work < _QUICK_WORK else 1
+                self._start(self.whole, depth * self.pool.threads - tasks)
+                try:
+                    finished = self.done.get(timeout=0.25)
+                except queue.Empty:
+                    continue
+                self._commit(*finished)
+        finally:
+            self._wind_down()
+
+    def _wind_down(self) -> None:
+        self.sweep.stop.set()
+        self.masters.shutdown(cancel_futures=True)
+        self.collectors.shutdown(cancel_futures=True)
+        for _, future in self.running.values():
+            if future:
+                future.release()
+        while not self.done.empty():  # keep whatever was finished
+            point, result = self.done.get()
+            if not isinstance(result, BaseException):
+                self.sweep.commit(point, *result)
+
+
+def _unfinished(writer: Writer, points: Iterable[Point], observer: Observer) -> list[Point]:
+    waiting, skipped, damaged = [], 0, 0
+    for point in {point.id: point for point in points}.values():
+        if point.id in writer.index:
+            try:
+                if not holds_a_wrong_answer(point, writer.reader, writer.reader.check(point.id)):
+                    skipped += 1
+                    continue
+            except StorageError:
+                pass
+            damaged += 1
+        waiting.append(point)
+    observer.on_start(len(waiting), skipped, damaged)
+    return sorted(waiting, key=lambda point: -point.work)
+
+
+def run_sweep(points: Iterable[Point], out: Path, resources: Resources, observer: Observer) -> None:
+    """Solve the points that the archive lacks, or holds damaged or wrong. Failures are recorded."""
+    with storage_errors(), Writer(out) as writer:
+        sweep, waiting = _Sweep(writer, resources, observer), _unfinished(writer, points, observer)
+        if resources.open_pool is None:
+            for point in waiting:
+                sweep.commit(point, *sweep.stage(sweep.solve_here(point, None)))
+        elif waiting:
+            most = 10**6 if any(point.spreads for point in waiting) else len(waiting)
+            with resources.open_pool(most) as pool:
+                _FanOut(sweep, pool, waiting).run()

@@ -1,0 +1,1 @@
+"""A policy's Markov chain: its value, its distributions and its occupancy."""

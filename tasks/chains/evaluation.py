@@ -1,0 +1,279 @@
+"""Policy evaluation: solve v = r + beta P v to a relative accuracy in every state.
+
+Each kind of chain brings a cheap iteration. When that is slow the solve moves on to a Krylov
+method or a sparse factorisation. Nothing here is trusted: `pipeline.solve.bounds` checks the result.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse import csgraph
+from scipy.sparse import linalg as sparse_linalg
+
+from tasks.arrays import TINY, Floats, Ints
+from tasks.chains.kernels import Rows, gauss_seidel
+from tasks.chains.krylov import krylov
+from tasks.errors import InputError
+from tasks.grid.kernels.sweeps import distance, largest_ratio
+
+Operator = Callable[[Floats], Floats]
+Sweeper = Callable[[Floats], Iterator[float]]
+
+_ALWAYS_FACTORISE = 1500
+_JUDGE_ONCE = 4000
+_NEVER_FACTORISE = 3_000_000
+# Where a reward is zero, this share of the smallest other one stands in for it in the scale.
+_ZERO_REWARD = 1e-6
+
+
+def csr_rows(matrix: sparse.csr_array) -> Rows:
+    """Return a matrix's arrays in the one set of types that the kernels are compiled for."""
+    return (
+        matrix.indptr.astype(np.int64, copy=False),
+        matrix.indices.astype(np.int32, copy=False),
+        matrix.data,
+    )
+
+
+def off_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
+    return sparse.csr_array(matrix - sparse.diags_array(matrix.diagonal()))
+
+
+class Chain(ABC):
+    """The Markov chain P of a policy. It shares the policy's array: see `policy_changed`."""
+
+    beta: float
+    n_states: int
+    #: Whether the cheap iteration has proved too slow for this problem.
+    slow = False
+    #: Whether P is at hand, as opposed to costing far more than the policy to build.
+    has_matrix = False
+    cheap_to_factorise: bool | None = None
+    _matrix: sparse.csr_array | None = None
+    _inverse: Operator | None = None
+
+    @abstractmethod
+    def expect(self, value: Floats) -> Floats:
+        """Return beta P value, in a new array."""
+
+    @abstractmethod
+    def relax(self, reward: Floats, value: Floats, scale: Floats, tol: float) -> float:
+        """Iterate on `value` in place while that pays; return the last relative change."""
+
+    @abstractmethod
+    def build_matrix(self) -> sparse.csr_array: ...
+
+    def policy_changed(self) -> None:
+        self._matrix = self._inverse = None
+        if self.n_states > _JUDGE_ONCE:  # a wrong guess at this size could take minutes
+            self.cheap_to_factorise = None
+
+    def matrix(self) -> sparse.csr_array:
+        """Return P, with no stored zeros."""
+        if self._matrix is None:
+            self._matrix = self.build_matrix()
+        return self._matrix
+
+    def push(self, mass: Floats) -> Floats:
+        """Return P' mass, in a new array."""
+        return mass @ self.matrix()
+
+    def recurrent_classes(self) -> Ints:
+        """Label each state with its recurrent class, in any order, or -1 if it is transient."""
+        matrix = self.matrix()
+        count, component = csgraph.connected_components(matrix, connection="strong")
+        source = np.repeat(component, np.diff(matrix.indptr))
+        closed = np.ones(count, bool)
+        closed[source[source != component[matrix.indices]]] = False
+        return np.where(closed, np.cumsum(closed, dtype=np.int32) - 1, -1)[component]
+
+    def preconditioner(self) -> Operator:
+        """Return a cheap, linear approximation of the inverse of I - beta P."""
+        matrix = self.matrix()
+        rows, pivots = csr_rows(self.beta * off_diagonal(matrix)), 1 - self.beta * matrix.diagonal()
+
+        def apply(residual: Floats) -> Floats:
+            x = np.zeros(self.n_states)
+            gauss_seidel(rows, pivots, residual, x)
+            return x
+
+        return apply
+
+    def mass_sweeper(self, recurrent: np.ndarray) -> Sweeper:
+        """Return a linear iteration whose fixed points are the stationary distributions.
+
+        It updates in place an array of mass on the `recurrent` states, never subtracts, and
+        yields the relative size of each change.
+        """
+        moves = off_diagonal(self.matrix())
+        leak = moves.sum(axis=1)
+        absorbing = leak == 0
+        leak[absorbing] = 1.0
+        rows = csr_rows(sparse.csr_array(moves.T))
+
+        def sweeps(mass: Floats) -> Iterator[float]:
+            kept = np.where(absorbing, mass, 0.0)
+            while True:
+                before = mass.copy()
+                gauss_seidel(rows, leak, kept, mass)
+                yield distance(mass, before)
+
+        return sweeps
+
+    def factorises_cheaply(self) -> bool:
+        """Judge by the envelope after reordering, which bounds the fill of an LU."""
+        if self.n_states <= _ALWAYS_FACTORISE:
+            return True
+        matrix = self.matrix()
+        if matrix.nnz <= self.n_states or matrix.nnz > 0.1 * self.n_states**2:
+            return True
+        rank = np.argsort(csgraph.reverse_cuthill_mckee(matrix))
+        links = sparse.csr_array(matrix + matrix.T)
+        reach = rank - np.minimum.reduceat(rank[links.indices], links.indptr[:-1])
+        return bool(np.square(np.maximum(reach, 0.0)).sum() < 2e4 * self.n_states)
+
+    def inverse(self) -> Operator:
+        """Factorise I - beta P. Diagonal pivots keep small entries accurate."""
+        if self._inverse is None:
+            system = sparse.eye_array(self.n_states, format="csr") - self.beta * self.matrix()
+            if system.nnz > 0.1 * self.n_states**2:
+                dense = linalg.lu_factor(system.toarray().T, overwrite_a=True, check_finite=False)
+                self._inverse = lambda b: linalg.lu_solve(dense, b, trans=1, check_finite=False)
+            else:
+                self._inverse = sparse_linalg.splu(
+                    system.tocsc(), diag_pivot_thresh=0.0, relax=1, panel_size=1
+                ).solve
+        return self._inverse
+
+    def reversed(self) -> Chain:
+        """Return the operator P', for solves only."""
+        return _Transposed(self)
+
+
+class _Transposed(Chain):
+    slow = True
+
+    def __init__(self, chain: Chain) -> None:
+        self.beta, self.n_states, self.chain = chain.beta, chain.n_states, chain
+
+    def build_matrix(self) -> sparse.csr_array:
+        return sparse.csr_array(self.chain.matrix().T)
+
+    def expect(self, value: Floats) -> Floats:
+        return self.beta * (self.matrix() @ value)
+
+    def relax(self, reward: Floats, value: Floats, scale: Floats, tol: float) -> float:
+        return np.inf
+
+    def factorises_cheaply(self) -> bool:
+        return self.chain.factorises_cheaply()
+
+
+class Pace:
+    """Tells whether an iteration's changes shrink fast enough to go on with it."""
+
+    def __init__(self, rate: float, window: int, diverged: float = np.inf) -> None:
+        """Give up at once on a change that is `diverged` times the least so far."""
+        self.shrink, self.window, self.diverged = rate**window, window, diverged
+        self.changes: list[float] = []
+        self.least = np.inf
+
+    def keeps_up(self, change: float) -> bool:
+        self.changes.append(change)
+        self.least = min(self.least, change)
+        if not change < self.diverged * self.least:
+            return False
+        recent = self.changes[-1 - self.window :]
+        return len(recent) <= self.window or change <= self.shrink * recent[0]
+
+
+def _refine(
+    chain: Chain, reward: Floats, value: Floats, scale: Floats, tol: float, correct: Operator
+) -> float:
+    """Add `correct(residual)` to the value for as long as the residual falls."""
+    residual = reward + chain.expect(value) - value
+    error = largest_ratio(residual, scale)
+    for attempt in range(8):
+        if error <= tol:
+            break
+        trial = value + correct(residual)
+        residual = reward + chain.expect(trial) - trial
+        trial_error = largest_ratio(residual, trial if scale is value else scale)
+        # A first guess can be so large that it hides its own relative error.
+        if not trial_error < (error if attempt else np.inf):
+            break
+        value[:], error = trial, trial_error
+    return error
+
+
+def evaluate(
+    chain: Chain, reward: Floats, value: Floats, scale: Floats, tol: float, roundoff: float
+) -> float:
+    """Improve `value` in place until its residual is about `tol * |scale|` in each state.
+
+    `scale` may be `value` itself. A residual of `roundoff` is not worth a stronger method.
+    Return the residual that was reached.
+    """
+    enough = max(tol, roundoff)
+    if not chain.slow:
+        if (error := chain.relax(reward, value, scale, tol)) <= enough:
+            return error
+        chain.slow = True
+    if not np.isfinite(value).all():
+        value[:] = reward
+    if chain.cheap_to_factorise is None:
+        chain.cheap_to_factorise = chain.factorises_cheaply()
+    if not chain.cheap_to_factorise:
+        precondition = chain.preconditioner()
+
+        def correct(residual: Floats) -> Floats:
+            size = np.abs(scale) + np.abs(reward) + TINY
+
+            def operator(y: Floats) -> Floats:
+                x = precondition(y * size)
+                return (x - chain.expect(x)) / size
+
+            rtol = min(max(0.1 * tol / largest_ratio(residual, size), 1e-9), 0.1)
+            return precondition(size * krylov(operator, residual / size, rtol, 300))
+
+        error = _refine(chain, reward, value, scale, tol, correct)
+        if error <= enough or chain.n_states > _NEVER_FACTORISE:
+            return error
+    return _refine(chain, reward, value, scale, tol, chain.inverse())
+
+
+def scale_of(chain: Chain, reward: Floats, value: Floats, previous: Floats | None = None) -> Floats:
+    """Return the yardstick of relative errors: the discounted sum of |reward| under the policy.
+
+    When rewards have one sign that is |value|, and `value` itself is returned, so users of
+    a scale take its absolute value. `previous` is an earlier result, which may be overwritten.
+    """
+    low, high = float(reward.min()), float(reward.max())
+    if not max(-low, high) < 1e300 * (1 - chain.beta):
+        raise InputError(
+            f"reward: discounted sums of rewards as large as {max(-low, high):g} overflow; "
+            "rescale the rewards"
+        )
+    if low > 0 or high < 0:
+        return value
+    size = np.abs(reward)
+    if (zero := size == 0).any():
+        size[zero] = 1.0 if zero.all() else max(_ZERO_REWARD * size[~zero].min(), 1e-290)
+    scale = np.abs(value) + size if previous is None or previous is value else previous
+    rough = 0.05 * (1 - chain.beta)
+    evaluate(chain, size, scale, scale, rough, rough)
+    return np.maximum(scale, size, out=scale)
+
+
+def policy_value(
+    chain: Chain, reward: Floats, roundoff: float, guess: Floats
+) -> tuple[Floats, Floats]:
+    """Return a policy's value, to round-off, and its scale."""
+    value = guess.copy()
+    scale = scale_of(chain, reward, value)
+    evaluate(chain, reward, value, scale, roundoff / 4, roundoff)
+    return value, scale

@@ -1,0 +1,1 @@
+"""Compiling: our kernels, and users' functions held to their meaning in Python."""

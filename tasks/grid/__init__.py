@@ -1,0 +1,1 @@
+"""The problem form with one state, chosen from a grid, under a Markov shock."""

@@ -1,0 +1,1 @@
+"""The compiled array functions of the grid."""

@@ -1,0 +1,109 @@
+"""Recurrent classes of a policy on a grid, without forming its graph."""
+
+from __future__ import annotations
+
+from numpy import uint64 as at
+
+from tasks.arrays import Flags, Ints
+from tasks.compile.jit import inline, kernel
+
+_TRANSIENT = -1
+
+
+@kernel
+def closed_classes(policy: Ints, indptr: Ints, shocks: Ints, stacks: Ints, marks: Ints) -> None:
+    """Turn `marks` from zeros into each state's recurrent class, or -1 if it is transient.
+
+    Shock j can be followed by `shocks[indptr[j]:indptr[j + 1]]`. `stacks` is (3, n_states) scratch.
+
+    This is the path-based search for strong components, cut short: the first component to be
+    completed is closed, and whatever else is on the stack leads to it and so is transient. The
+    same holds as soon as the search meets a state that an earlier search settled.
+
+    A mark is 0 when unseen, a position on the stack plus one, -1, or -2 - class.
+    """
+    n_k, flat = policy.shape[1], policy.reshape(-1)
+    seen, path, edge = stacks[0], stacks[1], stacks[2]
+    classes = 0
+    for root in range(len(marks)):
+        if marks[at(root)] != 0:
+            continue
+        seen[0], path[0], edge[0], marks[at(root)] = root, root, 0, 1
+        count, depth, closed_from = 1, 0, -1
+        # Each state on the path is marked with the earliest position that it is known to reach.
+        while True:
+            state = path[at(depth)]
+            j = state // n_k
+            e, end, low = indptr[j] + edge[at(depth)], indptr[j + 1], marks[at(state)]
+            successor = mark = 1
+            while e < end:
+                successor = shocks[e] * n_k + flat[at(state)]
+                mark = marks[at(successor)]
+                e += 1
+                if mark <= 0:
+                    break
+                low = min(low, mark)
+            if mark < 0:
+                break
+            marks[at(state)], edge[at(depth)] = low, e - indptr[j]
+            if mark == 0:
+                depth += 1
+                seen[at(count)], path[at(depth)], edge[at(depth)] = successor, successor, 0
+                count += 1
+                marks[at(successor)] = count
+            elif seen[at(low - 1)] == state:
+                closed_from = low - 1
+                break
+            else:
+                depth -= 1
+                marks[at(path[at(depth)])] = min(marks[at(path[at(depth)])], low)
+        for position in range(count):
+            inside = 0 <= closed_from <= position
+            marks[at(seen[at(position)])] = -2 - classes if inside else _TRANSIENT
+        classes += closed_from >= 0
+    for state in range(len(marks)):
+        marks[state] = -2 - marks[state]
+
+
+@inline
+def _any_marked(shocks: Flags, own: int, marks: Flags, out: Flags) -> None:
+    out[:] = 0
+    for m in range(len(shocks)):
+        if shocks[m] and m != own:
+            row = marks[m]
+            for i in range(len(out)):
+                out[i] |= row[i]
+
+
+@kernel
+def mark_ancestors(policy: Ints, follows: Flags, marks: Flags, others: Flags) -> None:
+    """Mark, in one ordered sweep, states that can reach a marked one. `others` is scratch."""
+    n_z, n_k = policy.shape
+    for j in range(n_z):
+        _any_marked(follows[j], j, marks, others)
+        row, g, stays = marks[j], policy[j], follows[j, j]
+        for i in range(n_k):
+            if g[i] <= i:
+                row[i] |= others[at(g[i])] | (stays & row[at(g[i])])
+        for i in range(n_k - 1, -1, -1):
+            if g[at(i)] > i:
+                row[at(i)] |= others[at(g[at(i)])] | (stays & row[at(g[at(i)])])
+
+
+@kernel
+def mark_descendants(
+    policy: Ints, precedes: Flags, chosen: Flags, marks: Flags, others: Flags
+) -> None:
+    """Mark states that a marked one can reach. `chosen` gathers the marked states' actions."""
+    n_z, n_k = policy.shape
+    for j in range(n_z):
+        _any_marked(precedes[j], j, chosen, others)
+        row, out, g, stays = marks[j], chosen[j], policy[j], precedes[j, j]
+        for i in range(n_k):
+            if g[i] >= i:
+                row[i] |= others[i] | (stays & out[i])
+                out[at(g[i])] |= row[i]
+        for i in range(n_k - 1, -1, -1):
+            if g[at(i)] < i:
+                row[at(i)] |= others[at(i)] | (stays & out[at(i)])
+                out[at(g[at(i)])] |= row[at(i)]

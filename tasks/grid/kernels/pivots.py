@@ -1,0 +1,111 @@
+"""The ordered sweep that pivots as it goes.
+
+Plain policy iteration carries news of a better action back one period per round. Choosing each
+state's action right after its successor's value has changed carries it along a whole spell of
+one shock, so a few sweeps do the work of some twenty rounds.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from numpy import uint64 as at
+
+from tasks.arrays import Floats, Ints
+from tasks.compile.jit import inline, kernel
+from tasks.grid.kernels.utility import reward
+
+_FRINGE = 8
+
+
+@inline
+def _reward_or_none(terms: Any, x: float, z: float, k: Floats, a: int) -> float:
+    # Evaluating first lets the compiler share what depends on the state alone between calls.
+    gained = reward(terms, x, z, k[at(min(max(a, 0), len(k) - 1))])
+    return gained if 0 <= a < len(k) else -math.inf
+
+
+@inline
+def _worth(
+    earned: float, a: int, i: int, weight: float, others: Floats, stay: float, value: Floats
+) -> float:
+    if a == i:  # stay for as long as the shock lasts
+        return (earned + weight * others[at(i)]) / (1.0 - stay)
+    inside = at(min(max(a, 0), len(value) - 1))
+    return earned + (weight * others[inside] + stay * value[inside])
+
+
+@kernel
+def rewards_around(
+    terms: Any, x: Floats, z: float, k: Floats, start: int, stop: int,
+    policy: Ints, earned: Floats, below: Floats, above: Floats,
+) -> None:  # fmt: skip
+    """Fill in the rewards of each state's action and of its two neighbours."""
+    for i in range(start, stop):
+        here, g = x[at(i)], policy[at(i)]
+        earned[at(i)] = reward(terms, here, z, k[at(g)])
+        below[at(i)] = _reward_or_none(terms, here, z, k, g - 1)
+        above[at(i)] = _reward_or_none(terms, here, z, k, g + 1)
+
+
+@kernel
+def pivot_shock(
+    terms: Any, x: Floats, z: float, k: Floats,
+    policy: Ints, earned: Floats, below: Floats, above: Floats, scale: Floats, slack: float,
+    weight: float, others: Floats, stay: float, value: Floats, change: Floats,
+) -> None:  # fmt: skip
+    """Sweep one shock, moving each action to a neighbour while that gains slack * |scale|.
+
+    Action a is worth its reward plus `weight * others[a] + stay * value[a]`. `earned`, `below`
+    and `above` hold the rewards of the policy's action and of its two neighbours; NaN in `below`
+    means that neither neighbour's is known yet.
+
+    Around a steady state a pivot can reverse the order in which states should be visited, so
+    that stretch is swept again, for as long as it pivots and a budget lasts.
+    """
+    last = len(k) - 1
+    start, stop, budget, again = 0, len(k), len(k) // 2 + 2000, False
+    while start < stop and budget > 0:
+        rising = start  # the states rising..top-1 move up, and wait for their successors
+        first_steady, last_steady = len(k) + _FRINGE, -1 - _FRINGE
+        for top in range(start, stop):
+            if policy[at(top)] > top and top < stop - 1:
+                continue
+            for signed in range(top, rising - 1, -1):
+                i = at(signed)
+                g = policy[i]
+                low, own, high = below[i], earned[i], above[i]
+                left, right = at(max(g - 1, 0)), at(min(g + 1, last))
+                best = own + (weight * others[at(g)] + stay * value[at(g)])
+                down = low + (weight * others[left] + stay * value[left])
+                up = high + (weight * others[right] + stay * value[right])
+                least = slack * abs(scale[i])
+                steady = abs(g - signed) <= 1
+                if steady or not ((down <= best + least) & (up <= best + least)):
+                    here, old = x[i], g
+                    if low != low:
+                        low = _reward_or_none(terms, here, z, k, g - 1)
+                        high = _reward_or_none(terms, here, z, k, g + 1)
+                    best = _worth(own, g, signed, weight, others, stay, value)
+                    down = _worth(low, g - 1, signed, weight, others, stay, value)
+                    up = _worth(high, g + 1, signed, weight, others, stay, value)
+                    step = 1 if up > down else -1
+                    ahead, behind = (high, low) if up > down else (low, high)
+                    total = up if up > down else down
+                    while total > best + least:
+                        g, best, behind, own = g + step, total, own, ahead
+                        ahead = _reward_or_none(terms, here, z, k, g + step)
+                        total = _worth(ahead, g + step, signed, weight, others, stay, value)
+                    policy[i], earned[i] = g, own
+                    below[i], above[i] = (behind, ahead) if step == 1 else (ahead, behind)
+                    if g != old and (steady or abs(g - signed) <= 1):
+                        first_steady, last_steady = (
+                            min(first_steady, signed),
+                            max(last_steady, signed),
+                        )
+                change[i] = (change[i] if again else 0.0) + (best - value[i])
+                value[i] = best
+            rising = top + 1
+        start, stop = max(first_steady - _FRINGE, 0), min(last_steady + 1 + _FRINGE, len(k))
+        budget, again = budget - (stop - start), True

@@ -1,0 +1,154 @@
+"""Searches for the best next grid point, for one shock at a time.
+
+Throughout, state i taking action a is worth `reward(terms, x[i], z, k[a]) + w[a]`. Ties go to
+the lowest action. A state that meets NaN or +inf gets the action DOUBT, for the caller to settle.
+Indices are cast to unsigned because numba otherwise tests each one for wrap-around.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy import uint64 as at
+
+from tasks.arrays import Floats, Ints
+from tasks.compile.jit import inline, kernel
+from tasks.grid.kernels.utility import reward
+
+TILE = 512
+DOUBT = -1
+_SHORTEST_VECTOR = 20
+_NO_KEY = -(2**63)
+
+
+@inline
+def _worth(terms: Any, x: float, z: float, k: Floats, w: Floats, a: int) -> float:
+    total = reward(terms, x, z, k[at(a)]) + w[at(a)]
+    return total if total == total else math.inf
+
+
+@inline
+def _key(total: float) -> int:
+    """Map floats to integers in the same order: LLVM vectorises an integer maximum only."""
+    bits = int(np.float64(total + 0.0).view(np.int64))
+    return bits ^ ((bits >> 63) & (2**63 - 1))
+
+
+@inline
+def _best_in(
+    terms: Any, x: float, z: float, k: Floats, w: Floats, low: int, high: int, keys: Ints
+) -> int:
+    """Return the best action in low..high. `keys` is scratch of length TILE."""
+    action = low
+    if low == high:
+        return action
+    if high - low < _SHORTEST_VECTOR:
+        best = -math.inf
+        for a in range(low, high + 1):
+            total = _worth(terms, x, z, k, w, a)
+            action = a if total > best else action
+            best = total if total > best else best
+        return action if best < math.inf else DOUBT
+    best_key = _NO_KEY
+    for first in range(low, high + 1, TILE):
+        length = min(TILE, high + 1 - first)
+        top = _NO_KEY
+        for t in range(length):
+            key = _key(_worth(terms, x, z, k, w, first + t))
+            keys[at(t)] = key
+            top = max(top, key)
+        if top > best_key:
+            best_key, offset = top, length
+            for t in range(length):
+                offset = min(offset, t if keys[at(t)] == top else length)
+            action = first + offset
+    return action if best_key < _key(math.inf) else DOUBT
+
+
+@kernel
+def scan(
+    terms: Any, x: Floats, z: float, k: Floats, w: Floats,
+    start: int, last: Ints, keys: Ints, action: Ints,
+) -> None:  # fmt: skip
+    """Try actions 0..last[t] in state start + t, for every t."""
+    for t in range(len(last)):
+        action[t] = _best_in(terms, x[start + t], z, k, w, 0, last[t], keys)
+
+
+@kernel
+def bisect(
+    terms: Any, x: Floats, z: float, k: Floats, w: Floats,
+    start: int, stop: int, keys: Ints, action: Ints,
+) -> bool:  # fmt: skip
+    """Divide and conquer (Gordon and Qiu 2018), exact when the best action rises with the state.
+
+    `action` spans the whole grid. The tree is always the whole grid's, cut down to the
+    ancestors of start..stop, so the result does not depend on how states are split into blocks.
+    Return False, unfinished, at the first doubt.
+    """
+    n = len(k)
+    step = 1
+    while step < n:
+        step *= 2
+    while step >= 1:
+        # State 0 is the root: it alone is visited while the step is wider than the grid.
+        first = start // (2 * step) * (2 * step) + step if step < n else 0
+        for i in range(first, min(n, stop + step), 2 * step):
+            low = action[at(i - step)] if i >= step else 0
+            high = action[at(i + step)] if i + step < n else n - 1
+            action[at(i)] = _best_in(terms, x[at(i)], z, k, w, low, high, keys)
+            if action[at(i)] == DOUBT:
+                return False
+        step //= 2
+    return True
+
+
+@kernel
+def climb(
+    terms: Any, x: Floats, z: float, k: Floats, w: Floats, start: int, stop: int,
+    policy: Ints, earned: Floats, scale: Floats, slack: float,
+    states: Ints, actions: Ints, rewards: Floats, gains: Floats,
+) -> int:  # fmt: skip
+    """Walk uphill from each state's action and stop at the first decrease. Not exact.
+
+    `earned` holds the policy's rewards. Gains above `slack * |scale|` are written to the last
+    four arrays, and counted.
+    """
+    last = len(k) - 1
+    found = 0
+    for i in range(start, stop):
+        here, action = x[at(i)], policy[at(i)]
+        old = earned[at(i)] + w[at(action)]
+        below = reward(terms, here, z, k[at(max(action - 1, 0))])
+        above = reward(terms, here, z, k[at(min(action + 1, last))])
+        down, up = below + w[at(max(action - 1, 0))], above + w[at(min(action + 1, last))]
+        # Where the policy jumps, the neighbour across the jump knows of another hill.
+        before, after = policy[at(max(i - 1, 0))], policy[at(min(i + 1, last))]
+        jump = abs(after - before) > 8
+        if (down <= old) & (up <= old) & (not jump):
+            continue
+        best, paid, step = old, earned[at(i)], 1 if up > down else -1
+        a, gained = action + step, above if up > down else below
+        while 0 <= a <= last and gained + w[at(a)] > best:
+            action, best, paid = a, gained + w[at(a)], gained
+            a += step
+            gained = reward(terms, here, z, k[at(min(max(a, 0), last))])
+        if jump:
+            for a in (before, after):
+                gained = reward(terms, here, z, k[at(a)])
+                if gained + w[at(a)] > best:
+                    action, best, paid = a, gained + w[at(a)], gained
+        states[at(found)], actions[at(found)] = i, action
+        rewards[at(found)], gains[at(found)] = paid, best - old
+        found += best - old > slack * abs(scale[at(i)])
+    return found
+
+
+@kernel
+def rewards_at(
+    terms: Any, x: Floats, z: float, k: Floats, states: Ints, actions: Ints, out: Floats
+) -> None:
+    for t in range(len(states)):
+        out[t] = reward(terms, x[at(states[t])], z, k[at(actions[t])])

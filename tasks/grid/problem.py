@@ -1,0 +1,343 @@
+"""The problem of choosing the next grid point under a Markov shock.
+
+State j * n_k + i is shock j at grid point i, and action a moves to grid point a.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from tasks.arrays import ROW_ROUNDOFF, UNIT_ROUNDOFF, Floats, Ints
+from tasks.cuts import keep_violated
+from tasks.errors import FalseClaim, InputError, Miscompiled, Mistrust
+from tasks.grid.chain import GridChain, grid_transitions
+from tasks.grid.claim import ClaimTest
+from tasks.grid.kernels import sweeps as grid_sweeps
+from tasks.grid.rewards import CompiledReward, Reward
+from tasks.grid.searches import GridReward, name_grid_state
+from tasks.grid.spacing import Grid
+from tasks.problem import EVERY_STATE, Basis, Cuts, Problem
+from tasks.threads import over_spans
+
+# Dense results are made this many states at a time, so that they stay in cache.
+_BATCH = 2**16
+# In reward evaluations: a full scan that takes a tenth of a second replaces a user's claim of
+# monotonicity, and one that takes a minute or so replaces a claim that has proved false.
+_CHEAP_SCAN, _BEARABLE_SCAN = 2e8, 2e11
+_COARSE_POINTS = 257
+
+
+class GridProblem(Problem):
+    def __init__(
+        self, grid: Grid, z: Floats, transition: Floats, beta: float, reward: Reward,
+        monotone: bool, proven: bool = False,
+    ) -> None:  # fmt: skip
+        """`monotone` is spot-checked unless it is `proven`."""
+        self.grid, self.z, self.transition, self.beta = grid, z, transition, beta
+        self.reward, self.monotone, self.proven = reward, monotone, proven
+        self.n_z, self.n_k = self.shape = len(z), len(grid)
+        self.n_states = self.n_z * self.n_k
+        self.n_pairs = self.n_states * self.n_k
+        self.discounted = beta * transition
+        self.modulus = float(self.discounted.sum(axis=1).max())
+        self.roundings = min(self.n_z, 4 + self.n_z // 4)
+
+    def _description(self, grid: Grid) -> tuple[Any, ...]:
+        return grid, self.z, self.transition, self.beta, self.reward, self.monotone, self.proven
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Only the description travels: a worker rebuilds the arrays.
+        return GridProblem, self._description(self.grid)
+
+    @property
+    def margin(self) -> float:
+        # Rewards are computed too, and each level of divide and conquer can misjudge a near tie.
+        return self.roundoff + self.monotone * self.n_k.bit_length() * UNIT_ROUNDOFF
+
+    @cached_property
+    def k(self) -> Floats:
+        return self.grid.points()
+
+    @cached_property
+    def grid_reward(self) -> GridReward:
+        return self.reward.on(self.k, self.z)
+
+    def name_state(self, state: int) -> str:
+        return name_grid_state(self.k, self.z, *divmod(int(state), self.n_k))
+
+    def _by_shock(self, start: int, stop: int) -> Iterator[tuple[int, int, int]]:
+        for j in range(start // self.n_k, (stop - 1) // self.n_k + 1):
+            yield j, max(start - j * self.n_k, 0), min(stop - j * self.n_k, self.n_k)
+
+    def _settled(self, policy: Ints, earned: Floats) -> None:
+        """Settle what a kernel left as NaN or +inf, or raise an error that names the state."""
+        if not earned.max() < np.inf:
+            doubts = np.flatnonzero(~(earned < np.inf))
+            earned[doubts] = self.rewards(doubts, policy[doubts])
+
+    def rewards(self, states: Ints, actions: Ints) -> Floats:
+        states, actions = np.asarray(states, np.int32), np.asarray(actions, np.int32)
+        edges = np.searchsorted(states, np.arange(self.n_z + 1, dtype=np.int32) * self.n_k)
+        out = np.empty(len(states))
+        for j in range(self.n_z):
+            for first in range(edges[j], edges[j + 1], _BATCH):
+                own = slice(first, min(first + _BATCH, edges[j + 1]))
+                out[own] = self.grid_reward.at(j, states[own] - j * self.n_k, actions[own])
+        return out
+
+    def first_policy(self) -> Ints:
+        policy = np.zeros(self.n_states, np.int32)
+        stuck = np.flatnonzero(self.policy_rewards(policy) == -np.inf)
+        for attempt in ("stay", "top"):
+            if len(stuck):
+                policy[stuck] = stuck % self.n_k if attempt == "stay" else self.n_k - 1
+                stuck = stuck[self.rewards(stuck, policy[stuck]) == -np.inf]
+        nothing = np.zeros(self.n_k)
+        while len(stuck):
+            state, (j, i) = stuck[0], divmod(int(stuck[0]), self.n_k)
+            # A state's best action often suits the states that follow it.
+            near = stuck[:_BATCH]
+            policy[near] = self.grid_reward.scan(j, nothing, i, i + 1)[0]
+            failed = self.rewards(near, policy[near]) == -np.inf
+            if failed[0]:
+                raise InputError(
+                    f"no feasible action in {self.name_state(state)}: every k_next has reward "
+                    "-inf; change the grid (k_min, k_max or k_grid) so that each state has one"
+                )
+            stuck = np.concatenate([near[failed], stuck[_BATCH:]])
+        return policy
+
+    def transitions(self, states: Ints, actions: Ints) -> csr_array:
+        return grid_transitions(self.transition, self.n_k, states // self.n_k, actions)
+
+    def feasible_pairs(self) -> Iterator[Cuts]:
+        step = max(1, 2**20 // self.n_k)
+        for start in range(0, self.n_states, step):
+            own = np.arange(start, min(start + step, self.n_states), dtype=np.int32)
+            states = np.repeat(own, self.n_k)
+            actions = np.tile(np.arange(self.n_k, dtype=np.int32), len(own))
+            rewards = self.rewards(states, actions)
+            yield Cuts(states, actions, rewards, np.zeros(len(states))).take(rewards > -np.inf)
+
+    def chain(self, policy: Ints, threads: int) -> GridChain:
+        return GridChain(policy.reshape(self.shape), self.transition, self.beta, threads)
+
+    def markov_chain(self, policy: Ints, threads: int) -> GridChain:
+        sums = self.transition.sum(axis=1, keepdims=True)
+        rows = self.transition / np.where(np.abs(sums - 1) > ROW_ROUNDOFF, sums, 1.0)
+        return GridChain(policy.reshape(self.shape), rows, self.beta, threads)
+
+    def search_work(self, exhaustive: bool) -> float:
+        per_state = self.n_k if exhaustive or not self.monotone else 2 * self.n_k.bit_length()
+        return self.n_states * per_state * self.reward.cost
+
+    def _over_shocks(
+        self, value: Floats, start: int, stop: int, work: float, threads: int,
+        find: Callable[[int, Floats, int, int], list[Cuts]],
+    ) -> Cuts:  # fmt: skip
+        """Run `find(j, w, start, stop)` on threads, and gather its cuts in order of state."""
+        first, last = start // self.n_k, (stop - 1) // self.n_k + 1
+        rows, w = value.reshape(self.shape), np.empty((last - first, self.n_k))
+        weights = self.discounted[first:last]
+        over_spans(
+            lambda a, b: grid_sweeps.mix(weights, rows, a, b, w),
+            0, self.n_k, w.size * (1 + self.n_z / 8), threads,
+        )  # fmt: skip
+
+        def span(a: int, b: int) -> list[Cuts]:
+            return [c for j, *ends in self._by_shock(a, b) for c in find(j, w[j - first], *ends)]
+
+        work *= (stop - start) / self.n_states
+        found = over_spans(span, start, stop, work, threads)
+        cuts = Cuts.join([part for parts in found for part in parts])
+        if cuts.size and not cuts.rewards.max() < np.inf:
+            cuts.rewards[:] = self.rewards(cuts.states, cuts.actions)
+        return cuts
+
+    def search(
+        self, value: Floats, start: int, stop: int, slack: float, exhaustive: bool, threads: int
+    ) -> Cuts:
+        best = (
+            self.grid_reward.bisect if self.monotone and not exhaustive else self.grid_reward.scan
+        )
+
+        def find(j: int, w: Floats, low: int, high: int) -> list[Cuts]:
+            chosen, found = best(j, w, low, high), []
+            for first in range(low, high, _BATCH):
+                states = np.arange(first, min(first + _BATCH, high), dtype=np.int32)
+                actions = chosen[first - low : first - low + _BATCH]
+                rewards = self.grid_reward.at(j, states, actions)
+                states += j * self.n_k
+                cuts = Cuts(states, actions, rewards, rewards + w.take(actions))
+                kept = keep_violated(value, slack, *cuts)
+                found.append(cuts if kept == cuts.size else cuts.take(np.arange(kept)))
+            return found
+
+        cuts = self._over_shocks(value, start, stop, self.search_work(exhaustive), threads, find)
+        if cuts.size and cuts.rewards.min() == -np.inf:
+            self.first_policy()  # raises if the state has no feasible action at all
+            raise InputError(self._false_claim(cuts.states[np.argmin(cuts.rewards)]))
+        return cuts
+
+    def search_nearby(
+        self, value: Floats, policy: Ints, earned: Floats, scale: Floats, slack: float, threads: int
+    ) -> Cuts:
+        """Return better actions near a policy's own. Cheap, and no proof that none is left."""
+        actions = policy.reshape(self.shape)
+        rewards, sizes = earned.reshape(self.shape), scale.reshape(self.shape)
+
+        def find(j: int, w: Floats, low: int, high: int) -> list[Cuts]:
+            cuts = self.grid_reward.climb(j, w, low, high, actions[j], rewards[j], sizes[j], slack)
+            np.add(cuts.states, j * self.n_k, out=cuts.states)
+            return [cuts]
+
+        work = 6 * self.n_states * self.reward.cost
+        return self._over_shocks(value, 0, self.n_states, work, threads, find)
+
+    @property
+    def pivots_in_sweeps(self) -> bool:
+        return isinstance(self.grid_reward, CompiledReward)
+
+    def sweep_with_pivots(
+        self, chain: GridChain, earned: Floats, neighbours: Floats, value: Floats, scale: Floats,
+        slack: float, tol: float,
+    ) -> float:  # fmt: skip
+        """Improve the chain's policy and its value together; return the last relative change.
+
+        `neighbours` is (2, n_states): the rewards either side of each action, NaN if unknown.
+        """
+        reward = self.grid_reward
+        assert isinstance(reward, CompiledReward)
+        rows = [array.reshape(self.shape) for array in (chain.policy, earned, *neighbours, scale)]
+        own = [(*arrays, slack) for arrays in zip(*rows, strict=True)]
+        change = chain.iterate(
+            lambda j, *rest: reward.pivot_shock(j, *own[j], *rest), value, scale, tol
+        )
+        chain.policy_changed()
+        if not change < np.inf:
+            self._settled(chain.policy.reshape(-1), earned)
+        return change
+
+    def with_reward(self, reward: Reward) -> GridProblem:
+        return GridProblem(self.grid, self.z, self.transition, self.beta, reward, monotone=False)
+
+    def thinned(self, stride: int) -> GridProblem:
+        """Return the same problem on every `stride`-th grid point, and the last."""
+        return GridProblem(*self._description(self.grid.thinned(stride)))
+
+    def _rewards_around(self, policy: Ints, threads: int) -> tuple[Floats, Floats]:
+        reward, earned, neighbours = (
+            self.grid_reward,
+            np.empty(self.n_states),
+            np.empty((2, self.n_states)),
+        )
+        assert isinstance(reward, CompiledReward)
+        rows = [array.reshape(self.shape) for array in (policy, earned, *neighbours)]
+
+        def span(start: int, stop: int) -> None:
+            for j, *ends in self._by_shock(start, stop):
+                reward.rewards_around(j, *ends, *[array[j] for array in rows])
+
+        over_spans(span, 0, self.n_states, 8 * self.n_states * self.reward.cost, threads)
+        self._settled(policy, earned)
+        return earned, neighbours
+
+    def refine(self, stride: int, value: Floats, policy: Ints, threads: int = 1) -> Basis:
+        """Turn a solution of `thinned(stride)` into a feasible basis for this grid."""
+        fine_value, fine_policy = np.empty(self.shape), np.empty(self.shape, np.int32)
+        coarse = value.reshape(self.n_z, -1), policy.reshape(self.n_z, -1)
+        grid_sweeps.refine(self.k, stride, *coarse, fine_value, fine_policy)
+        guess = fine_policy.reshape(-1)
+        if self.pivots_in_sweeps:
+            earned, neighbours = self._rewards_around(guess, threads)
+        else:
+            earned, neighbours = self.policy_rewards(guess), None
+        if earned.min() == -np.inf:
+            # Next to a constraint, the nearest coarse point's action is the likeliest to do.
+            stuck = np.flatnonzero(earned == -np.inf)
+            if neighbours is not None:
+                neighbours[0, stuck] = np.nan
+            guess[stuck] = guess[stuck - stuck % self.n_k % stride]
+            earned[stuck] = self.rewards(stuck, guess[stuck])
+            if len(stuck := stuck[earned[stuck] == -np.inf]):
+                guess[stuck] = self.first_policy()[stuck]
+                earned[stuck] = self.rewards(stuck, guess[stuck])
+        return Basis(fine_value.reshape(-1), guess, earned, neighbours)
+
+    def _false_claim(self, state: int) -> str:
+        return (
+            f"monotone: the claim is false: the best k_next does not rise with k at "
+            f"{self.name_state(state)}; set monotone=False"
+        )
+
+    def _scan_work(self) -> float:
+        return self.search_work(True) * self.grid_reward.slowdown
+
+    def _refuse_a_plainly_false_claim(self, rows: Floats) -> None:
+        stride = max(1, -(-(self.n_k - 1) // (_COARSE_POINTS - 1)))
+        coarse = self.thinned(stride)
+        trial = np.column_stack([rows[:, :-1:stride], rows[:, -1]]).reshape(-1)
+        try:
+            exact = coarse.search(trial, 0, coarse.n_states, EVERY_STATE, True, 1)
+        except InputError:  # the coarse grid leaves a state no action
+            return
+        quick = coarse.search(trial, 0, coarse.n_states, EVERY_STATE, False, 1)
+        size = np.abs(exact.rewards) + np.abs(trial)
+        if (missed := exact.excess - quick.excess > 4 * self.margin * size).any():
+            raise InputError(coarse._false_claim(int(np.argmax(missed))))
+
+    def _doubters(self, policy: Ints, upper: Floats, threads: int) -> Ints:
+        def shocks(first: int, stop: int) -> Ints:
+            w, found = np.empty((1, self.n_k)), []
+            for j in range(first, stop):
+                grid_sweeps.mix(self.discounted[j : j + 1], upper, 0, self.n_k, w)
+                test = ClaimTest(self.grid_reward, j, w[0], policy[j], upper[j])
+                found.append(test.failures() + j * self.n_k)
+            return np.concatenate(found)
+
+        return np.concatenate(over_spans(shocks, 0, self.n_z, self.search_work(False), threads))
+
+    def audit(self, policy: Ints, upper: Floats, scanned: bool, threads: int) -> bool:
+        self.reward.audit(self.k, self.z, policy.reshape(self.shape))
+        if scanned or self.proven:
+            return scanned
+        self._refuse_a_plainly_false_claim(upper.reshape(self.shape))
+        if scanned := self._scan_work() <= _CHEAP_SCAN:
+            failed = self.search(upper, 0, self.n_states, 0.0, True, threads).states
+        else:
+            failed = self._doubters(policy.reshape(self.shape), upper.reshape(self.shape), threads)
+        if len(failed):
+            raise FalseClaim(self._false_claim(failed[0]))
+        return scanned
+
+    def without_shortcut(self, found: Mistrust) -> tuple[GridProblem, str]:
+        arrays = self.grid, self.z, self.transition, self.beta
+        if isinstance(found, Miscompiled):
+            safer = GridProblem(*arrays, self.reward.plainly(), self.monotone, self.proven)
+            return safer, f"{found}, so it was called once per pair, some 300 times slower"
+        if self._scan_work() > _BEARABLE_SCAN:
+            raise InputError(str(found))
+        return self.with_reward(self.reward), f"{found}. Every action was tried instead"
+
+    @property
+    def was_misread(self) -> bool:
+        uneven = np.abs(self.transition.sum(axis=1) - 1).max() > ROW_ROUNDOFF
+        return bool(uneven) or self.reward.was_misread(self.k, self.z)
+
+    def open_ends(self) -> list[int]:
+        """The model must allow a step beyond the end. A grid that starts at zero or below, to
+        within a step, starts at a limit on borrowing."""
+        k = self.k
+        if len(k) < 3:
+            return []
+        beyond = {0: 2 * k[0] - k[1], -1: 2 * k[-1] - k[-2]}
+        return [
+            end
+            for end, k_next in beyond.items()
+            if (end or k_next > 0) and any(self.reward.allows(k[end], z, k_next) for z in self.z)
+        ]

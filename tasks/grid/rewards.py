@@ -1,0 +1,155 @@
+"""Rewards on a grid, and the searches that each kind supports."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tasks.arrays import Floats, Ints
+from tasks.compile.jit import Kernel
+from tasks.grid.kernels import pivots as grid_pivots
+from tasks.grid.kernels import search as grid_search
+from tasks.grid.kernels.utility import Isoelastic, utility_terms
+from tasks.grid.searches import BatchReward, GridReward
+from tasks.problem import Cuts
+
+_BATCH = 2**15
+
+
+class Reward(ABC):
+    """A reward r(k, z, k_next): small, picklable, and tied to no grid."""
+
+    @property
+    def cost(self) -> float:
+        """The time of one evaluation, relative to the fastest kernel's."""
+        return 20.0
+
+    @abstractmethod
+    def on(self, k: Floats, z: Floats) -> GridReward: ...
+
+    def audit(self, k: Floats, z: Floats, policy: Ints) -> None:  # noqa: B027
+        """Raise `Miscompiled` if what the searches saw is not what the user wrote."""
+
+    def plainly(self) -> Reward:
+        """Return the same reward, evaluated by Python alone."""
+        return self
+
+    def allows(self, k: float, z: float, k_next: float) -> bool:
+        """Whether a choice, which may lie off the grid, is known to be feasible."""
+        return True
+
+    def was_misread(self, k: Floats, z: Floats) -> bool:
+        """Whether version 0.1, which made fewer checks, may have solved another model."""
+        return False
+
+
+class Kernels(NamedTuple):
+    """The kernels that evaluate a reward."""
+
+    rewards_at: Kernel = grid_search.rewards_at
+    scan: Kernel = grid_search.scan
+    bisect: Kernel = grid_search.bisect
+    climb: Kernel = grid_search.climb
+    rewards_around: Kernel = grid_pivots.rewards_around
+    pivot_shock: Kernel = grid_pivots.pivot_shock
+
+
+@dataclass
+class CompiledReward(GridReward):
+    """A reward that the search kernels evaluate themselves."""
+
+    kernels: Kernels
+    terms: tuple[Any, ...]
+    x: Floats | list[Floats]  # per shock: what the formula knows of each state
+    z: Floats
+    k: Floats
+    #: Whether x is a budget, so that only k_next <= x need be tried.
+    budgeted: bool = False
+
+    def _row(self, j: int) -> tuple[Any, ...]:
+        return self.terms, self.x[j], self.z[j], self.k
+
+    def at(self, j: int, states: Ints, actions: Ints) -> Floats:
+        out = np.empty(len(states))
+        self.kernels.rewards_at(*self._row(j), states, actions, out)
+        return out
+
+    @property
+    def _carefully(self) -> BatchReward:
+        """The same searches through `at`, for where a kernel meets NaN or +inf."""
+        return BatchReward(self.at, len(self.k))
+
+    def scan(self, j: int, w: Floats, start: int, stop: int) -> Ints:
+        if self.budgeted:
+            last = np.searchsorted(self.k, self.x[j][start:stop], "right") - 1
+        else:
+            last = np.full(stop - start, len(self.k) - 1)
+        action, keys = np.empty(stop - start, np.int32), np.empty(grid_search.TILE, np.int64)
+        self.kernels.scan(*self._row(j), w, start, last, keys, action)
+        if len(doubts := np.flatnonzero(action == grid_search.DOUBT)):
+            action[doubts] = self._carefully.scan_states(j, w, (start + doubts).astype(np.int32))
+        return action
+
+    def bisect(self, j: int, w: Floats, start: int, stop: int) -> Ints:
+        action, keys = np.empty(len(self.k), np.int32), np.empty(grid_search.TILE, np.int64)
+        if self.kernels.bisect(*self._row(j), w, start, stop, keys, action):
+            return action[start:stop]
+        return self._carefully.bisect(j, w, start, stop)
+
+    def climb(
+        self, j: int, w: Floats, start: int, stop: int,
+        policy: Ints, earned: Floats, scale: Floats, slack: float,
+    ) -> Cuts:  # fmt: skip
+        cuts = Cuts.empty(stop - start)
+        found = self.kernels.climb(
+            *self._row(j), w, start, stop, policy, earned, scale, slack, *cuts
+        )
+        return cuts.take(slice(found))
+
+    def rewards_around(self, j: int, *arrays: Any) -> None:
+        self.kernels.rewards_around(*self._row(j), *arrays)
+
+    def pivot_shock(self, j: int, *arrays: Any) -> None:
+        self.kernels.pivot_shock(*self._row(j), *arrays)
+
+
+@dataclass(frozen=True)
+class Consumption(Reward):
+    """u(resources - k_next), with u(c) = c^rho / rho, and log c at rho = 0.
+
+    Resources are `wage * z * k**alpha + carry * k`. They rise with k and u is concave, so the
+    best action rises with k for any trial value function. Zero consumption is feasible where
+    its utility is finite: for rho > 0.
+    """
+
+    rho: float
+    alpha: float
+    carry: float
+    wage: float = 1.0
+
+    def resources(self, k: Floats, z: Floats) -> Floats:
+        """Return the (n_z, n_k) budget."""
+        resources = np.empty((len(z), len(k)))
+        for first in range(0, len(k), _BATCH):  # whole temporaries cost more than the arithmetic
+            part, out = k[first : first + _BATCH], resources[:, first : first + _BATCH]
+            np.multiply(self.wage * z[:, None], part**self.alpha, out=out)
+            out += self.carry * part
+        return resources
+
+    @property
+    def cost(self) -> float:
+        return 8.0 if isinstance(utility_terms(self.rho), Isoelastic) else 1.0
+
+    def on(self, k: Floats, z: Floats) -> GridReward:
+        terms = utility_terms(self.rho)
+        return CompiledReward(Kernels(), terms, self.resources(k, z), z, k, budgeted=True)
+
+    def was_misread(self, k: Floats, z: Floats) -> bool:
+        # It took zero consumption for infeasible.
+        return self.rho > 0 and any(
+            (k.take(np.searchsorted(k, row), mode="clip") == row).any()
+            for row in self.resources(k, z)
+        )

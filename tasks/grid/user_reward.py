@@ -1,0 +1,234 @@
+"""A reward written as a plain Python function: compiled if it can be, else run as it is.
+
+However it runs, Python has the last word. A pair on which the fast form gives up is handed to
+Python, and `audit` compares the two on pairs where it did not.
+"""
+
+from __future__ import annotations
+
+import inspect
+import math
+import threading
+import warnings
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from tasks.arrays import Floats, Ints
+from tasks.compile.plain import differences, plain
+from tasks.errors import InputError, Miscompiled
+from tasks.grid.rewards import CompiledReward, Kernels, Reward
+from tasks.grid.searches import BatchReward, GridReward, name_grid_state
+
+#: How many times slower than compiled code each way of running is.
+SLOWDOWN = {"compiled": 1, "vectorised": 10, "interpreted": 300}
+# Calls of the plain function that one audit may make on the policy's pairs: a few milliseconds.
+_AUDITED = 4096
+
+_loading = threading.RLock()
+_compiled: dict[tuple[str, bool], tuple[type, Kernels]] = {}
+_modes: dict[tuple[Any, ...], tuple[str, str]] = {}
+
+
+def why_not_compiled(error: Exception) -> str:
+    lines = [line.strip() for line in str(error).splitlines()]
+    causes = [n for n in lines if n.startswith(("Untyped", "Unknown", "Use of", "Cannot"))]
+    return (causes or [type(error).__name__])[0][:200]
+
+
+@dataclass
+class _Assisted(CompiledReward):
+    settle: Any = field(default=None, repr=False)
+
+    def at(self, j: int, states: Ints, actions: Ints) -> Floats:
+        return self.settle(j, states, actions, super().at(j, states, actions))
+
+
+@dataclass(frozen=True, eq=False)
+class UserReward(Reward):
+    """`function(k, z, k_next, [choice,] **params)`, maximised over any `choices`."""
+
+    digest: str
+    #: The function pickled by value, which is how it reaches a worker; or why it may not run.
+    payload: bytes | str
+    params: dict[str, float]
+    choices: Floats | None = None
+    #: What errors call it.
+    name: str = "reward"
+    #: Whether a faster way of running it has proved wrong.
+    in_python: bool = False
+
+    @property
+    def cost(self) -> float:
+        return 4.0 * len(self._each_choice())
+
+    def _each_choice(self) -> list[tuple[float, ...]]:
+        return [()] if self.choices is None else [(choice,) for choice in self.choices.tolist()]
+
+    def _one_by_one(self, k: Floats, z: float, k_next: Floats, until_fault: bool = False) -> Floats:
+        """Return Python's rewards, with NaN where it raises."""
+        call, out = plain(self.payload), np.full(len(k), np.nan)
+        z, choices = float(z), self._each_choice()
+        with np.errstate(all="ignore"):
+            for t, (here, there) in enumerate(zip(k.tolist(), k_next.tolist(), strict=True)):
+                best = -math.inf
+                try:
+                    for choice in choices:
+                        gained = call((here, z, there, *choice), self.params)
+                        best = gained if gained > best or gained != gained else best
+                except Exception:
+                    best = math.nan
+                out[t] = best
+                if until_fault and not best < math.inf:
+                    break
+        return out
+
+    def _all_at_once(self, k: Floats, z: float, k_next: Floats) -> Floats:
+        function, best = plain(self.payload).function, np.full(len(k), -np.inf)
+        try:
+            with np.errstate(all="ignore"):
+                for choice in self._each_choice():
+                    np.maximum(best, function(k, z, k_next, *choice, **self.params), out=best)
+        except Exception:
+            best[:] = np.nan
+        return best
+
+    def _fault(self, k: float, z: float, k_next: float, got: float) -> str:
+        for choice in self._each_choice():
+            try:
+                with np.errstate(all="ignore"):
+                    plain(self.payload)((float(k), float(z), float(k_next), *choice), self.params)
+            except Exception as error:
+                return f"raised {type(error).__name__} ({error})"
+        return f"got {got}"
+
+    def _settle(
+        self, k: Floats, z: Floats, j: int, states: Ints, actions: Ints, out: Floats
+    ) -> Floats:
+        """Replace NaN and +inf by what Python says, and raise an error if that is no better."""
+        if not len(out) or out.max() < np.inf:
+            return out
+        doubts = np.flatnonzero(~(out < np.inf))
+        out[doubts] = self._one_by_one(k[states[doubts]], z[j], k[actions[doubts]], True)
+        if out.max() < np.inf:
+            return out
+        t = int(np.argmin(out < np.inf))
+        fault, k_next = self._fault(k[states[t]], z[j], k[actions[t]], out[t]), k[actions[t]]
+        raise InputError(
+            f"{self.name}: {fault} in {name_grid_state(k, z, j, states[t])}, for k_next = "
+            f"{k_next:g}; return a finite number, or -inf where infeasible"
+        )
+
+    def _kernels(self, k: Floats, z: Floats) -> _Assisted:
+        from tasks.compile.functions import compile_reward
+
+        function, key = plain(self.payload), (self.digest, self.choices is not None)
+        with _loading:
+            if key not in _compiled:
+                _compiled[key] = compile_reward(function, *key)
+        named = list(inspect.signature(function.function).parameters.values())[3 + key[1] :]
+        values = tuple(self.params.get(p.name, p.default) for p in named)
+        terms, kernels = _compiled[key]
+        choices = 0.0 if self.choices is None else self.choices.copy()
+        settle = partial(self._settle, k, z)
+        return _Assisted(kernels, terms(values, choices), [k] * len(z), z, k, settle=settle)
+
+    def _try(self, k: Floats, z: Floats) -> tuple[str, str]:
+        sample = np.linspace(0, len(k) - 1, 6).astype(np.int32)
+        states, actions = np.repeat(sample, 6), np.tile(sample, 6)
+        pairs = k[states], z[0], k[actions]
+        python = self._one_by_one(*pairs)
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                fast = CompiledReward.at(self._kernels(k, z), 0, states, actions)
+        except Exception as error:
+            reason = why_not_compiled(error)
+        else:
+            # Helping with an occasional pair is quick. With most, it is not.
+            if (np.isnan(fast) & ~np.isnan(python)).mean() <= 0.25:
+                return "compiled", ""
+            reason = "it often divides by zero, overflows or uses huge integers"
+        same = not differences(self._all_at_once(*pairs), python).any()
+        return "vectorised" if same and not np.isnan(python).all() else "interpreted", reason
+
+    def mode(self, k: Floats, z: Floats) -> tuple[str, str]:
+        """Say how the function runs, and why it does not compile if it does not."""
+        if self.in_python:
+            return "interpreted", "compiled, it disagrees with Python"
+        key = self.digest, self.choices is None, *map(type, self.params.values())
+        plain(self.payload)  # code that may not run is refused, whatever this process has seen
+        with _loading:
+            if key not in _modes:
+                _modes[key] = self._try(k, z)
+        return _modes[key]
+
+    def on(self, k: Floats, z: Floats) -> GridReward:
+        if (mode := self.mode(k, z)[0]) == "compiled":
+            return self._kernels(k, z)
+
+        def evaluate(j: int, states: Ints, actions: Ints) -> Floats:
+            if mode == "vectorised":
+                out = self._all_at_once(k[states], z[j], k[actions])
+            else:
+                out = np.full(len(states), np.nan)
+            return self._settle(k, z, j, states, actions, out)
+
+        return BatchReward(evaluate, len(k), SLOWDOWN[mode])
+
+    def audit(self, k: Floats, z: Floats, policy: Ints) -> None:
+        """Compare with Python: the policy's pairs, their neighbours, and pairs at random."""
+        rng, fast = np.random.default_rng(0), self.on(k, z)
+        count = min(len(k), max(8, _AUDITED // (len(z) * len(self._each_choice()))))
+        for j, row in enumerate(policy):
+            own = np.linspace(0, len(k) - 1, count).round().astype(np.int32)
+            some = own[::4]
+            states = np.concatenate([own, some, some])
+            near = np.clip(row[some] + rng.choice([-1, 1], len(some)), 0, len(k) - 1)
+            actions = np.concatenate([row[own], near, rng.integers(len(k), size=len(some))])
+            python = self._one_by_one(k[states], z[j], k[actions])
+            try:
+                ours = fast.at(j, states, actions.astype(np.int32))
+            except InputError:  # a pair that no search needs may be faulty
+                sound = (python < np.inf) | (np.arange(len(states)) < count)
+                states, actions, python = states[sound], actions[sound], python[sound]
+                ours = fast.at(j, states, actions.astype(np.int32))
+            if (wrong := differences(ours, python)).any():
+                t = int(np.argmax(wrong))
+                place = f"{name_grid_state(k, z, j, states[t])}, for k_next = {k[actions[t]]:g}"
+                if self.in_python or self.mode(k, z)[0] == "interpreted":
+                    raise InputError(
+                        f"{self.name}: gives {ours[t]:.12g} and then {python[t]:.12g} in {place}; "
+                        "make it depend on its arguments alone"
+                    )
+                raise Miscompiled(
+                    f"{self.name}: gives {python[t]:.12g} in Python but {ours[t]:.12g} when sped "
+                    f"up, in {place}"
+                )
+
+    def plainly(self) -> UserReward:
+        return replace(self, in_python=True)
+
+    def allows(self, k: float, z: float, k_next: float) -> bool:
+        if isinstance(self.payload, str):
+            return False
+        return bool(np.isfinite(self._one_by_one(np.array([k]), z, np.array([k_next]))[0]))
+
+    def best_choices(self, k: Floats, z: Floats, policy: Ints) -> Floats:
+        """Return the static choice that goes with each action of an (n_z, n_k) policy."""
+        assert self.choices is not None
+        try:
+            self.audit(k, z, policy)
+        except Miscompiled:
+            return self.plainly().best_choices(k, z, policy)
+        best, chosen = np.full(policy.shape, -np.inf), np.full(policy.shape, np.nan)
+        states = np.arange(len(k), dtype=np.int32)
+        for choice in self.choices:
+            fixed = replace(self, choices=np.array([choice])).on(k, z)
+            gained = np.array([fixed.at(j, states, row) for j, row in enumerate(policy)])
+            chosen[gained > best], best = choice, np.maximum(best, gained)
+        return chosen
+
+    def was_misread(self, k: Floats, z: Floats) -> bool:
+        return True

@@ -1,1 +1,0 @@
-"""Compiled array functions. Their source is hashed to key the compiled cache."""

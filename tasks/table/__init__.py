@@ -1,0 +1,1 @@
+"""The problem form that is a table of state-action pairs."""

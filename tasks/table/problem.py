@@ -1,0 +1,197 @@
+"""Any finite discounted problem, as a table of state-action pairs.
+
+The pairs of state s are rows offsets[s]..offsets[s + 1]-1, and an action is a position among them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from tasks.arrays import ROW_ROUNDOFF, Floats, Ints
+from tasks.chains import kernels as sparse
+from tasks.chains.evaluation import Chain, Pace, csr_rows
+from tasks.cuts import keep_violated
+from tasks.problem import Cuts, Problem, Searchable
+from tasks.threads import over_spans
+
+
+@dataclass(eq=False)
+class Table(Searchable):
+    """The pairs of the states from `first` on. Rewards are finite; no zero is stored."""
+
+    first: int
+    offsets: Ints
+    reward: Floats
+    matrix: csr_array | Floats
+    beta: float
+    #: The least and the greatest sum of a row.
+    sums: tuple[float, float]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "arrays"}
+
+    def _rows(self) -> sparse.Rows:
+        if isinstance(self.matrix, np.ndarray):
+            pairs, n = self.matrix.shape
+            return np.arange(pairs + 1) * n, np.empty(0, np.int32), self.matrix.reshape(-1)
+        return csr_rows(self.matrix)
+
+    @cached_property
+    def arrays(self) -> sparse.Rows:
+        # Unpickled arrays can be read-only, which would compile every kernel a second time.
+        self.offsets, self.reward = (
+            np.require(self.offsets, None, "W"),
+            np.require(self.reward, None, "W"),
+        )
+        indptr, indices, data = self._rows()
+        return (
+            np.require(indptr, None, "W"),
+            np.require(indices, None, "W"),
+            np.require(data, None, "W"),
+        )
+
+    def search(
+        self, value: Floats, start: int, stop: int, slack: float, exhaustive: bool, threads: int
+    ) -> Cuts:
+        rows, top = self.arrays, float(value.max())
+        ceiling = self.beta * max(total * top for total in self.sums) + 1e-12 * np.abs(value).max()
+        cuts = Cuts.empty(stop - start)
+        cuts.states[:] = np.arange(start, stop)
+
+        def span(a: int, b: int) -> None:
+            found = cuts.take(slice(a - start, b - start))[1:]
+            sparse.best_pairs(
+                rows, self.reward, self.offsets, self.beta, value, ceiling, a - self.first, *found
+            )
+
+        over_spans(span, start, stop, len(rows[2]) / 2, threads)
+        return cuts.take(slice(keep_violated(value, slack, *cuts)))
+
+
+class TableChain(Chain):
+    has_matrix = True
+
+    def __init__(self, table: Table, policy: Ints, threads: int) -> None:
+        self.table, self.policy, self.threads = table, policy, threads
+        self.beta, self.n_states = table.beta, len(policy)
+        self.work = len(table.arrays[2]) / len(table.reward) * self.n_states / 2
+        self.policy_changed()
+
+    def policy_changed(self) -> None:
+        super().policy_changed()
+        self.pairs = self.table.offsets[:-1] + self.policy
+        self.rows, self.which = self.table.arrays, self.pairs
+        if not isinstance(self.table.matrix, np.ndarray):  # short rows are faster side by side
+            indptr = np.append(
+                0, np.cumsum(self.rows[0][self.pairs + 1] - self.rows[0][self.pairs])
+            )
+            self.rows = indptr, np.empty(indptr[-1], np.int32), np.empty(indptr[-1])
+            sparse.take_rows(self.table.arrays, self.pairs, self.rows)
+            self.which = np.arange(self.n_states)
+
+    def expect(self, value: Floats) -> Floats:
+        out = np.empty(self.n_states)
+        over_spans(
+            lambda a, b: sparse.expect(self.rows, self.which, self.beta, value, a, b, out),
+            0, self.n_states, self.work, self.threads,
+        )  # fmt: skip
+        return out
+
+    def relax(self, reward: Floats, value: Floats, scale: Floats, tol: float) -> float:
+        pace = Pace(0.85, 6)
+        while True:
+            change = sparse.step_and_shift(reward, self.expect(value), self.beta, scale, tol, value)
+            if change <= tol or not pace.keeps_up(change):
+                return change
+
+    def build_matrix(self) -> csr_array:
+        if isinstance(self.table.matrix, np.ndarray):
+            return csr_array(self.table.matrix[self.pairs])
+        return csr_array(self.rows[::-1], shape=(self.n_states,) * 2)
+
+
+class TableProblem(Problem):
+    def __init__(self, table: Table, actions: Ints) -> None:
+        """`actions` holds the user's number for each pair, rising within each state."""
+        self.table, self.actions, self.beta = table, actions, table.beta
+        self.n_states = len(table.offsets) - 1
+        self.n_pairs = len(table.reward)
+        self.shape, self.modulus = (self.n_states,), float(table.beta * table.sums[1])
+        self.roundings = min(int(np.diff(table.arrays[0]).max()), sparse.ROUNDINGS)
+
+    @property
+    def k(self) -> Floats:
+        return np.arange(self.n_states, dtype=np.float64)
+
+    def name_state(self, state: int) -> str:
+        return f"state {state}"
+
+    def first_policy(self) -> Ints:
+        policy = np.empty(self.n_states, np.int32)
+        sparse.largest_rewards(self.table.reward, self.table.offsets, policy)
+        return policy
+
+    def rewards(self, states: Ints, actions: Ints) -> Floats:
+        return self.table.reward[self.table.offsets[states] + actions]
+
+    def transitions(self, states: Ints, actions: Ints) -> csr_array:
+        return csr_array(self.table.matrix[self.table.offsets[states] + actions])
+
+    def feasible_pairs(self) -> Iterator[Cuts]:
+        offsets = self.table.offsets
+        states = np.repeat(np.arange(self.n_states, dtype=np.int32), np.diff(offsets))
+        actions = (np.arange(len(states)) - offsets[states]).astype(np.int32)
+        yield Cuts(states, actions, self.table.reward, np.zeros(len(states)))
+
+    def chain(self, policy: Ints, threads: int) -> TableChain:
+        return TableChain(self.table, policy, threads)
+
+    @property
+    def was_misread(self) -> bool:
+        return self._uneven
+
+    @property
+    def _uneven(self) -> bool:
+        return max(abs(total - 1) for total in self.table.sums) > ROW_ROUNDOFF
+
+    def markov_chain(self, policy: Ints, threads: int) -> TableChain:
+        if not self._uneven:
+            return self.chain(policy, threads)
+        states = np.arange(self.n_states + 1)
+        rows = self.transitions(states[:-1], policy)
+        rows.data /= np.repeat(rows.sum(axis=1), np.diff(rows.indptr))
+        table = Table(0, states, np.zeros(self.n_states), rows, self.beta, (1.0, 1.0))
+        return TableChain(table, np.zeros_like(policy), threads)
+
+    def search_work(self, exhaustive: bool) -> float:
+        return len(self.table.arrays[2])
+
+    def search(
+        self, value: Floats, start: int, stop: int, slack: float, exhaustive: bool, threads: int
+    ) -> Cuts:
+        return self.table.search(value, start, stop, slack, exhaustive, threads)
+
+    def part(self, start: int, stop: int) -> Table:
+        table, offsets = self.table, self.table.offsets[start : stop + 1]
+        own = slice(offsets[0], offsets[-1])
+        return Table(
+            start, offsets - offsets[0], table.reward[own], table.matrix[own], self.beta, table.sums
+        )
+
+    def labels(self, policy: Ints) -> Ints:
+        return self.actions[self.table.offsets[:-1] + policy]
+
+    def from_labels(self, labels: Ints) -> Ints:
+        pairs, policy = next(self.feasible_pairs()), np.full(self.n_states, -1, np.int32)
+        chosen = self.actions == labels[pairs.states]
+        policy[pairs.states[chosen]] = pairs.actions[chosen]
+        return policy
+
+    def with_table(self, **changes: Any) -> TableProblem:
+        return TableProblem(replace(self.table, **changes), self.actions)
