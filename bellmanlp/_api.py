@@ -2,38 +2,28 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterable, Mapping
+import copy
+from collections.abc import Mapping
 from contextlib import nullcontext
 from os import PathLike
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bellmanlp import _checks as checks
-from bellmanlp._experiments.case import Options, as_method, as_model, plan_for
-from bellmanlp._experiments.expansion import expand, product
-from bellmanlp._methods.exact import Method
-from bellmanlp._models.base import Model
+from bellmanlp._experiments.case import Case
+from bellmanlp._experiments.expansion import Experiment, Variation, product
+from bellmanlp._methods.base import Method, Options, thread_count
+from bellmanlp._methods.catalogue import as_method
+from bellmanlp._models.base import BaseModel, as_model
 from bellmanlp._results.archive import Archive, as_path
 from bellmanlp._results.solution import Solution
-from pipeline.methods import plan as methods
-from pipeline.sweep.point import Point, new_run
+from pipeline.solve.context import Run
+from pipeline.solve.executors import executor_for
+from pipeline.sweep.point import Point
 from pipeline.sweep.scheduler import Observer, Resources, run_sweep
 from storage.format import Record
-from tasks.errors import BellmanWarning
-from tasks.threads import allowed_cpus
+from tasks.errors import warn
 
 if TYPE_CHECKING:
     from pipeline.cluster.pool import Pool
-
-
-def warn(messages: Iterable[str]) -> None:
-    for message in messages:
-        warnings.warn(message, BellmanWarning, stacklevel=3)
-
-
-def thread_count(threads: Any) -> int:
-    return allowed_cpus() if threads is None else checks.whole("threads", threads, 1, 4096)
 
 
 def _pool(client: Any) -> Pool | None:
@@ -45,10 +35,16 @@ def _pool(client: Any) -> Pool | None:
 
 
 def solve(
-    model: Model, method: Method | str = "auto", *, tol: float = 1e-9,
-    max_rounds: int | None = None, search: str = "auto", threads: int | None = None,
-    client: Any = None, blocks: int | None = None,
-) -> Solution:  # fmt: skip
+    model: BaseModel,
+    method: Method | str = "auto",
+    *,
+    tol: float = 1e-9,
+    max_rounds: int | None = None,
+    search: str = "auto",
+    threads: int | None = None,
+    client: Any = None,
+    blocks: int | None = None,
+) -> Solution:
     """Solve a model in this process, and bound the exact value in every state.
 
     tol: an exact method is `converged` if the relative gap between its bounds is at most this.
@@ -58,13 +54,13 @@ def solve(
     client: a Dask client, whose workers then search the states in `blocks` blocks.
     """
     options = Options(tol=tol, max_rounds=max_rounds, search=search, blocks=blocks)
-    problem, chosen = as_model(model)._problem(), as_method(method)
-    plan = plan_for(problem, chosen)
+    case = Case(as_model(model), as_method(method), options)
+    problem, plan = case.planned()
     warn(model._preflight(states=False))
-    run = new_run(problem, options.settings, thread_count(threads), _pool(client), options.blocks)
-    result = methods.solve(problem, plan, run)
+    run = Run(options.settings, thread_count(threads), executor_for(_pool(client), options.blocks))
+    result = plan.solve(copy.copy(problem), run)  # what a solve caches must not outlive it
     warn(result.warnings)
-    return Solution(model, chosen, result)
+    return Solution(model, case.method, problem, result)
 
 
 class _Troubles(Observer):
@@ -78,11 +74,18 @@ class _Troubles(Observer):
 
 
 def sweep(
-    model: Model, values: Mapping[str, Any], *, out: str | PathLike[str],
-    method: Method | str = "auto", client: Any = None, tol: float = 1e-9,
-    max_rounds: int | None = None, search: str = "auto", threads: int | None = None,
+    model: BaseModel,
+    values: Mapping[str, Any],
+    *,
+    out: str | PathLike[str],
+    method: Method | str = "auto",
+    client: Any = None,
+    tol: float = 1e-9,
+    max_rounds: int | None = None,
+    search: str = "auto",
+    threads: int | None = None,
     blocks: int | None = None,
-) -> Archive:  # fmt: skip
+) -> Archive:
     """Solve every combination of `values` into the archive `out`, and open it.
 
     `values` maps a field of the model, a parameter of its reward, "method", "method.OPTION" or
@@ -98,14 +101,15 @@ def sweep(
         "search": search,
         "blocks": blocks,
     }
-    points, notes = expand(
-        lambda changes: (base.replace(**changes), None), settings, product(values)
-    )
-    warn(notes)
+    experiment = Experiment()
+    for combination in product(values):
+        with (variation := Variation(combination, settings)).blamed():
+            experiment.add(variation, base.replace(**variation.changes))
+    warn(experiment.warnings)
     pool, troubles = _pool(client), _Troubles()
     resources = Resources(
         None if pool is None else lambda most: nullcontext(pool), thread_count(threads)
     )
-    run_sweep(points, Path(path), resources, troubles)
+    run_sweep(experiment.points, path, resources, troubles)
     warn(troubles.messages)
     return Archive(path)

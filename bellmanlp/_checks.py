@@ -1,7 +1,5 @@
 """Checks of single fields. Each error names the field and says what to write."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 import numbers
@@ -115,11 +113,17 @@ def weights(name: str, value: Any, shape: tuple[int, ...]) -> Floats:
     return np.resize(array, math.prod(shape))
 
 
+class UnknownKey(InputError):
+    def __init__(self, message: str, key: Any = None) -> None:
+        super().__init__(message)
+        self.key = key
+
+
 def known_keys(keys: Iterable[Any], allowed: Collection[str], owner: str) -> None:
     for key in keys:
         if key not in allowed:
             fix = suggest(key, allowed) if allowed else "it takes none"
-            raise InputError(f"{key}: not a field of {owner}; {fix}")
+            raise UnknownKey(f"{key}: not a field of {owner}; {fix}", key)
 
 
 class Specification:

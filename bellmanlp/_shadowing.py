@@ -1,7 +1,5 @@
 """Our three inner packages have common names, which a user's own files can shadow."""
 
-from __future__ import annotations
-
 import os
 import sys
 from importlib.util import find_spec

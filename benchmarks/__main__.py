@@ -38,8 +38,8 @@ def main(names: list[str]) -> None:
         section = import_module(f"benchmarks.{name}")
         lines += [
             f"## {section.__doc__}\n",
-            "| Measure | Measured | Result | Target |",
-            "|---|---|---|---|",
+            "| Measure | Measured | Result |",
+            "|---|---|---|",
         ]
         for row in section.rows():
             lines.append(f"| {' | '.join(row)} |")

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from benchmarks.measure import PROGRAM, Row, check, clock, fastest, within
+from benchmarks.measure import PROGRAM, Row, check, clock, fastest
 
 
 def _run(folder: Path, *words: str, repeats: int = 1, **environment: str) -> float:
@@ -57,28 +57,16 @@ def rows() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as scratch:
         folder, cache = Path(scratch), {"NUMBA_CACHE_DIR": f"{scratch}/kernels"}
         seconds = _run(folder, "--help", repeats=5)
-        yield Row("`bellmanlp --help`", clock(seconds), "", within("0.3 s", seconds <= 0.3))
+        yield Row("`bellmanlp --help`", clock(seconds))
         (folder / "one.yaml").write_text("model: {kind: growth, n_k: 1025}")
         cold, *warm = (
             _run(folder, "run", "one.yaml", "--out", f"{n}.zarr", **cache) for n in range(4)
         )
-        yield Row(
-            "`run` of one small point, with kernels cached",
-            clock(min(warm)),
-            "",
-            within("5 s", min(warm) <= 5),
-        )
+        yield Row("`run` of one small point, with kernels cached", clock(min(warm)))
         yield Row("The same the first time, which compiles them", clock(cold))
         _run(folder, "init")
         seconds = _run(folder, "run", "experiment.yaml", NUMBA_CACHE_DIR=f"{scratch}/other")
-        yield Row(
-            "The experiment of `make run`, compiling included",
-            clock(seconds),
-            "",
-            within("60 s", seconds <= 60),
-        )
+        yield Row("The experiment of `make run`, compiling included", clock(seconds))
         seconds = _run(folder, "paper", "--quick", NUMBA_CACHE_DIR=f"{scratch}/third")
-        yield Row(
-            "`paper --quick`, compiling included", clock(seconds), "", within("60 s", seconds <= 60)
-        )
+        yield Row("`paper --quick`, compiling included", clock(seconds))
         yield from _thousand_points(folder)

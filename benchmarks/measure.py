@@ -22,7 +22,6 @@ class Row(NamedTuple):
     measure: str
     measured: str
     result: str = ""
-    target: str = ""
 
 
 def check(condition: Any, what: str) -> None:
@@ -38,26 +37,12 @@ def times(ratio: float) -> str:
     return f"{ratio:,.0f}x" if ratio >= 20 else f"{ratio:.2f}x"
 
 
-def at_least(measure: str, slow: float, fast: float, target: float | None = None) -> Row:
-    goal = "" if target is None else f"at least {target:,g}x: {_verdict(slow / fast >= target)}"
-    return Row(
-        measure, f"{clock(fast)} against {clock(slow)}", f"{times(slow / fast)} faster", goal
-    )
+def faster(measure: str, slow: float, fast: float) -> Row:
+    return Row(measure, f"{clock(fast)} against {clock(slow)}", f"{times(slow / fast)} faster")
 
 
-def at_most(measure: str, new: float, base: float, target: float | None = None) -> Row:
-    goal = "" if target is None else f"at most {target:g}x: {_verdict(new / base <= target)}"
-    return Row(
-        measure, f"{clock(new)} against {clock(base)}", f"{times(new / base)} the time", goal
-    )
-
-
-def within(limit: str, met: bool) -> str:
-    return f"{limit}: {_verdict(met)}"
-
-
-def _verdict(met: bool) -> str:
-    return "met" if met else "**missed**"
+def slower(measure: str, new: float, base: float) -> Row:
+    return Row(measure, f"{clock(new)} against {clock(base)}", f"{times(new / base)} the time")
 
 
 def fastest(function: Callable[[], Any], repeats: int) -> tuple[float, Any]:

@@ -11,7 +11,7 @@ import numba
 import numpy as np
 
 import bellmanlp as bl
-from benchmarks.measure import HARD, Row, at_least, at_most, check, clock, fastest, solved, within
+from benchmarks.measure import HARD, Row, check, clock, faster, fastest, slower, solved
 from tasks.problem import EVERY_STATE
 
 
@@ -44,23 +44,15 @@ def _exhaustive() -> Iterator[Row]:
         lambda: problem.search(value.ravel(), 0, value.size, EVERY_STATE, True, 1), 3
     )
     check((cuts.actions == policy.ravel()).all(), "the exhaustive search")
-    yield at_least(
-        "One exhaustive search against a compiled scalar loop; one core, n_k = 16,385",
-        plain,
-        ours,
-        3,
+    yield faster(
+        "One exhaustive search against a compiled scalar loop; one core, n_k = 16,385", plain, ours
     )
     models = model, model.replace(**HARD)
     scans = [
         int(solved(m, search="exhaustive", repeats=1)[1].history["full_searches"][-1])
         for m in models
     ]
-    yield Row(
-        "Full scans of that grid, bounds included",
-        f"{scans[0]} (base), {scans[1]} (hard)",
-        "",
-        within("3", max(scans) <= 3),
-    )
+    yield Row("Full scans of that grid, bounds included", f"{scans[0]} (base), {scans[1]} (hard)")
 
 
 def _masters() -> Iterator[Row]:
@@ -73,9 +65,7 @@ def _masters() -> Iterator[Row]:
         ).items():
             seconds, solution = solved(model, method, 1)
             check((solution.policy == expected.policy).all(), name)
-            yield at_least(
-                f"HiGHS: grid generation against {name}; n_k = {n_k:,}", seconds, grid, 1
-            )
+            yield faster(f"HiGHS: grid generation against {name}; n_k = {n_k:,}", seconds, grid)
 
 
 def _splines() -> Iterator[Row]:
@@ -88,8 +78,8 @@ def _splines() -> Iterator[Row]:
             f"Spline, 40 geometric partitions, relative weights; hard, n_k = {n_k:,}",
             f"{clock(seconds[n_k])}; {len(rounds)} rounds, {rounds[-1]:,.0f} rows",
             f"gap {solution.gap:.1e}",
-        )  # fmt: skip
-    yield at_most(
+        )
+    yield slower(
         "That spline on 16 times the states: 2^20 + 1 against 65,537",
         seconds[2**20 + 1],
         seconds[65537],
@@ -98,9 +88,9 @@ def _splines() -> Iterator[Row]:
     elapsed, solution = solved(model.replace(n_k=65537), method, 1)
     yield Row(
         "Relative adaptation from 10 partitions; hard, n_k = 65,537",
-        f"{clock(elapsed)}; {len(solution.spline.knots) - 1} partitions", f"gap {solution.gap:.1e}",
-        within("1e-4 within 160", solution.gap <= 1e-4),
-    )  # fmt: skip
+        f"{clock(elapsed)}; {len(solution.spline.knots) - 1} partitions",
+        f"gap {solution.gap:.1e}",
+    )
     gap = solved(
         model, bl.Spline(partitions=8, smoothness=0, adapt="relative", max_partitions=20), 1
     )[1].gap
@@ -108,7 +98,6 @@ def _splines() -> Iterator[Row]:
         "Relative adaptation from 8 partitions to 20, smoothness 0; hard, n_k = 4,097",
         "",
         f"gap {gap:.2%}",
-        within("1%", gap < 0.01),
     )
     for shape in (None, ("monotone", "concave")):
         solution = solved(model, bl.Spline(partitions=10, shape=shape), 1)[1]

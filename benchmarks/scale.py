@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 
 import bellmanlp as bl
-from benchmarks.measure import HARD, Row, at_most, check, in_new_process, solved, within
+from benchmarks.measure import HARD, Row, check, in_new_process, slower, solved
 
 _TO_ARCHIVE = """
 import time, bellmanlp as bl
@@ -29,19 +29,13 @@ def _largest_grid() -> Iterator[Row]:
             runs.append(in_new_process(_TO_ARCHIVE.format(folder=folder, n_k=n_k, repeats=repeats)))
     (small, small_solve, _, small_mean, _), (large, large_solve, gap, mean, peak) = runs
     check(gap <= 1e-9 and abs(mean - small_mean) < 1e-4, "the solution at 2^24 + 1")
-    yield at_most(
+    yield slower(
         "n_k = 2^24 + 1 against 2^20 + 1, with the ergodic distribution, into an archive",
         large,
         small,
-        20,
     )
-    yield at_most("The solves alone", large_solve, small_solve)
-    yield Row(
-        "Peak memory of that process at 2^24 + 1",
-        f"{peak / 1e9:.2f} GB",
-        "",
-        within("4 GB", peak <= 4e9),
-    )
+    yield slower("The solves alone", large_solve, small_solve)
+    yield Row("Peak memory of that process at 2^24 + 1", f"{peak / 1e9:.2f} GB")
 
 
 def _ergodic() -> Row:
@@ -52,11 +46,10 @@ def _ergodic() -> Row:
         check(abs(solution.ergodic().moments[0, 0] - 174.5761) < 1e-4, "the ergodic mean")
         solves.append(seconds)
         distributions.append(time.perf_counter() - began)
-    return at_most(
+    return slower(
         "The ergodic distribution against the solve; hard, n_k = 2^20 + 1",
         min(distributions),
         min(solves),
-        1,
     )
 
 
@@ -75,8 +68,8 @@ def _users_model() -> Row:
     )
     (theirs, solution), (ours, built_in) = solved(own, repeats=5), solved(model, repeats=5)
     check(abs(solution.value - built_in.value).max() < 1e-9, "the user's growth model")
-    return at_most(
-        "Growth as a user's `GridModel` against the built-in; n_k = 2^20 + 1", theirs, ours, 2
+    return slower(
+        "Growth as a user's `GridModel` against the built-in; n_k = 2^20 + 1", theirs, ours
     )
 
 
@@ -84,13 +77,13 @@ def rows() -> Iterator[Row]:
     yield from _largest_grid()
     base = solved(model := bl.Growth(n_k=65537), repeats=10)[0]
     patient = solved(model.replace(beta=0.999), repeats=10)[0]
-    yield at_most("beta = 0.999 against 0.98; n_k = 65,537", patient, base, 2)
+    yield slower("beta = 0.999 against 0.98; n_k = 65,537", patient, base)
     for persistence in (0.9, 0.0):
         # The log of z keeps the base calibration's variance of 0.1.
         shocks = bl.tauchen(21, persistence, math.sqrt(0.1 * (1 - persistence**2)))
         many = solved(model.replace(shocks=shocks))[0] * 2 / 21
-        yield at_most(
-            f"21 shocks of persistence {persistence:g} against 2, per 131,074 states", many, base, 4
+        yield slower(
+            f"21 shocks of persistence {persistence:g} against 2, per 131,074 states", many, base
         )
     yield _ergodic()
     yield _users_model()

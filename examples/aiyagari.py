@@ -6,9 +6,13 @@ from pathlib import Path
 import bellmanlp as bl
 
 household = bl.Savings(
-    beta=0.96, rho=-2, k_min=-1, k_max=60, n_k=4001,
+    beta=0.96,
+    rho=-2,
+    k_min=-1,
+    k_max=60,
+    n_k=4001,
     shocks=bl.rouwenhorst(7, persistence=0.9, sigma=0.15),
-)  # fmt: skip
+)
 
 with tempfile.TemporaryDirectory() as folder:
     archive = bl.sweep(household, {"r": [0.0, 0.01, 0.02, 0.03]}, out=Path(folder, "supply.zarr"))

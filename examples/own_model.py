@@ -13,9 +13,14 @@ def reward(k, z, k_next, alpha=0.33, delta=0.1, tax=0.0):
 def model():
     # Utility is concave and resources rise with k, so the best k_next rises with k.
     return bl.GridModel(
-        reward=reward, monotone=True, beta=0.96, k_min=0.5, k_max=8.0, n_k=5001,
+        reward=reward,
+        monotone=True,
+        beta=0.96,
+        k_min=0.5,
+        k_max=8.0,
+        n_k=5001,
         shocks=bl.rouwenhorst(5, persistence=0.9, sigma=0.05),
-    )  # fmt: skip
+    )
 
 
 if __name__ == "__main__":

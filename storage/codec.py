@@ -1,7 +1,5 @@
 """zarr, behind two functions: an array to the files that store it, and back."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -12,7 +10,8 @@ from zarr.storage import MemoryStore
 
 from storage.format import Array
 
-_CHUNK = 2**19  # entries
+# Entries per chunk: 4 MB, so that large grids make few files and a slice reads little.
+_CHUNK = 2**19
 
 
 def _chunks(shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -1,7 +1,5 @@
 """The archive format: its version, its names, and how things are hashed. See docs/archive.md."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 from collections.abc import Iterable

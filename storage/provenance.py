@@ -1,7 +1,5 @@
 """What produced a point: package versions and the kind of machine. No names, paths or keys."""
 
-from __future__ import annotations
-
 import os
 import platform
 from contextlib import suppress

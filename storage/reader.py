@@ -1,7 +1,5 @@
 """Reading an archive, from a directory or a zip file. Whatever is read is checked."""
 
-from __future__ import annotations
-
 import os
 import zipfile
 import zlib
@@ -59,6 +57,8 @@ class _Zip:
 class Reader:
     def __init__(self, path: Path) -> None:
         self.path = path
+        #: The arrays, by point and name, whose files have passed their checksum.
+        self._intact: set[tuple[str, str]] = set()
         self.files: _Directory | _Zip
         if path.is_dir():
             self.files = _Directory(path)
@@ -140,10 +140,13 @@ class Reader:
 
     def _check_files(self, record: Record, name: str, files: Iterator[tuple[str, bytes]]) -> None:
         point, entry = record["id"], record["arrays"][name]
-        if layout.files_digest(files) != entry["files_sha256"]:
+        if (point, name) not in self._intact and layout.files_digest(files) != entry[
+            "files_sha256"
+        ]:
             lost = entry["files"] - len(self.files.names(f"{POINTS}/{point}/{name}"))
             what = f"is missing {lost} chunk or file(s)" if lost > 0 else "fails its checksum"
             raise self.damaged(point, f"{name} {what}")
+        self._intact.add((point, name))
 
     def check(self, point: str) -> Record:
         """Check every stored byte of a point without decoding it, and return its record."""
@@ -157,7 +160,10 @@ class Reader:
 
         files = dict(self._stored(record["id"], name))
         self._check_files(record, name, iter(files.items()))
-        array = decode(files)
+        try:
+            array = decode(files)
+        except Exception:  # damaged since it was checked, which shows up as any of a dozen errors
+            array = np.empty(0)
         if layout.array_digest(array) != record["arrays"][name]["sha256"]:
             raise self.damaged(record["id"], f"{name} fails its checksum")
         return array

@@ -1,5 +1,6 @@
-"""Array aliases and floating-point constants."""
+"""Array aliases, floating-point constants, and batches."""
 
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,3 +14,13 @@ UNIT_ROUNDOFF = 2.0**-53
 #: A row of probabilities whose sum is this close to one was meant to sum to one.
 ROW_ROUNDOFF = 1e-13
 TINY = float(np.finfo(np.float64).tiny)
+# Temporaries of this many numbers stay in cache. Whole ones cost more than their arithmetic.
+_BATCH = 2**16
+
+
+def batches(start: int, stop: int) -> Iterator[slice]:
+    return (slice(first, min(first + _BATCH, stop)) for first in range(start, stop, _BATCH))
+
+
+def indices(part: slice) -> Ints:
+    return np.arange(part.start, part.stop, dtype=np.int32)

@@ -1,7 +1,5 @@
 """Families of functions of k that are linear in their coefficients. Each shock has its own."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from itertools import pairwise
@@ -15,7 +13,9 @@ from tasks.arrays import Floats, Ints
 from tasks.errors import InputError
 from tasks.problem import Cuts, Problem, Searchable
 
+# A cubic has four coefficients, so fewer cuts a round would take more rounds.
 _CELLS_PER_PARTITION = 4
+# A global basis is held to its shape at this many points, each a dense row of the LP.
 _SHAPE_POINTS = 513
 
 

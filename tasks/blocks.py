@@ -1,14 +1,13 @@
 """The task that searches one block of states."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from tasks.arrays import Floats
 from tasks.problem import Cuts, Searchable
+from tasks.threads import Span
 
 
 class Trial(Protocol):
@@ -34,8 +33,13 @@ class Tabulated:
         return cuts
 
 
-def search_block(
-    part: Searchable, trial: Trial, start: int, stop: int, slack: float, exhaustive: bool,
-    threads: int = 1,
-) -> Cuts:  # fmt: skip
-    return trial.select(part.search(trial.values(part), start, stop, slack, exhaustive, threads))
+class Search(NamedTuple):
+    """The arguments of `Searchable.search` that all blocks share."""
+
+    slack: float
+    exhaustive: bool
+    threads: int
+
+
+def search_block(part: Searchable, trial: Trial, block: Span, how: Search) -> Cuts:
+    return trial.select(part.search(trial.values(part), *block, **how._asdict()))

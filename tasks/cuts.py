@@ -1,7 +1,5 @@
 """Picking violated constraints out of a search's results, and applying them to a policy."""
 
-from __future__ import annotations
-
 import math
 
 from numpy import uint64 as at

@@ -1,9 +1,8 @@
 """The one family of exceptions that users see."""
 
-from __future__ import annotations
-
 import difflib
-from collections.abc import Iterable
+import warnings
+from collections.abc import Collection, Iterable
 
 
 class BellmanError(Exception):
@@ -42,10 +41,19 @@ class BellmanWarning(UserWarning):
     """An answer is valid but deserves a second look."""
 
 
-def suggest(word: object, choices: Iterable[str]) -> str:
-    """Return the end of a message about an unknown name: the nearest choice, or all of them."""
+def nearest(word: object, choices: Iterable[str]) -> str | None:
     by_lower = {choice.lower(): choice for choice in choices}
-    nearest = difflib.get_close_matches(str(word).lower(), by_lower, n=1)
-    if nearest:
-        return f"did you mean {by_lower[nearest[0]]!r}?"
-    return f"choose from {', '.join(by_lower.values())}"
+    found = difflib.get_close_matches(str(word).lower(), by_lower, n=1)
+    return by_lower[found[0]] if found else None
+
+
+def suggest(word: object, choices: Collection[str]) -> str:
+    """Return the end of a message about an unknown name: the nearest choice, or all of them."""
+    near = nearest(word, choices)
+    return f"did you mean {near!r}?" if near else f"choose from {', '.join(choices)}"
+
+
+def warn(messages: Iterable[str], stacklevel: int = 3) -> None:
+    """Warn the caller of the function that calls this."""
+    for message in messages:
+        warnings.warn(message, BellmanWarning, stacklevel=stacklevel)

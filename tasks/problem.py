@@ -10,8 +10,10 @@ States are numbered 0..n_states-1, and values and policies are flat arrays over 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from bisect import bisect_right
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -79,6 +81,28 @@ class Basis:
             return cls(earned / (1 - problem.beta), policy, earned)
 
 
+class Candidate(NamedTuple):
+    """A basis as a master holds it: with its chain, and the scale of its errors."""
+
+    value: Floats
+    policy: Ints
+    earned: Floats
+    scale: Floats
+    chain: Chain
+
+
+class Axes(NamedTuple):
+    """How the states are laid out for the user."""
+
+    sizes: dict[str, int]
+    #: Each variable that has levels: the axis that it lies along, and those levels.
+    levels: dict[str, tuple[str, np.ndarray]]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.sizes.values())
+
+
 class Searchable(ABC):
     """What a worker must hold to search a block of states."""
 
@@ -104,6 +128,13 @@ class Problem(Searchable):
     roundings: int
     #: Whether divide and conquer finds the best actions.
     monotone: bool = False
+    #: Whether the exact value is known to be concave along `k`.
+    concave: bool = False
+    #: Whether `search_nearby` can find anything, and whether `sweep_with_pivots` works.
+    climbs: bool = False
+    pivots_in_sweeps: bool = False
+    #: Whether this is a `coarser` copy.
+    is_coarse: bool = False
 
     @property
     def roundoff(self) -> float:
@@ -124,6 +155,15 @@ class Problem(Searchable):
     @abstractmethod
     def k(self) -> Floats:
         """The coordinate along the last axis of `shape`."""
+
+    @property
+    @abstractmethod
+    def axes(self) -> Axes: ...
+
+    @property
+    def n_actions(self) -> int:
+        """One more than the largest label of an action."""
+        return self.shape[-1]
 
     @abstractmethod
     def first_policy(self) -> Ints:
@@ -160,6 +200,39 @@ class Problem(Searchable):
     def policy_rewards(self, policy: Ints) -> Floats:
         return self.rewards(np.arange(self.n_states, dtype=np.int32), policy)
 
+    def coarser(self, stride: int, fewest: int) -> Problem | None:
+        """Return the problem on every `stride`-th grid point, if `fewest` or more are left."""
+        return None
+
+    def refine(self, stride: int, value: Floats, policy: Ints, threads: int = 1) -> Basis:
+        """Turn a solution of `coarser(stride)` into a feasible basis."""
+        raise NotImplementedError
+
+    def search_nearby(self, near: Candidate, slack: float, threads: int) -> Cuts:
+        """Return better actions near a policy's own. Cheap, and no proof that none is left."""
+        return Cuts.empty()
+
+    def sweep_with_pivots(self, basis: Candidate, neighbours: Floats, tol: float) -> float:
+        """Improve a policy and its value together; return the last relative change.
+
+        `neighbours` is (2, n_states): the rewards either side of each action, NaN if unknown.
+        """
+        raise NotImplementedError
+
+    def stepper(self, policy: Ints) -> Callable[[int, float], int]:
+        """Return a function from a state and a uniform draw to the next state."""
+
+        @cache
+        def lottery(state: int) -> tuple[list[float], list[int]]:
+            row = self.transitions(np.array([state]), policy[state : state + 1])
+            return (np.cumsum(row.data)[:-1] / row.data.sum()).tolist(), row.indices.tolist()
+
+        return lambda state, draw: lottery(state)[1][bisect_right(lottery(state)[0], draw)]
+
+    def worth_spreading(self, scans: bool) -> bool:
+        """Whether to send blocks of states to workers: if a search takes seconds."""
+        return scans and self.search_work(scans) > 2e9
+
     def part(self, start: int, stop: int) -> Searchable:
         """Return the least that a worker needs to search these states."""
         return self
@@ -170,7 +243,7 @@ class Problem(Searchable):
 
     def from_labels(self, labels: Ints) -> Ints:
         """Translate back; an action that a state does not have becomes -1."""
-        return np.where((labels >= 0) & (labels < self.shape[-1]), labels, -1).astype(np.int32)
+        return np.where((labels >= 0) & (labels < self.n_actions), labels, -1).astype(np.int32)
 
     def audit(self, policy: Ints, upper: Floats, scanned: bool, threads: int) -> bool:
         """Test whatever the search took on trust, and raise `Mistrust` if it is false.

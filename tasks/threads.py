@@ -1,7 +1,5 @@
 """Threads for kernels, which release the GIL. Results never depend on how many there are."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor

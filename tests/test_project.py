@@ -1,6 +1,7 @@
 """The layout, the public surface, the examples, the manual's code and the packaging."""
 
 import ast
+import graphlib
 import re
 import runpy
 import shutil
@@ -43,6 +44,32 @@ def test_imports_run_one_way_and_each_library_has_one_home(package):
         for name in imports(path):
             assert name not in MAY_IMPORT or name in MAY_IMPORT[package] | {package}, path
             assert str(path.relative_to(ROOT)).startswith(HOMES.get(name, "")), path
+
+
+def test_no_module_is_in_an_import_circle_however_late_it_imports():
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for package in MAY_IMPORT
+        for path in (ROOT / package).rglob("*.py")
+    }
+    paths["bellmanlp"] = ROOT / "bellmanlp" / "__init__.pyi"
+
+    def modules(node):
+        for alias in node.names if isinstance(node, ast.Import | ast.ImportFrom) else ():
+            home = getattr(node, "module", alias.name)
+            yield inner if (inner := f"{home}.{alias.name}") in paths else home
+
+    graph = {
+        name: {module for node in ast.walk(ast.parse(path.read_text())) for module in modules(node)}
+        for name, path in paths.items()
+    }
+    assert set(paths) <= set(graphlib.TopologicalSorter(graph).static_order())
+
+
+def test_the_pipeline_and_the_results_know_no_problem_form():
+    for folder in ("pipeline", "bellmanlp/_results"):
+        for path in (ROOT / folder).rglob("*.py"):
+            assert not re.search(r"tasks\.(grid|table|product)\b", path.read_text()), path
 
 
 def test_nothing_is_public_by_accident():

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bellmanlp._cli.progress import Progress
-from bellmanlp._experiments import yaml_reader as files
-from bellmanlp._experiments.experiment_file import Experiment, load_experiment
-from bellmanlp._results import audit
-from bellmanlp._results import table as rows
+from bellmanlp._experiments import yaml_reader
+from bellmanlp._experiments.expansion import Experiment
+from bellmanlp._experiments.experiment_file import load_experiment
+from bellmanlp._results import audit, tables
 from bellmanlp._results.archive import Archive
 from pipeline.cluster import scripts
 from pipeline.cluster.spec import QUEUES, ClusterSpec
@@ -30,11 +30,11 @@ if TYPE_CHECKING:
 
 
 def _say(message: str) -> None:
-    print(rows.printable(message), file=sys.stderr)
+    print(tables.printable(message), file=sys.stderr)
 
 
 def _cluster(path: Path | None) -> ClusterSpec:
-    return files.load(path, ClusterSpec) if path else ClusterSpec()
+    return yaml_reader.load(path, ClusterSpec) if path else ClusterSpec()
 
 
 def _memory(spec: ClusterSpec) -> int:
@@ -42,7 +42,7 @@ def _memory(spec: ClusterSpec) -> int:
     return spec.memory or (2**62 if spec.kind == "existing" else memory_limit())
 
 
-def solve_all(points: Iterable[Point], out: Path, spec: ClusterSpec | None) -> None:
+def solve_all(points: Iterable[Point], out: Path, spec: ClusterSpec | None = None) -> None:
     """Solve points into an archive with progress: on a cluster, or one at a time in process."""
     resources = Resources()
     if spec is not None:
@@ -79,7 +79,7 @@ def run(path: Path, out: Path | None, cluster: Path | None) -> int:
     solve_all(experiment.points, out, spec)
     wanted = {point.id for point in experiment.points}
     own = [row for row in Archive(out)._rows if row["id"] in wanted]
-    print(rows.as_text(own))
+    print(tables.as_text(own))
     _say(f"archive: {out}")
     return int(any(row["status"] != "converged" for row in own))
 
@@ -111,7 +111,7 @@ def _report(findings: Iterable[audit.Finding], done: str) -> int:
     count = faults = 0
     for point, passed, message in findings:
         count, faults = count + 1, faults + (not passed)
-        print(rows.printable(f"{point}  {'ok  ' if passed else 'FAIL'}  {message}"), flush=True)
+        print(tables.printable(f"{point}  {'ok  ' if passed else 'FAIL'}  {message}"), flush=True)
     print(f"{count - faults} of {count} {done}")
     return int(faults > 0)
 
@@ -135,5 +135,5 @@ def reproduce(path: Path, cluster: Path | None, run_code: bool) -> int:
             except BellmanError as error:
                 findings.append(audit.Finding(stored, False, str(error)))
     for change in sorted(changes) or ["the same"]:
-        print(rows.printable(f"environment: {change}"))
+        print(tables.printable(f"environment: {change}"))
     return _report(findings, "reproduced")

@@ -7,12 +7,13 @@ import time
 from rich import progress
 from rich.console import Console
 
-from bellmanlp._results.table import printable
-from pipeline.solve.context import Round
+from bellmanlp._results.tables import printable
+from pipeline.solve.result import Round
 from pipeline.sweep.point import Point
 from pipeline.sweep.scheduler import Observer
 from storage.format import Record
 
+# A job's log gets a sign of life this often.
 _ROUND_SECONDS = 10.0
 
 

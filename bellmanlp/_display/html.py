@@ -1,7 +1,5 @@
 """Self-contained HTML pages: templates that escape everything, and figures as inline images."""
 
-from __future__ import annotations
-
 import base64
 import io
 import os

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bellmanlp._models.base import OnGrid
-from bellmanlp._results import table as rows
+from bellmanlp._models.on_grid import OnGrid
+from bellmanlp._results import tables
 from bellmanlp._results.archive import Archive
 from bellmanlp._results.solution import Solution
 from tasks.arrays import Floats, Ints
@@ -21,6 +21,7 @@ from tasks.errors import InputError, suggest
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# About what the eye can tell apart in one panel.
 _POINTS, _BINS, _SHOCKS, _CLASSES, _LINES = 1000, 120, 5, 5, 8
 _TITLES = {
     "mean": "ergodic mean",
@@ -121,9 +122,12 @@ def plot_ergodic(solution: Solution, ax: Axes | None = None) -> Axes:
         label = f"class {number + 1} of {count}, from {shares[number]:.1%} of states"
         mass = (found.mass * (found.labels == number)).reshape(-1, len(x)).sum(axis=0)
         ax.stairs(
-            np.add.reduceat(mass, starts), np.concatenate([[x[0] - half], middles, [x[-1] + half]]),
-            fill=True, alpha=0.6, label=label if count > 1 else None,
-        )  # fmt: skip
+            np.add.reduceat(mass, starts),
+            np.concatenate([[x[0] - half], middles, [x[-1] + half]]),
+            fill=True,
+            alpha=0.6,
+            label=label if count > 1 else None,
+        )
     ax.set_ylabel("ergodic probability" + (f" per {width} points" if width > 1 else ""))
     return _legend(ax)
 
@@ -156,18 +160,18 @@ def plot_sweep(archive: Archive, x: str, y: str = "mean", ax: Axes | None = None
     `y` is "mean", "second", "third", "fourth" (the main class's moments), "gap" or "seconds".
     """
     solved = [row for row in archive._rows if row["status"] != "failed"]
-    fields = dict.fromkeys(name for row in solved for name in rows.inputs(row))
-    for name, value, choices in (("x", x, fields), ("y", y, (*rows.MOMENTS, "gap", "seconds"))):
+    fields = dict.fromkeys(name for row in solved for name in tables.inputs(row))
+    for name, value, choices in (("x", x, fields), ("y", y, (*tables.MOMENTS, "gap", "seconds"))):
         if value not in choices:
             raise InputError(f"{name}: no solved point has {value!r}; {suggest(value, choices)}")
-    others, lines = [name for name in rows.varying(solved) if name != x], defaultdict(list)
-    numeric = all(isinstance(rows.inputs(row).get(x), int | float | None) for row in solved)
+    others, lines = [name for name in tables.varying(solved) if name != x], defaultdict(list)
+    numeric = all(isinstance(tables.inputs(row).get(x), int | float | None) for row in solved)
     for row in solved:
-        own, height = rows.inputs(row), rows.flat(row)[y]
+        own, height = tables.inputs(row), tables.flat(row)[y]
         if own.get(x) is not None and height is not None:
             given = [name for name in others if own.get(name) is not None]
-            label = ", ".join(f"{name}={rows.brief(own[name], '.5g')[:40]}" for name in given)
-            lines[label].append((own[x] if numeric else _plain(rows.brief(own[x])[:40]), height))
+            label = ", ".join(f"{name}={tables.brief(own[name], '.5g')[:40]}" for name in given)
+            lines[label].append((own[x] if numeric else _plain(tables.brief(own[x])[:40]), height))
     ax = _axis(ax)
     for label, pairs in lines.items():
         named = _plain(label) if 1 < len(lines) <= _LINES else None

@@ -1,19 +1,17 @@
 """`bellmanlp report`: one page for any archive, of bounded size whatever the archive's."""
 
-from __future__ import annotations
-
 from collections import Counter
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from bellmanlp._display import html as pages
-from bellmanlp._display import plots
-from bellmanlp._results import table as rows
+from bellmanlp._display import html, plots
+from bellmanlp._results import tables
 from bellmanlp._results.archive import Archive
 from storage.format import Record, StorageError
 from tasks.errors import BellmanError
 
+# These keep a page to a megabyte or two, and seconds to draw.
 _MOST_ROWS, _MOST_DRAWN, _MOST_SWEPT = 2000, 6, 5
 # Past this many states in all, no further point is read.
 _MOST_STATES = 2**25
@@ -52,8 +50,8 @@ def _mark_damage(archive: Archive) -> None:
 
 def _swept(solved: list[Record]) -> list[str]:
     """Return the fields that alone tell some two points apart; failing any, all that vary."""
-    names = rows.varying(solved)
-    table = [[rows.cell(rows.inputs(row).get(name)) for name in names] for row in solved]
+    names = tables.varying(solved)
+    table = [[tables.cell(tables.inputs(row).get(name)) for name in names] for row in solved]
     alone = [
         name
         for n, name in enumerate(names)
@@ -77,7 +75,7 @@ def _sweep_image(archive: Archive, name: str) -> str:
             fontsize="small",
         )
         figure.set_figheight(4.3)
-    return pages.inline(pages.png(figure, _DPI))
+    return html.inline(html.png(figure, _DPI))
 
 
 def _point_image(archive: Archive, row: Record) -> tuple[str, int]:
@@ -89,7 +87,7 @@ def _point_image(archive: Archive, row: Record) -> tuple[str, int]:
     if row["classes"]:
         plots.plot_ergodic(solution, axes["d"])
     plots.plot_convergence(solution, axes["e"])
-    return pages.inline(pages.png(figure, _DPI)), solution.value.size
+    return html.inline(html.png(figure, _DPI)), solution.value.size
 
 
 def write_report(path: Path, out: Path | None) -> Path:
@@ -97,16 +95,16 @@ def write_report(path: Path, out: Path | None) -> Path:
     out = out or Path(
         archive.path.resolve().name.removesuffix(".zip").removesuffix(".zarr") + ".html"
     )
-    pages.check_page(out)
+    html.check_page(out)
     _mark_damage(archive)
     listed = sorted(archive._rows, key=lambda row: row["status"] == "converged")
     solved = [row for row in listed if row["status"] != "failed"]
-    swept = rows.varying(listed)
+    swept = tables.varying(listed)
 
     def heading(row: Record) -> str:
-        own = rows.inputs(row)
+        own = tables.inputs(row)
         named = ", ".join(
-            f"{name} = {rows.brief(own[name])}" for name in swept if own.get(name) is not None
+            f"{name} = {tables.brief(own[name])}" for name in swept if own.get(name) is not None
         )
         return f"{row['id'][:8]} ({named or row['method']})"
 
@@ -125,14 +123,14 @@ def write_report(path: Path, out: Path | None) -> Path:
             else:
                 details.append((heading(row), row["warnings"], image))
                 states += size
-    first = [rows.inputs(row) for row in listed if row["params"]]
+    first = [tables.inputs(row) for row in listed if row["params"]]
     shared = {
         n: v
         for n, v in (first[0] if first else {}).items()
         if all(own.get(n) == v for own in first)
     }
     names = ", ".join(sorted({row["experiment"] for row in listed} - {""}))
-    pages.write_page(
+    html.write_page(
         out,
         "report.html",
         title=names[:200] or archive.path.resolve().name,
@@ -141,9 +139,9 @@ def write_report(path: Path, out: Path | None) -> Path:
         statuses=Counter(row["status"] for row in listed),
         troubles=troubles,
         shared=", ".join(
-            f"{name} = {rows.brief(v)}" for name, v in shared.items() if v is not None
+            f"{name} = {tables.brief(v)}" for name, v in shared.items() if v is not None
         ),
-        table=rows.summary(listed[:_MOST_ROWS]),
+        table=tables.summary(listed[:_MOST_ROWS]),
         sweeps=[(name, _sweep_image(archive, name)) for name in _swept(solved)[:_MOST_SWEPT]],
         details=details,
         provenance=provenance(archive),

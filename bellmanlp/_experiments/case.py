@@ -1,156 +1,92 @@
-"""A model, a method and settings as a point of an archive, and back again."""
+"""One thing to solve, on its way to a problem and a plan, or to a point of an archive."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
 
-from bellmanlp import _checks as checks
-from bellmanlp._functions.capture import restore
-from bellmanlp._methods.exact import (
-    Auto,
-    ConstraintGeneration,
-    FullLP,
-    GridGeneration,
-    Method,
-    ValueIteration,
-)
-from bellmanlp._methods.spline import Spline
-from bellmanlp._models.base import Model
+from bellmanlp._experiments.model_files import from_origin
+from bellmanlp._functions.capture import is_complete, restore
+from bellmanlp._methods.base import Method, Options
+from bellmanlp._methods.catalogue import as_method
+from bellmanlp._methods.exact import Auto
+from bellmanlp._models.base import BaseModel
 from bellmanlp._models.grid_model import GridModel
-from bellmanlp._models.library import Growth, Savings
+from bellmanlp._models.library import LIBRARY
 from bellmanlp._models.mdp import from_arrays
-from pipeline.methods.plan import Plan, check_size
-from pipeline.solve.context import Settings
+from pipeline.methods.plan import Plan
 from pipeline.sweep.point import Point
 from storage.format import Array, Record, record_digest
-from tasks.errors import InputError
 from tasks.problem import Problem
 
-METHODS: dict[str, type[Method]] = {
-    method._kind: method
-    for method in (Auto, FullLP, ConstraintGeneration, GridGeneration, ValueIteration, Spline)
-}
-LIBRARY: dict[str, type[Model]] = {"growth": Growth, "savings": Savings}
 
+@dataclass(frozen=True)
+class Case:
+    model: BaseModel
+    method: Method = field(default_factory=Auto)
+    options: Options = field(default_factory=Options)
+    #: Describes the user's file that made the model, if one did.
+    origin: Record | None = None
 
-def as_method(value: Any) -> Method:
-    """Accept a method, its name, or a mapping of its kind and options."""
-    if isinstance(value, Method):
-        return value
-    if isinstance(value, type) and issubclass(value, Method):
-        raise InputError(f"method: got the class itself; write {value.__name__}()")
-    if not isinstance(value, Mapping):
-        return METHODS[checks.choice("method", value, METHODS)]()
-    fields = {str(key): option for key, option in value.items()}
-    return METHODS[checks.choice("method.kind", fields.pop("kind", None), METHODS)](**fields)
+    @classmethod
+    def stored(cls, record: Record, load: Callable[[str], np.ndarray], run_code: bool) -> Case:
+        """Return what a stored point describes. `load` reads its arrays."""
 
+        def restored(section: str) -> dict[str, Any]:
+            fields = dict(record[section])
+            for name, value in fields.items():
+                if name != "params" and isinstance(value, dict):
+                    fields[name] = (
+                        load(value["array"]) if "array" in value else restore(value, run_code)
+                    )
+            return fields
 
-def as_model(value: Any) -> Model:
-    if not isinstance(value, Model):
-        raise InputError(
-            f"model: got {checks.shown(value)}; pass a Growth, Savings, GridModel or MDP"
+        fields, origin = restored("model"), record.get("origin")
+        if run_code and origin and not is_complete(record["model"]):
+            model = from_origin(origin)
+        elif (kind := fields.pop("kind")) == "mdp":
+            model = from_arrays(fields)
+        else:
+            model = (GridModel if kind == "grid" else LIBRARY[kind])(**fields)
+        return cls(model, as_method(restored("method")), Options(**record["settings"]), origin)
+
+    def planned(self, memory: int | None = None) -> tuple[Problem, Plan]:
+        """Check that the method suits the problem and fits in memory, before anything is built."""
+        problem = self.model._problem()
+        Auto()._plan(problem).check_size(problem, memory)
+        plan = self.method._plan(copy.copy(problem))
+        plan.check_size(problem, memory)
+        return problem, plan
+
+    def point(self, label: str = "", experiment: str = "", memory: int | None = None) -> Point:
+        model, method, arrays = self.model, self.method, dict[str, Array]()
+        fields, method_fields = model._describe(arrays), method._describe(arrays)
+        answer = {
+            "model": {"kind": model._kind, **fields},
+            "method": {"kind": method._kind, **method_fields},
+            "settings": {n: value for n, value in asdict(self.options).items() if n != "blocks"},
+            **({"origin": self.origin} if self.origin else {}),
+        }
+        arguments = self.origin["arguments"] if self.origin else {}
+        record: Record = {
+            "id": record_digest(answer)[:20],
+            **answer,
+            "params": {"kind": model._kind, **arguments, **model._params(fields)},
+            "method_label": method._label(method_fields),
+            "experiment": experiment,
+        }
+        problem, plan = self.planned(memory)
+        return Point(
+            record=record,
+            arrays=arrays,
+            label=label or record["method_label"],
+            problem=problem,
+            plan=plan,
+            settings=self.options.settings,
+            blocks=self.options.blocks,
+            floor=model._has_floor,
         )
-    return value
-
-
-@dataclass(frozen=True, kw_only=True)
-class Options(checks.Specification):
-    """The settings of one solve."""
-
-    tol: float = 1e-9
-    max_rounds: int | None = None
-    search: str = "auto"
-    blocks: int | None = None
-
-    def __post_init__(self) -> None:
-        self._set(
-            tol=checks.number("tol", self.tol, "(0, inf)"),
-            search=checks.choice("search", self.search, ("auto", "exhaustive")),
-        )
-        for name, most in (("max_rounds", 2**62), ("blocks", 100_000)):
-            if getattr(self, name) is not None:
-                self._set(**{name: checks.whole(name, getattr(self, name), 1, most)})
-
-    @property
-    def settings(self) -> Settings:
-        return Settings(self.tol, self.max_rounds, self.search == "exhaustive")
-
-
-def plan_for(problem: Problem, method: Method, memory: int | None = None) -> Plan:
-    """Check that the method suits the problem and fits in memory, before anything is built."""
-    check_size(problem, Auto()._plan(problem), memory)
-    plan = method._plan(copy.copy(problem))
-    check_size(problem, plan, memory)
-    return plan
-
-
-def _method_label(method: Method, fields: Record) -> str:
-    defaults = type(method)()._describe({})
-    if isinstance(method, Spline):
-        defaults.pop("partitions")
-
-    def brief(value: Any) -> Any:
-        if isinstance(value, dict):
-            return "given"
-        return "+".join(value) if isinstance(value, list) else value
-
-    options = [f"{name}={brief(v)}" for name, v in fields.items() if defaults.get(name) != v]
-    return f"{method._kind}({', '.join(options)})" if options else method._kind
-
-
-def make_point(
-    model: Model, method: Method, options: Options, label: str = "", experiment: str = "",
-    origin: Record | None = None, memory: int | None = None,
-) -> Point:  # fmt: skip
-    """`origin` describes the user's file that made the model, if one did."""
-    arrays: dict[str, Array] = {}
-    fields, method_fields = model._describe(arrays), method._describe(arrays)
-    answer = {
-        "model": {"kind": model._kind, **fields},
-        "method": {"kind": method._kind, **method_fields},
-        "settings": {name: value for name, value in asdict(options).items() if name != "blocks"},
-        **({"origin": origin} if origin else {}),
-    }
-    record: Record = {
-        "id": record_digest(answer)[:20],
-        **answer,
-        "params": {
-            "kind": model._kind,
-            **(origin["arguments"] if origin else {}),
-            **model._params(fields),
-        },
-        "method_label": _method_label(method, method_fields),
-        "experiment": experiment,
-    }
-    problem = model._problem()
-    plan = plan_for(problem, method, memory)
-    return Point(
-        record, arrays, label or record["method_label"], problem, plan, options.settings,
-        options.blocks, model._has_floor,
-    )  # fmt: skip
-
-
-def rebuild(
-    record: Record, load: Callable[[str], np.ndarray], run_code: bool
-) -> tuple[Model, Method]:
-    """Return the model and method that a stored point describes. `load` reads its arrays."""
-
-    def restored(section: str) -> dict[str, Any]:
-        fields = dict(record[section])
-        for name, value in fields.items():
-            if name != "params" and isinstance(value, dict):
-                fields[name] = (
-                    load(value["array"]) if "array" in value else restore(value, run_code)
-                )
-        return fields
-
-    fields, method = restored("model"), as_method(restored("method"))
-    kind = fields.pop("kind")
-    if kind == "mdp":
-        return from_arrays(fields), method
-    return (GridModel if kind == "grid" else LIBRARY[kind])(**fields), method

@@ -1,27 +1,26 @@
-"""From a base and the values to vary, to checked points."""
-
-from __future__ import annotations
+"""From the values to vary to checked points."""
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from bellmanlp import _checks as checks
-from bellmanlp._experiments.case import Options, as_method, make_point
-from bellmanlp._methods.exact import Method
-from bellmanlp._models.base import Model
+from bellmanlp._experiments.case import Case
+from bellmanlp._methods.base import Method, Options
+from bellmanlp._methods.catalogue import as_method
+from bellmanlp._models.base import BaseModel
 from pipeline.sweep.point import Point
 from storage.format import Record
-from tasks.errors import InputError, suggest
+from tasks.errors import InputError, nearest
 
+# Every point is checked, and held in memory, before any is solved.
 MOST_POINTS = 100_000
 SETTINGS = ("method", *Options._field_names())
-
-#: From changes to the model's fields, to the model and the record of the file that made it.
-Builder = Callable[[dict[str, Any]], tuple[Model, Record | None]]
 
 
 def product(axes: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
@@ -62,25 +61,39 @@ def _label(changes: dict[str, Any]) -> str:
     return ", ".join(f"{name}={brief(value)}" for name, value in changes.items())
 
 
-def expand(
-    build: Builder, settings: dict[str, Any], variations: Iterator[dict[str, Any]],
-    experiment: str = "", memory: int | None = None,
-) -> tuple[list[Point], list[str]]:  # fmt: skip
-    """Return a point for each variation, and any warnings; or raise before any is solved."""
-    points, warnings = [], []
-    for variation in variations:
-        changes, label = dict(variation), _label(variation)
+class Variation:
+    """One combination of values, split into settings and `changes` to the model."""
+
+    def __init__(self, values: dict[str, Any], settings: dict[str, Any]) -> None:
+        self.changes, self.label = dict(values), _label(values)
+        own = {**settings, **{name: self.changes.pop(name) for name in SETTINGS if name in values}}
+        with self.blamed():
+            self.method = _method(own.pop("method", "auto"), self.changes)
+            self.options = Options(**own)
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Say in any error which combination it came from."""
         try:
-            own = {**settings, **{n: changes.pop(n) for n in SETTINGS if n in changes}}
-            method = _method(own.pop("method", "auto"), changes)
-            model, origin = build(changes)
-            points.append(
-                make_point(model, method, Options(**own), label, experiment, origin, memory)
-            )
-            warnings += model._preflight()
+            yield
         except InputError as error:
-            message, key = str(error), str(error).partition(": not a field of")[0]
-            if key in changes and "did you mean" in (fix := suggest(key, SETTINGS)):
-                message = f"{key}: not a field or a setting; {fix}"
-            raise InputError(f"{message} (at {label})" if label else message) from None
-    return points, warnings
+            message, key = str(error), getattr(error, "key", None)
+            if key in self.changes and (setting := nearest(key, SETTINGS)):
+                message = f"{key}: not a field or a setting; did you mean {setting!r}?"
+            raise InputError(f"{message} (at {self.label})" if self.label else message) from None
+
+
+@dataclass
+class Experiment:
+    """Points, each checked as it is added, so that bad input is refused before any is solved."""
+
+    name: str = ""
+    #: What a worker has, if that is known.
+    memory: int | None = None
+    points: list[Point] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def add(self, variation: Variation, model: BaseModel, origin: Record | None = None) -> None:
+        case = Case(model, variation.method, variation.options, origin)
+        self.points.append(case.point(variation.label, self.name, self.memory))
+        self.warnings += model._preflight()

@@ -1,31 +1,27 @@
 """experiment.yaml: a model, a method, and what to vary. See docs/experiments.md."""
 
-from __future__ import annotations
-
 import itertools
 import json
-from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict
+import pydantic
+from pydantic import BeforeValidator, ConfigDict
 
 from bellmanlp import _checks as checks
-from bellmanlp._experiments import yaml_reader as files
-from bellmanlp._experiments.case import LIBRARY
-from bellmanlp._experiments.expansion import SETTINGS, expand, product
+from bellmanlp._experiments import yaml_reader
+from bellmanlp._experiments.expansion import SETTINGS, Experiment, Variation, product
 from bellmanlp._experiments.model_files import PythonFile, load_mdp
-from bellmanlp._models.base import Model, without_rivals
+from bellmanlp._models.base import BaseModel, without_rivals
+from bellmanlp._models.library import LIBRARY
 from bellmanlp._models.mdp import MDP
-from pipeline.sweep.point import Point
 from storage.format import Record
-from tasks.errors import InputError, suggest
+from tasks.errors import InputError, nearest, suggest
 
 _KINDS = (*LIBRARY, "mdp", "python")
 
 
-class _File(BaseModel):
+class _File(pydantic.BaseModel):
     model_config = ConfigDict(extra="forbid")
 
     name: Annotated[str, BeforeValidator(str)] = ""
@@ -39,13 +35,6 @@ class _File(BaseModel):
     blocks: Any = None
     sweep: dict[str, Any] = {}
     points: list[dict[str, Any]] = []
-
-
-@dataclass
-class Experiment:
-    name: str
-    points: list[Point]
-    warnings: list[str]
 
 
 class _Models:
@@ -75,14 +64,15 @@ class _Models:
             self._mdps[key] = load_mdp(path, fields)
         return self._mdps[key].replace(beta=fields.get("beta", self._mdps[key].beta))
 
-    def __call__(self, changes: dict[str, Any]) -> tuple[Model, Record | None]:
+    def __call__(self, changes: dict[str, Any]) -> tuple[BaseModel, Record | None]:
         fields = self._fields(changes)
         if "kind" not in fields:
-            near = [name for name in fields if "did you mean" in suggest(name, ["kind"])]
+            near = [name for name in fields if nearest(name, ["kind"])]
             raise InputError(
-                f"{near[0]}: unknown key; did you mean 'kind'?" if near
+                f"{near[0]}: unknown key; did you mean 'kind'?"
+                if near
                 else f"model.kind: missing; {suggest('', _KINDS)}"
-            )  # fmt: skip
+            )
         kind = checks.choice("model.kind", fields.pop("kind"), _KINDS)
         if kind in LIBRARY:
             return LIBRARY[kind](**fields), None
@@ -100,22 +90,21 @@ class _Models:
                 f"model: {checks.shown(fields)} holds a NaN or inf; give finite numbers"
             ) from None
         if (key := (path, str(fields.pop("function", "model")))) not in self._python:
-            self._python[key] = PythonFile(path, files.read_text(path), key[1])
+            self._python[key] = PythonFile(path, yaml_reader.read_text(path), key[1])
         return self._python[key].build(fields)
 
 
 def load_experiment(path: Path, memory: int | None = None) -> Experiment:
     """Read and check every point. `memory` is what a worker has, if that is known."""
-    file = files.load(path, _File)
+    file = yaml_reader.load(path, _File)
     settings = {name: getattr(file, name) for name in SETTINGS}
-    name = file.name or path.stem
+    experiment = Experiment(file.name or path.stem, memory)
+    models = _Models(file.model, path.absolute().parent)
     try:
-        swept: Iterator[dict[str, Any]] = (
-            product(file.sweep) if file.sweep or not file.points else iter(())
-        )
-        models = _Models(file.model, path.absolute().parent)
-        return Experiment(
-            name, *expand(models, settings, itertools.chain(swept, file.points), name, memory)
-        )
+        swept = product(file.sweep) if file.sweep or not file.points else ()
+        for values in itertools.chain(swept, file.points):
+            with (variation := Variation(values, settings)).blamed():
+                experiment.add(variation, *models(variation.changes))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    return experiment

@@ -1,7 +1,5 @@
 """Models that an experiment names by file: a user's Python, or an MDP's arrays."""
 
-from __future__ import annotations
-
 import hashlib
 import inspect
 import linecache
@@ -17,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from bellmanlp import _checks as checks
-from bellmanlp._models.base import Model
+from bellmanlp._models.base import BaseModel
 from bellmanlp._models.mdp import MDP, from_arrays
 from storage.format import Record
 from tasks.errors import BellmanError, InputError, suggest
@@ -52,7 +50,7 @@ class PythonFile:
             defined = [
                 n
                 for n, v in vars(self._module).items()
-                if isinstance(v, Model | types.FunctionType)
+                if isinstance(v, BaseModel | types.FunctionType)
             ]
             fix = suggest(name, defined) if defined else f"define {name}() to return a model"
             raise InputError(f"function: {path.name} does not define {name!r}; {fix}")
@@ -80,7 +78,7 @@ class PythonFile:
             sys.path.remove(folder)
             del sys.modules[self._module.__name__]  # so that its classes are pickled by value
 
-    def build(self, fields: dict[str, Any]) -> tuple[Model, Record]:
+    def build(self, fields: dict[str, Any]) -> tuple[BaseModel, Record]:
         """Fields go to the function if it takes them, and otherwise change the model it returns."""
         model, rest = getattr(self._module, self.name), dict(fields)
         if callable(model):
@@ -89,10 +87,10 @@ class PythonFile:
             arguments = {name: rest.pop(name) for name in fields if anything or name in taken}
             with self._running():
                 model = model(**arguments)
-            if isinstance(model, Model):
+            if isinstance(model, BaseModel):
                 allowed = (*taken, *model._field_names(), *getattr(model, "params", ()))
                 checks.known_keys(rest, allowed, f"{self.path.name}'s model")
-        if not isinstance(model, Model):
+        if not isinstance(model, BaseModel):
             raise InputError(
                 f"function: {self.name} in {self.path.name} gives {checks.shown(model)}; return a "
                 "GridModel, MDP, Growth or Savings"
@@ -102,7 +100,7 @@ class PythonFile:
         return model.replace(**rest) if rest else model, {**origin, "arguments": fields}
 
 
-def from_origin(origin: Record) -> Model:
+def from_origin(origin: Record) -> BaseModel:
     file = PythonFile(Path(origin["file"]), origin["source"], origin["function"])
     return file.build(origin["arguments"])[0]
 

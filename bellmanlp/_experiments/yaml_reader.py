@@ -1,7 +1,5 @@
 """The one place where users' text files are decoded and parsed."""
 
-from __future__ import annotations
-
 import codecs
 import re
 from pathlib import Path
@@ -16,6 +14,7 @@ from tasks.errors import InputError, suggest
 
 Schema = TypeVar("Schema", bound=BaseModel)
 
+# Far past any file that a person types, and short of what would stall the parser.
 MOST_BYTES = 1_000_000
 MOST_NODES = 1_000_000
 MOST_DEPTH = 40

@@ -4,8 +4,6 @@ The frozen copy is pickled by value, so it runs on workers that lack the user's 
 is JSON: source text and constants, which identify the function and let an archive rebuild it.
 """
 
-from __future__ import annotations
-
 import copy
 import hashlib
 import inspect
@@ -24,7 +22,7 @@ import cloudpickle
 import numpy as np
 
 from bellmanlp._checks import shown
-from bellmanlp._functions import source as sources
+from bellmanlp._functions import source
 from storage.format import Record, record_digest
 from tasks.errors import InputError
 
@@ -115,17 +113,17 @@ class _Freezer:
         twin = types.FunctionType(code, {"__name__": "frozen"}, function.__name__, None, cells)
         self._seen[id(function)] = twin, {"function": len(self.functions)}
         self.functions.append(record)
-        record["source"] = sources.source_of(function)
+        record["source"] = source.source_of(function)
         if record["source"] is None:
-            record["opaque"] = sources.bytecode_digest(code)
+            record["opaque"] = source.bytecode_digest(code)
         used = {
             n: function.__globals__[n]
-            for n in sources.global_names(code)
+            for n in source.global_names(code)
             if n in function.__globals__
         }
         closed = zip(code.co_freevars, function.__closure__ or (), strict=True)
         used |= {name: cell.cell_contents for name, cell in closed}
-        attributes = sources.attribute_names(code)
+        attributes = source.attribute_names(code)
         values, record["uses"] = self._named(used, attributes)
         twin.__defaults__, record["defaults"] = self.value(function.__defaults__, attributes)
         twin.__kwdefaults__, record["keyword_defaults"] = self.value(
@@ -226,7 +224,7 @@ def restore(record: Record, run_code: bool) -> Captured:
     if not run_code or not is_complete(record):
         return Captured(record, digest, _INCOMPLETE if run_code else _NOT_ALLOWED)
     functions = [
-        types.FunctionType(sources.code_of(own["source"]), {"__name__": "frozen"}, own["name"])
+        types.FunctionType(source.code_of(own["source"]), {"__name__": "frozen"}, own["name"])
         for own in record["functions"]
     ]
     try:

@@ -1,7 +1,5 @@
 """The source text of a live function, and a function from such text."""
 
-from __future__ import annotations
-
 import ast
 import dis
 import inspect

@@ -1,29 +1,14 @@
 """The exact methods, as users choose them."""
 
-from __future__ import annotations
-
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
 from bellmanlp import _checks as checks
+from bellmanlp._methods.base import Method
 from pipeline.methods.exact import ExactPlan
 from pipeline.methods.plan import Plan
-from storage.format import Array, Record
 from tasks.errors import InputError
-from tasks.grid.problem import GridProblem
 from tasks.problem import Problem
-
-
-class Method(checks.Specification, ABC):
-    _kind: ClassVar[str]
-
-    @abstractmethod
-    def _plan(self, problem: Problem) -> Plan:
-        """Check the method against a problem, and say how the coordinator should run it."""
-
-    def _describe(self, arrays: dict[str, Array]) -> Record:
-        return {name: getattr(self, name) for name in self._field_names()}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,6 +83,6 @@ class ValueIteration(Method):
         self._set(**{name: checks.flag(name, getattr(self, name)) for name in self._field_names()})
 
     def _plan(self, problem: Problem) -> Plan:
-        if self.early_stop and not isinstance(problem, GridProblem):
+        if self.early_stop and not problem.climbs:
             raise InputError("early_stop: an MDP's actions have no order to climb; leave it false")
         return ExactPlan("step", self.coarse_to_fine, early_stop=self.early_stop)

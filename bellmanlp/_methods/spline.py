@@ -9,9 +9,10 @@ import numpy as np
 
 from bellmanlp import _checks as checks
 from bellmanlp._functions.capture import Captured, capture
-from bellmanlp._methods.exact import Method
+from bellmanlp._methods.base import Method
 from bellmanlp._models.base import stored
 from pipeline.methods.plan import Plan
+from pipeline.solve.result import Result
 from storage.format import Array, Record
 from tasks.arrays import Floats
 from tasks.errors import BellmanError, InputError
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 _SHAPES = {"monotone": 1, "concave": 2}
 _SPLINE_ONLY = ("partitions", "smoothness", "knots", "adapt", "max_partitions")
+# Past this, an exact solve is quicker by far.
 _MOST_PARTITIONS = 1000
 
 
@@ -41,6 +43,7 @@ class Spline(Method):
     """
 
     _kind: ClassVar[str] = "spline"
+    _telling: ClassVar[tuple[str, ...]] = ("partitions",)
 
     partitions: int | None = None
     smoothness: int | None = None
@@ -173,6 +176,16 @@ class Spline(Method):
         return SplinePlan(
             basis, weights, orders, self.adapt, self.max_partitions or most, self.target_gap
         )
+
+    def _evaluate(self, result: Result, grid: Floats, k: Floats, derivative: int) -> Floats:
+        if not (fit := result.fit) or isinstance(self.basis, np.ndarray):
+            return super()._evaluate(result, grid, k, derivative)
+        if not isinstance(self.basis, Captured):
+            return self._basis(grid, fit.knots).evaluate(fit.coefficients, k, derivative)
+        step = (1e-6, 1e-4)[derivative // 2] * (grid[-1] - grid[0])
+        offsets = np.arange(derivative + 1) - derivative / 2
+        sides = [fit.coefficients @ self._features(k + step * o).T for o in offsets]
+        return np.diff(sides, derivative, axis=0)[0] / step**derivative
 
     def _describe(self, arrays: dict[str, Array]) -> Record:
         fields = {

@@ -1,9 +1,6 @@
 """A model on a grid whose reward the user writes."""
 
-from __future__ import annotations
-
-import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any, ClassVar, Self
@@ -11,9 +8,11 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from bellmanlp import _checks as checks
-from bellmanlp._functions.capture import Captured, capture
-from bellmanlp._models.base import OnGrid
+from bellmanlp._functions.capture import capture
+from bellmanlp._functions.parameters import bind
+from bellmanlp._models.on_grid import OnGrid
 from storage.format import Array, Record
+from tasks.arrays import Ints
 from tasks.errors import InputError
 from tasks.grid.problem import GridProblem
 from tasks.grid.user_reward import UserReward
@@ -23,33 +22,6 @@ _COSTS = {
     "interpreted": "is called once per pair, some 300 times slower",
 }
 _warned: set[str] = set()
-
-
-def _parameter(name: str, value: Any) -> Any:
-    if isinstance(value, bool | np.bool_):
-        return bool(value)
-    if isinstance(value, int | np.integer) and abs(int(value)) < 2**53:
-        return int(value)
-    return checks.number(name, value)
-
-
-def bind(field: str, function: Captured, leading: int, given: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the function's named parameters, in its own order, with their values."""
-    if len(function.arguments) < leading:
-        names = ", ".join(["k", "z", "k_next", "choice"][:leading])
-        raise InputError(f"{field}: takes {len(function.arguments)} arguments; write f({names})")
-    defaults = dict(function.arguments[leading:])
-    checks.known_keys(given, defaults, f"the {field}'s parameters")
-    for name, default in defaults.items():
-        if name not in given and default is inspect.Parameter.empty:
-            raise InputError(f"params: {field} needs {name!r}; give it a value, or a default")
-    values = {**defaults, **given}
-    # A default that is not a finite number stays with the function.
-    return {
-        name: _parameter(name, value)
-        for name, value in values.items()
-        if name in given or (isinstance(value, int | float | np.number) and np.abs(value) < np.inf)
-    }
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -117,7 +89,14 @@ class GridModel(OnGrid):
         )
 
     def _problem(self) -> GridProblem:
-        return self._grid_problem(self._user_reward(), self.monotone, proven=False)
+        return self._grid_problem(self._user_reward(), monotone=self.monotone)
+
+    def _variables(self, policy: Ints) -> dict[str, Callable[[], np.ndarray]]:
+        variables = super()._variables(policy)
+        if self.static_grid is not None:
+            reward = self._user_reward()
+            variables["static_choice"] = lambda: reward.best_choices(self.k, self.z, policy)
+        return variables
 
     def _describe(self, arrays: dict[str, Array]) -> Record:
         fields = super()._describe(arrays) | {

@@ -1,17 +1,17 @@
 """The built-in models: split resources between consumption and next period's k."""
 
-from __future__ import annotations
-
 import warnings
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
 from bellmanlp import _checks as checks
-from bellmanlp._models.base import OnGrid
+from bellmanlp._models.on_grid import OnGrid
 from bellmanlp._models.shocks import is_chain
+from tasks.arrays import Ints
 from tasks.errors import BellmanWarning, InputError
 from tasks.grid.problem import GridProblem
 from tasks.grid.rewards import Consumption
@@ -30,7 +30,13 @@ class ConsumptionModel(OnGrid):
     def _reward(self) -> Consumption: ...
 
     def _problem(self) -> GridProblem:
-        return self._grid_problem(self._reward(), monotone=True, proven=True)
+        return self._grid_problem(self._reward(), monotone=True, concave=True)
+
+    def _variables(self, policy: Ints) -> dict[str, Callable[[], np.ndarray]]:
+        def consumption() -> np.ndarray:
+            return self._reward().resources(self.k, self.z) - self.k[policy]
+
+        return super()._variables(policy) | {"consumption": consumption}
 
     def _check_utility(self) -> None:
         hint = ": rho is one minus the risk aversion, so a risk aversion of 2 is rho = -1"
@@ -136,3 +142,7 @@ class Savings(ConsumptionModel):
 
     def _default_ends(self) -> tuple[float, float]:
         return 0.0, 20.0
+
+
+#: The models that files and archives name by kind.
+LIBRARY: dict[str, type[ConsumptionModel]] = {"growth": Growth, "savings": Savings}

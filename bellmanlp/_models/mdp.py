@@ -11,12 +11,13 @@ import numpy as np
 from scipy import sparse
 
 from bellmanlp import _checks as checks
-from bellmanlp._models import probabilities as rows
-from bellmanlp._models.base import MOST_STATES, Model, stored
+from bellmanlp._models import probabilities
+from bellmanlp._models.base import MOST_STATES, BaseModel, stored
 from bellmanlp._models.toolbox import from_toolbox_layout, lists_sparse_matrices
 from storage.format import Array, Record
 from tasks.arrays import Floats, Ints
 from tasks.errors import InputError
+from tasks.table.costs import TableCosts
 from tasks.table.problem import Table, TableProblem
 
 # A dense Q with fewer non-zeros than this is faster to search once compressed.
@@ -56,7 +57,7 @@ def _matrix(value: Any) -> Any:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MDP(Model):
+class MDP(BaseModel):
     """Rewards `R`, transition probabilities `Q` and a discount factor.
 
     In the product form R is (n, m) and Q is (n, m, n), or sparse (n * m, n). In the pair form
@@ -93,7 +94,7 @@ class MDP(Model):
         `P` is (A, S, S), or a list of A matrices, dense or sparse. `R` is (S,), (S, A), or a
         reward per transition, laid out like `P`.
         """
-        reward, matrix = from_toolbox_layout(P, R, rows.row_rule(row_sums))
+        reward, matrix = from_toolbox_layout(P, R, probabilities.row_rule(row_sums))
         try:
             return cls(reward, matrix, beta, row_sums=row_sums)
         except InputError as error:
@@ -169,16 +170,24 @@ class MDP(Model):
             )
         if isinstance(matrix, np.ndarray) and np.count_nonzero(matrix) < _SPARSE * matrix.size:
             matrix = sparse.csr_array(matrix)
-        rule = rows.row_rule(self.row_sums)
-        sums = rows.normalise("Q", matrix, rule, self.beta, lambda pair: f"the row of {name(pair)}")
+        rule = probabilities.row_rule(self.row_sums)
+        sums = probabilities.normalise(
+            "Q", matrix, rule, self.beta, lambda pair: f"the row of {name(pair)}"
+        )
         table = Table(
             0, np.append(0, np.cumsum(counts)), reward, matrix, self.beta, (sums.min(), sums.max())
         )
         self._set(
-            R=reward, Q=matrix, s_indices=states, a_indices=actions, row_sums=rule,
-            _given=self._field_names(), _form=TableProblem(table, actions),
-            _layout=(given_shape, kept), _stored={},
-        )  # fmt: skip
+            R=reward,
+            Q=matrix,
+            s_indices=states,
+            a_indices=actions,
+            row_sums=rule,
+            _given=self._field_names(),
+            _form=TableProblem(table, actions),
+            _layout=(given_shape, kept),
+            _stored={},
+        )
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some fields changed. A new beta alone copies no array."""
@@ -192,6 +201,9 @@ class MDP(Model):
 
     def _problem(self) -> TableProblem:
         return vars(self)["_form"]
+
+    def _side_costs(self, costs: dict[str, Any]) -> TableCosts:
+        return TableCosts(self._problem(), np.array([self._per_pair(*c) for c in costs.items()]))
 
     def _per_pair(self, name: str, value: Any) -> Floats:
         """Take an array laid out as R was given, and return its entries for the feasible pairs."""

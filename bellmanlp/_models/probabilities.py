@@ -1,7 +1,5 @@
 """Checking the rows of a transition matrix, dense or sparse."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +9,7 @@ from bellmanlp import _checks as checks
 from tasks.arrays import Floats
 from tasks.errors import InputError
 
+# Rows stored in single precision come this close.
 _NEAR_ONE = 1e-6
 # A row this close is left alone, so that checking a checked matrix changes nothing.
 _ONE = 2e-15

@@ -1,7 +1,5 @@
 """Markov chains that approximate the AR(1) x' = mean + persistence * (x - mean) + sigma * e."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -32,9 +30,14 @@ def _shocks(x: Floats, transition: Floats, mean: Any, log: Any) -> Shocks:
 
 
 def tauchen(
-    n: int, persistence: float, sigma: float, *, mean: float = 0.0, width: float = 3.0,
+    n: int,
+    persistence: float,
+    sigma: float,
+    *,
+    mean: float = 0.0,
+    width: float = 3.0,
     log: bool = True,
-) -> Shocks:  # fmt: skip
+) -> Shocks:
     """Return `(z, transition)` by Tauchen's (1986) method, with shapes (n,) and (n, n).
 
     `sigma` is the innovation's standard deviation. The points span `width` standard deviations

@@ -1,7 +1,5 @@
 """Tables in the layout of the MDP Toolbox family, which puts the action first."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bellmanlp._results import table as rows
+from bellmanlp._results import tables
 from pipeline.sweep.storage_errors import storage_errors
 from storage.format import FAILURES, Record, StorageError
 from storage.reader import Reader
@@ -19,8 +19,7 @@ from tasks.errors import InputError, SolverError, suggest
 if TYPE_CHECKING:
     import pandas
 
-    from bellmanlp._methods.exact import Method
-    from bellmanlp._models.base import Model
+    from bellmanlp._experiments.case import Case
     from bellmanlp._results.solution import Solution
 
 
@@ -38,7 +37,7 @@ def _equal(stored: Any, wanted: Any) -> bool:
 
 def _fields(row: Record) -> Record:
     options = {name: value for name, value in row["method_options"].items() if name != "kind"}
-    return {**options, **rows.inputs(row), "id": row["id"], "experiment": row["experiment"]}
+    return {**options, **tables.inputs(row), "id": row["id"], "experiment": row["experiment"]}
 
 
 def _matches(row: Record, name: str, wanted: Any) -> bool:
@@ -48,7 +47,7 @@ def _matches(row: Record, name: str, wanted: Any) -> bool:
         return name in (own := _fields(row)) and _equal(own[name], wanted)
     if isinstance(wanted, str):
         return wanted in (row["method"], row["method_options"].get("kind"))
-    from bellmanlp._experiments.case import as_method
+    from bellmanlp._methods.catalogue import as_method
 
     method = as_method(wanted)
     return row["method_options"] == {"kind": method._kind, **method._describe({})}
@@ -71,7 +70,7 @@ class Archive:
             except StorageError as error:
                 self._records[point] = {"id": point, "status": "failed", "error": str(error)}
                 self._damaged.add(point)
-        self._rows = rows.in_order([rows.row_of(record) for record in self._records.values()])
+        self._rows = tables.in_order([tables.row_of(record) for record in self._records.values()])
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -83,7 +82,7 @@ class Archive:
         """Return a row per point: its inputs, status, gap, seconds and main class's moments."""
         import pandas
 
-        return pandas.DataFrame([rows.flat(row) for row in self._rows])
+        return pandas.DataFrame([tables.flat(row) for row in self._rows])
 
     def select(self, **where: Any) -> Solution:
         """Read the one point that matches, checking it against its checksums.
@@ -96,22 +95,17 @@ class Archive:
             raise InputError(f"{name}: no point has this field; {suggest(name, known)}")
         found = [row for row in self._rows if all(_matches(row, *item) for item in where.items())]
         if len(found) > 1:
-            apart = ", ".join(rows.varying(found)) or "id"
+            apart = ", ".join(tables.varying(found)) or "id"
             raise InputError(f"select: {len(found)} points match; tell them apart by {apart}")
         if not found and not self._damaged:
             listed = ", ".join(f"{name}={value!r}" for name, value in where.items())
             raise InputError(f"select: no point has {listed}; see table() for those that exist")
         return self._solution(found[0]["id"] if found else min(self._damaged))
 
-    def _rebuild(self, record: Record) -> tuple[Model, Method]:
-        from bellmanlp._experiments.case import rebuild
-        from bellmanlp._experiments.model_files import from_origin
-        from bellmanlp._functions.capture import is_complete
+    def _case(self, record: Record) -> Case:
+        from bellmanlp._experiments.case import Case
 
-        model, method = rebuild(record, partial(self._reader.array, record), self._run_code)
-        if self._run_code and "origin" in record and not is_complete(record["model"]):
-            model = from_origin(record["origin"])
-        return model, method
+        return Case.stored(record, partial(self._reader.array, record), self._run_code)
 
     def _solution(self, point: str) -> Solution:
         from bellmanlp._results.solution import Solution
@@ -121,9 +115,9 @@ class Archive:
             raise SolverError(f"point {point} failed: {self._records[point]['error']}")
         with storage_errors():
             record = self._reader.check(point)
-            model, method = self._rebuild(record)
-            result = stored_result(model._problem(), record, partial(self._reader.array, record))
-        return Solution(model, method, result)
+            problem = (case := self._case(record)).model._problem()
+            result = stored_result(problem, record, partial(self._reader.array, record))
+        return Solution(case.model, case.method, problem, result)
 
 
 def open_archive(path: str | os.PathLike[str], *, run_code: bool = False) -> Archive:

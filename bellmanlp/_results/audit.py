@@ -1,13 +1,10 @@
 """Checking an archive: against its checksums, against its models, and against a new solve."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from bellmanlp._experiments.case import Options, make_point
 from bellmanlp._results.archive import Archive
 from bellmanlp._results.solution import Solution
 from pipeline.solve.verification import bound_faults, distribution_faults
@@ -73,12 +70,9 @@ def points_again(archive: Archive) -> tuple[dict[str, Point], list[Finding]]:
             if record["status"] == "failed":
                 raise InputError(record["error"])
             with storage_errors():
-                model, method = archive._rebuild(record)
-            model._preflight()
-            options, label = Options(**record["settings"]), record["id"][:8]
-            points[record["id"]] = make_point(
-                model, method, options, label, record["experiment"], record.get("origin")
-            )
+                case = archive._case(record)
+            case.model._preflight()
+            points[record["id"]] = case.point(record["id"][:8], record["experiment"])
         except BellmanError as error:
             findings.append(Finding(record["id"], False, f"cannot be reproduced: {error}"))
     return points, findings
@@ -95,10 +89,11 @@ def compare(point: str, old: Solution, new: Solution) -> Finding:
     agree &= old.converged == new.converged
     verdict = "agrees within its bounds" if agree else "DIFFERS"
     return Finding(
-        point, agree,
+        point,
+        agree,
         f"{verdict}: values differ by up to {(apart / (size + 1e-300)).max():.1e} (relative), the "
         f"policy in {moved} state(s); the gap was {old.gap:.1e} and is {new.gap:.1e}",
-    )  # fmt: skip
+    )
 
 
 def environment_changes(old: Record, new: Record) -> set[str]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,20 +10,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bellmanlp import _checks as checks
-from bellmanlp._functions.capture import Captured
-from bellmanlp._methods.exact import Method
-from bellmanlp._methods.spline import Spline
-from bellmanlp._models.base import Model, OnGrid
-from bellmanlp._models.grid_model import GridModel
-from bellmanlp._models.library import ConsumptionModel
+from bellmanlp._methods.base import Method
+from bellmanlp._models.base import Absent, BaseModel
 from bellmanlp._results.simulation import Simulation, draw_states
-from pipeline.solve.context import Result, Round
 from pipeline.solve.long_run import main_class, pile_warnings
+from pipeline.solve.result import Result, Round, Step
 from tasks.arrays import Floats, Ints
 from tasks.chains.ergodic import Stationary, class_shares, flaw, moments, stationary
-from tasks.chains.evaluation import Chain
 from tasks.chains.occupancy import occupancy
-from tasks.errors import BellmanWarning, InputError
+from tasks.errors import InputError, warn
+from tasks.problem import Problem
 from tasks.threads import allowed_cpus
 
 if TYPE_CHECKING:
@@ -84,8 +79,8 @@ class Solution:
     state, lower <= the value of `policy` <= the exact value <= upper.
     """
 
-    def __init__(self, model: Model, method: Method, result: Result) -> None:
-        self._result, self._problem = result, model._problem()
+    def __init__(self, model: BaseModel, method: Method, problem: Problem, result: Result) -> None:
+        self._result, self._problem = result, problem
         shape = self._problem.shape
         self.model, self.method = model, method
         self.value: Floats = result.value.reshape(shape)
@@ -103,8 +98,6 @@ class Solution:
         self.history: dict[str, Floats] = dict(zip(Round._fields, result.history.T, strict=True))
         self.spline: SplineFit | None = None
         if fit := result.fit:
-            from pipeline.methods.spline import Step
-
             steps = dict(zip(Step._fields, fit.steps.T, strict=True))
             self.spline = SplineFit(**{**vars(fit), "steps": steps})
 
@@ -112,32 +105,25 @@ class Solution:
         state = "converged" if self.converged else "not converged"
         return f"<Solution of shape {self.value.shape}: {state}, gap {self.gap:.2g}>"
 
-    def _on_grid(self, wanted: str) -> OnGrid:
-        if not isinstance(self.model, OnGrid):
-            raise _Absent(f"{wanted}: an MDP has no grid; use policy")
-        return self.model
-
-    def _chain(self) -> Chain:
-        return self._problem.chain(self._result.policy, allowed_cpus())
+    def _variable(self, name: str, otherwise: str) -> Floats:
+        if name not in (variables := self.model._variables(self.policy)):
+            raise Absent(f"{name}: {otherwise}")
+        return variables[name]()
 
     @property
     def k_next(self) -> Floats:
         """Next period's k, in levels."""
-        return self._on_grid("k_next").k[self.policy]
+        return self._variable("k_next", "an MDP has no grid; use policy")
 
     @property
     def consumption(self) -> Floats:
         """Consumption, in levels, for `Growth` and `Savings`."""
-        if not isinstance(self.model, ConsumptionModel):
-            raise _Absent("consumption: only Growth and Savings define it; compute it from k_next")
-        return self.model._reward().resources(self.model.k, self.model.z) - self.k_next
+        return self._variable("consumption", "only Growth and Savings define it; use k_next")
 
     @property
     def static_choice(self) -> Floats:
         """The best entry of a `GridModel`'s `static_grid` in each state."""
-        if not isinstance(self.model, GridModel) or self.model.static_grid is None:
-            raise _Absent("static_choice: this model has none; give a GridModel a static_grid")
-        return self.model._user_reward().best_choices(self.model.k, self.model.z, self.policy)
+        return self._variable("static_choice", "this model has none; give it a static_grid")
 
     def evaluate(self, k: Any, derivative: int = 0) -> Floats:
         """Return the value, or a derivative, at any k within the grid: shape (n_z, *k.shape).
@@ -145,37 +131,24 @@ class Solution:
         An approximation is evaluated as it was fitted. A table of values, or of features, is
         interpolated linearly. The bounds hold at grid points only.
         """
-        from tasks.bases import interpolate
-
-        grid, points = self._on_grid("evaluate").k, checks.floats("k", k)
+        grid, points = self.model._line(), checks.floats("k", k)
         order, flat = checks.whole("derivative", derivative, 0, 2), points.reshape(-1)
         if ((flat < grid[0]) | (flat > grid[-1])).any():
             raise InputError(f"k: lies outside the grid; keep it from {grid[0]:g} to {grid[-1]:g}")
-        fit, method = self.spline, self.method
-        if not (fit and isinstance(method, Spline)) or isinstance(method.basis, np.ndarray):
-            values = interpolate(grid, self.value, flat, order)
-        elif isinstance(method.basis, Captured):
-            step = (1e-6, 1e-4)[order // 2] * (grid[-1] - grid[0])
-            offsets = np.arange(order + 1) - order / 2
-            sides = [fit.coefficients @ method._features(flat + step * o).T for o in offsets]
-            values = np.diff(sides, order, axis=0)[0] / step**order
-        else:
-            values = method._basis(grid, fit.knots).evaluate(fit.coefficients, flat, order)
+        values = self.method._evaluate(self._result, grid, flat, order)
         return values.reshape(len(values), *points.shape)
-
-    def _markov_chain(self) -> Chain:
-        return self._problem.markov_chain(self._result.policy, allowed_cpus())
 
     @cached_property
     def _long_run(self) -> tuple[Stationary, Floats]:
         """The distributions, and the share of states that leads to each."""
-        chain, found = self._markov_chain(), self._result.ergodic
+        chain = self._problem.markov_chain(self._result.policy, allowed_cpus())
+        found = self._result.ergodic
         if found and (fault := flaw(chain, found)):
             message = (
                 f"the stored ergodic distribution {fault}, so it was computed again; run the "
                 "experiment again to repair the archive"
             )
-            warnings.warn(message, BellmanWarning, stacklevel=4)
+            warn([message], stacklevel=5)
             found = None
         found = found or stationary(chain, allowed_cpus())
         return found, class_shares(chain, found.labels)
@@ -189,8 +162,7 @@ class Solution:
         Rows kept by `row_sums="as_given"` are normalised for this, and for `simulate`.
         """
         (found, shares), shape = self._long_run, self._problem.shape
-        for message in pile_warnings(self._problem, found, shares, self.model._has_floor):
-            warnings.warn(message, BellmanWarning, stacklevel=2)
+        warn(pile_warnings(self._problem, found, shares, self.model._has_floor))
         table, classes = moments(found, self._problem.k), found.labels.reshape(shape)
         distributions = _Distributions(found.mass.reshape(shape), classes, len(table))
         return Ergodic(distributions, table, classes, main_class(shares))
@@ -203,7 +175,9 @@ class Solution:
         """
         shape = self._problem.shape
         weights = checks.weights("initial", np.ones(shape) if initial is None else initial, shape)
-        return occupancy(self._chain(), weights).reshape(shape)
+        return occupancy(self._problem.chain(self._result.policy, allowed_cpus()), weights).reshape(
+            shape
+        )
 
     def simulate(self, periods: int, seed: int = 0, *, start: Any = None) -> Simulation:
         """Follow the policy from `start`: (z index, k index), or an MDP's state.
@@ -223,32 +197,24 @@ class Solution:
                 for i, n in zip(np.ravel(start), shape, strict=True)
             ]
             first = int(np.ravel_multi_index(index, shape))
-        states = draw_states(self._problem, self._result.policy, first, periods, seed)
-        actions = self.policy.reshape(-1)[states]
-        if not isinstance(self.model, OnGrid):
-            return Simulation(states, actions)
-        eaten = (
-            self.consumption.reshape(-1)[states]
-            if isinstance(self.model, ConsumptionModel)
-            else None
-        )
-        shocks, points = np.divmod(states, shape[1])
-        return Simulation(states, actions, self.model.k[points], self.model.z[shocks], eaten)
+        states = draw_states(self._problem.stepper(self._result.policy), first, periods, seed)
+        axes = self._problem.axes
+        at = dict(zip(axes.sizes, np.unravel_index(states, axes.shape), strict=True))
+        levels = {name: values[at[axis]] for name, (axis, values) in axes.levels.items()}
+        if eaten := self.model._variables(self.policy).get("consumption"):
+            levels["consumption"] = eaten().reshape(-1)[states]
+        return Simulation(states, self.policy.reshape(-1)[states], **levels)
 
     def to_xarray(self) -> xarray.Dataset:
         """Return the per-state arrays as a dataset over (z, k), or over an MDP's states."""
         import xarray
 
-        names = ["value", "lower", "upper", "policy"]
-        coordinates: dict[str, Any] = {"state": np.arange(self._problem.n_states)}
-        if isinstance(self.model, OnGrid):
-            coordinates = {"z": self.model.z, "k": self.model.k}
-            names += ["k_next", "consumption"][: 1 + isinstance(self.model, ConsumptionModel)]
+        axes, variables = self._problem.axes, self.model._variables(self.policy)
+        arrays = {name: getattr(self, name) for name in ("value", "lower", "upper", "policy")}
+        # A static choice would run the user's code, which an archive may not allow.
+        arrays |= {name: make() for name, make in variables.items() if name != "static_choice"}
+        coordinates = {name: np.arange(size) for name, size in axes.sizes.items()} | axes.levels
         attributes = {"gap": self.gap, "converged": int(self.converged), "search": self.search}
         attributes |= {"model": repr(self.model), "method": repr(self.method)}
-        arrays = {name: (tuple(coordinates), getattr(self, name)) for name in names}
-        return xarray.Dataset(arrays, coordinates, attributes)
-
-
-class _Absent(InputError, AttributeError):
-    """A model has no such quantity. As an AttributeError, it lets `hasattr` say so."""
+        labelled = {name: (tuple(axes.sizes), array) for name, array in arrays.items()}
+        return xarray.Dataset(labelled, coordinates, attributes)

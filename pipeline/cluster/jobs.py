@@ -1,7 +1,5 @@
 """Keeping a number of worker jobs in a queue: replace those that end, cancel all at the end."""
 
-from __future__ import annotations
-
 import itertools
 import time
 from collections.abc import Collection
@@ -15,6 +13,7 @@ from tasks.errors import ClusterError
 
 # A worker that has been gone this long will not be back.
 _LOST_SECONDS = 10.0
+# A queue that has refused a job is not asked again at once.
 _RETRY_SECONDS = 30.0
 
 

@@ -1,7 +1,5 @@
 """Starting, or connecting to, the cluster that a `ClusterSpec` describes."""
 
-from __future__ import annotations
-
 import json
 import logging
 import os
@@ -76,9 +74,13 @@ def _scheduler(stack: ExitStack, **options: Any) -> Any:
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:
         cluster = distributed.LocalCluster(
-            scheduler_port=0, dashboard_address=_LOOPBACK, worker_dashboard_address=_LOOPBACK,
-            scheduler_kwargs={"dashboard": False}, silence_logs=logging.CRITICAL, **options,
-        )  # fmt: skip
+            scheduler_port=0,
+            dashboard_address=_LOOPBACK,
+            worker_dashboard_address=_LOOPBACK,
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.CRITICAL,
+            **options,
+        )
         stack.callback(_close, cluster)
         client = distributed.Client(cluster, set_as_default=False, security=options.get("security"))
         stack.callback(client.close, 5)
@@ -105,10 +107,16 @@ def _close(cluster: Any) -> None:
 def _local(spec: ClusterSpec, stack: ExitStack, most: int) -> Pool:
     workers = spec.workers or max(1, allowed_cpus() // spec.cores)
     client = _scheduler(
-        stack, host="127.0.0.1", n_workers=min(workers, most), threads_per_worker=spec.cores,
-        processes=True, memory_limit=0,
-        local_directory=stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True)),
-    )  # fmt: skip
+        stack,
+        host="127.0.0.1",
+        n_workers=min(workers, most),
+        threads_per_worker=spec.cores,
+        processes=True,
+        memory_limit=0,
+        local_directory=stack.enter_context(
+            tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+        ),
+    )
     return Pool(client, spec.patience, "the system's log for processes killed for memory")
 
 
@@ -130,9 +138,12 @@ def _queue(spec: ClusterSpec, stack: ExitStack) -> Pool:
     if not spec.interface:
         place = {"host": spec.host or socket.gethostname()}
     client = _scheduler(
-        stack, n_workers=0, protocol="tls://" if tls else "tcp://",
-        security=_security(tls) if tls else None, **place,
-    )  # fmt: skip
+        stack,
+        n_workers=0,
+        protocol="tls://" if tls else "tcp://",
+        security=_security(tls) if tls else None,
+        **place,
+    )
     keeper = stack.enter_context(closing(JobKeeper(spec, client.scheduler.address, tls, private)))
     return Pool(client, spec.patience, f"the logs in {logs}", keeper.tend, spec.jobs * spec.cores)
 

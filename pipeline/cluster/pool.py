@@ -1,7 +1,5 @@
 """A Dask client that never waits in silence: every wait watches the workers and can be stopped."""
 
-from __future__ import annotations
-
 import asyncio
 import concurrent.futures
 import pickle
@@ -18,6 +16,7 @@ import distributed
 
 from tasks.errors import ClusterError, InputError, SolverError
 
+# How soon a wait notices Ctrl-C, and how often it asks the scheduler about its workers.
 _POLL_SECONDS = 0.25
 _WATCH_SECONDS = 1.0
 
@@ -42,9 +41,13 @@ def _guarded(version: str, function: Callable[..., Any], *arguments: Any) -> Any
 
 class Pool:
     def __init__(
-        self, client: Any, patience: float = 600.0, logs: str = "the scheduler's and workers' logs",
-        tend: Callable[[Collection[str]], None] | None = None, expected_threads: int = 0,
-    ) -> None:  # fmt: skip
+        self,
+        client: Any,
+        patience: float = 600.0,
+        logs: str = "the scheduler's and workers' logs",
+        tend: Callable[[Collection[str]], None] | None = None,
+        expected_threads: int = 0,
+    ) -> None:
         """`tend` is told the names of the connected workers about once a second."""
         if not isinstance(client, distributed.Client):
             raise InputError(f"client: got {type(client).__name__}; pass a dask.distributed.Client")

@@ -3,8 +3,6 @@
 dask-jobqueue writes each queue's header. It quotes nothing, so paths and commands are added here.
 """
 
-from __future__ import annotations
-
 import math
 import re
 import shlex
@@ -43,9 +41,14 @@ def _log_directives(kind: str, logs: Path, name: str) -> list[str]:
 
 
 def _script(
-    spec: ClusterSpec, name: str, cores: int, memory: int | None, walltime: int | None,
-    before: Sequence[str], command: str,
-) -> str:  # fmt: skip
+    spec: ClusterSpec,
+    name: str,
+    cores: int,
+    memory: int | None,
+    walltime: int | None,
+    before: Sequence[str],
+    command: str,
+) -> str:
     assert memory and walltime
     minutes = math.ceil(walltime / 60)
     clock = f"{walltime // 3600:02}:{walltime // 60 % 60:02}:{walltime % 60:02}"
@@ -58,10 +61,16 @@ def _script(
         options["resource_spec"] = f"m_mem_free={math.ceil(memory / cores / 2**20)}M"
     extra = [re.sub(r"^#(SBATCH|PBS|BSUB|\$) +", "", line) for line in spec.directives]
     job = _job_class(spec.kind)(
-        name=name, job_name=name, cores=cores, processes=1, memory=memory, walltime=clock,
-        queue=spec.queue, **options,
+        name=name,
+        job_name=name,
+        cores=cores,
+        processes=1,
+        memory=memory,
+        walltime=clock,
+        queue=spec.queue,
+        **options,
         job_extra_directives=[*_log_directives(spec.kind, log_directory(spec), name), *extra],
-    )  # fmt: skip
+    )
     return "\n".join(["#!/bin/bash", job.job_header, "", *before, *spec.prologue, command, ""])
 
 
@@ -131,9 +140,13 @@ def submit(spec: ClusterSpec, script: str) -> str:
             words = [job.submit_command] + [file.name] * (spec.kind != "lsf")  # bsub reads stdin
             # In a session of its own, Ctrl-C cannot cut it off between queueing and replying.
             done = subprocess.run(
-                words, input=script, capture_output=True, text=True, timeout=120,
+                words,
+                input=script,
+                capture_output=True,
+                text=True,
+                timeout=120,
                 start_new_session=True,
-            )  # fmt: skip
+            )
     except (OSError, subprocess.TimeoutExpired) as error:
         raise ClusterError(
             f"could not run {job.submit_command}: {error}; is this a {spec.kind} cluster?"

@@ -1,7 +1,5 @@
 """The keys of cluster.yaml. Resources only: nothing here can change an answer."""
 
-from __future__ import annotations
-
 import re
 from typing import Annotated, Any, Literal, Self
 

@@ -1,9 +1,6 @@
 """The approximate LP (Trick and Zin 1997, equations 9 and 10) for any linear basis, in HiGHS."""
 
-from __future__ import annotations
-
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +9,7 @@ from pipeline.masters.highs import Infeasible, LinearProgram
 from pipeline.masters.simplex import constraint_rows
 from pipeline.solve.checkpoints import Snapshot
 from pipeline.solve.context import Run
-from tasks.arrays import Floats, Ints
+from tasks.arrays import Floats, Ints, batches, indices
 from tasks.bases import Approximation, CubicSpline, FeatureMatrix, FunctionBasis
 from tasks.errors import InputError, SolverError
 from tasks.problem import Cuts, Problem
@@ -26,7 +23,6 @@ _WIDEST_RANGE = 1e3
 # A row that still spans too many is scaled down to what HiGHS can work with. It is then met less
 # closely, which the bounds make up for.
 _LARGEST_ENTRY, _LARGEST_FLOOR = 1e7, 1e15
-_BATCH = 2**16
 
 
 def _design(problem: Problem, basis: FunctionBasis, states: Ints) -> sparse.csr_array:
@@ -52,8 +48,7 @@ def _variables(problem: Problem, basis: FunctionBasis, scale: Floats) -> sparse.
             continue
         # Global features can be dependent, or nearly so: make them orthogonal.
         triangle: Any = np.empty((0, basis.size))
-        for first in range(0, len(k), _BATCH):
-            points = np.arange(first, min(first + _BATCH, len(k)))
+        for points in map(indices, batches(0, len(k))):
             weighted = basis.design(k, points).toarray() / row[points, None]
             triangle = np.linalg.qr(np.vstack([triangle, weighted]), mode="r")
         lengths = np.linalg.norm(triangle, axis=0)
@@ -64,14 +59,23 @@ def _variables(problem: Problem, basis: FunctionBasis, scale: Floats) -> sparse.
     return sparse.csr_array(sparse.block_diag([sparse.csr_array(block) for block in blocks]))
 
 
+class Objective(NamedTuple):
+    """What the LP asks of any basis."""
+
+    scale: Floats
+    weights: Floats
+    #: Orders for `shape_rows`.
+    shape: tuple[int, ...]
+
+
 class SplineMaster:
     most_rounds = 1000
 
     def __init__(
-        self, problem: Problem, basis: FunctionBasis, run: Run,
-        scale: Floats, weights: Floats, shape: tuple[int, ...], context: Callable[[], Snapshot],
-    ) -> None:  # fmt: skip
-        """`shape` lists orders for `shape_rows`. `context` is saved with each snapshot."""
+        self, problem: Problem, basis: FunctionBasis, run: Run, goal: Objective, context: Snapshot
+    ) -> None:
+        """`context` is saved with each snapshot."""
+        scale, weights, shape = goal
         self.problem, self.basis, self.run = problem, basis, run
         self.scale, self.context, self.box = scale, context, _FIRST_BOX
         n_k = problem.shape[-1]
@@ -79,8 +83,7 @@ class SplineMaster:
         self.cells = np.unique(basis.cells(problem.k) + n_k * np.arange(self.n_z)[:, None])
         self.variables = _variables(problem, basis, scale)
         cost = np.zeros(self.variables.shape[0])
-        for first in range(0, problem.n_states, _BATCH):
-            states = np.arange(first, min(first + _BATCH, problem.n_states))
+        for states in map(indices, batches(0, problem.n_states)):
             cost += weights[states] @ _design(problem, basis, states)
         self.cost = cost @ self.variables
         self.cost /= np.abs(self.cost).max() or 1.0
@@ -171,4 +174,4 @@ class SplineMaster:
         return self.pool.take(order[: 3 * self.lp.columns])
 
     def snapshot(self) -> Snapshot:
-        return {**self.context(), "knots": self.basis.knots, **self.pool._asdict()}
+        return {**self.context, "knots": self.basis.knots, **self.pool._asdict()}

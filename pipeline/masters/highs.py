@@ -1,7 +1,5 @@
 """HiGHS, behind one class that checks what goes in and every status that comes out."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -87,9 +85,12 @@ class LinearProgram:
         return int(self._highs.getNumCol())
 
     def add_columns(
-        self, cost: Floats, lower: Floats | float, upper: Floats | float,
+        self,
+        cost: Floats,
+        lower: Floats | float,
+        upper: Floats | float,
         entries: Floats | None = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         n = len(cost)
         matrix = sparse.csc_array((self.rows, n) if entries is None else entries, dtype=np.float64)
         ends = _bounds(cost, n), _bounds(lower, n), _bounds(upper, n)

@@ -4,17 +4,13 @@ One binding constraint per state is a basis of the LP. Swapping in each state's 
 and solving that one linear system is a block pivot, and it is Howard's policy iteration.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from pipeline.solve.checkpoints import Snapshot
 from pipeline.solve.context import Run
 from tasks.chains.evaluation import evaluate, scale_of
 from tasks.cuts import largest_excess, pivot
-from tasks.grid.chain import GridChain
-from tasks.grid.problem import GridProblem
-from tasks.problem import Basis, Cuts, Problem
+from tasks.problem import Basis, Candidate, Cuts, Problem
 
 # A basis that is about to change is solved only to this share of the last violation.
 _LOOSENESS = 0.03
@@ -46,6 +42,10 @@ class PivotMaster:
     @property
     def rows(self) -> int:
         return self.problem.n_states
+
+    @property
+    def candidate(self) -> Candidate:
+        return Candidate(self.value, self.policy, self.earned, self.scale, self.chain)
 
     @property
     def tight(self) -> bool:
@@ -104,11 +104,8 @@ class SweepingMaster(PivotMaster):
     are pivoted on inside the sweeps that solve the linear system.
     """
 
-    problem: GridProblem
-    chain: GridChain
-
     def __init__(
-        self, problem: GridProblem, basis: Basis, run: Run, rough: bool, cold: bool
+        self, problem: Problem, basis: Basis, run: Run, *, rough: bool, cold: bool
     ) -> None:
         super().__init__(problem, basis, run, rough)
         if cold:
@@ -127,10 +124,7 @@ class SweepingMaster(PivotMaster):
         for _ in range(_MOST_RESTARTS):
             self.accuracy = self.target
             self.scale = scale_of(self.chain, self.earned, self.value, self.scale)
-            change = self.problem.sweep_with_pivots(
-                self.chain, self.earned, neighbours, self.value, self.scale,
-                self.problem.roundoff / 2, self.accuracy,
-            )  # fmt: skip
+            change = self.problem.sweep_with_pivots(self.candidate, neighbours, self.accuracy)
             if change <= max(self.accuracy, self.threshold):
                 self.scale = scale_of(self.chain, self.earned, self.value, self.scale)
                 return

@@ -6,8 +6,6 @@ Only right-hand sides change, which keeps the basis. HiGHS chooses the binding c
 their linear system is then solved to round-off.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 
@@ -17,9 +15,11 @@ from pipeline.solve.context import Run
 from tasks.arrays import Floats
 from tasks.problem import Basis, Cuts, Problem
 
+# HiGHS's code for Devex pricing, which unlike its default needs no set-up after each new row.
 _DEVEX = 1
 # A row that is slacker than this many times the largest violation is as good as absent.
 _FARTHEST = 1e9
+# A binding row and its two neighbours. Slacker ones only slow each pivot.
 _ROWS_PER_STATE = 3
 
 
@@ -34,9 +34,14 @@ def constraint_rows(problem: Problem, cuts: Cuts) -> sparse.csr_array:
 
 class HighsMaster(PivotMaster):
     def __init__(
-        self, problem: Problem, basis: Basis, run: Run, seeds: Cuts | None = None,
+        self,
+        problem: Problem,
+        basis: Basis,
+        run: Run,
+        *,
+        seeds: Cuts | None = None,
         keep_rows: bool = False,
-    ) -> None:  # fmt: skip
+    ) -> None:
         """The LP starts with the basis's rows and the `seeds`."""
         super().__init__(problem, basis, run)
         self.accuracy, self.keep_rows = self.target, keep_rows

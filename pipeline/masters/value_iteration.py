@@ -1,14 +1,11 @@
 """Value iteration, the paper's baseline, as a master that takes one step instead of solving."""
 
-from __future__ import annotations
-
 import sys
 
 from pipeline.masters.pivot import PivotMaster
 from pipeline.solve.context import Run
 from tasks.chains.evaluation import scale_of
-from tasks.grid.kernels.sweeps import largest_ratio
-from tasks.grid.problem import GridProblem
+from tasks.chains.kernels import largest_ratio
 from tasks.problem import EVERY_STATE, Basis, Cuts, Problem
 
 
@@ -25,10 +22,8 @@ class ValueIterator(PivotMaster):
         self.scale = scale_of(self.chain, self.earned, self.value, None)
 
     def search(self) -> Cuts:
-        if self.climbing and isinstance(self.problem, GridProblem):
-            cuts = self.problem.search_nearby(
-                self.value, self.policy, self.earned, self.scale, 0.0, self.run.threads
-            )
+        if self.climbing:
+            cuts = self.problem.search_nearby(self.candidate, 0.0, self.run.threads)
         else:
             cuts = self.run.search(self.problem, self.value, EVERY_STATE)
             cuts = cuts.take(cuts.actions != self.policy)

@@ -6,9 +6,6 @@ its shadow prices make the ordinary problem whose solution is the next column. T
 certified upper bound, plus the priced limits, bounds the constrained optimum.
 """
 
-from __future__ import annotations
-
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,14 +13,14 @@ import numpy as np
 from scipy import sparse
 
 from pipeline.masters.highs import INFINITY, LinearProgram
-from pipeline.methods.exact import ExactPlan, solve_exactly
+from pipeline.methods.exact import ExactPlan
 from pipeline.solve.context import Run
 from tasks.arrays import Floats, Ints
 from tasks.chains.occupancy import occupancy
 from tasks.errors import InputError, Mistrust, SolverError
-from tasks.grid.costs import SideCosts
-from tasks.problem import Problem
+from tasks.side_costs import SideCosts
 
+# A few constraints need some dozens, so this many can only be a cycle.
 _MOST_COLUMNS = 2000
 # How far a cost may exceed its limit, relative to the cost's size.
 _FEASIBLE = 1e-9
@@ -54,18 +51,20 @@ class Mixture:
         return self.shares @ np.array([column.totals for column in self.columns])
 
 
+@dataclass
 class _Generator:
-    def __init__(
-        self, problem: Problem, costs: SideCosts, limits: Floats, initial: Floats,
-        new_run: Callable[[], Run],
-    ) -> None:  # fmt: skip
-        self.problem, self.costs, self.limits, self.initial = problem, costs, limits, initial
-        self.new_run, self.columns = new_run, list[Column]()
+    costs: SideCosts
+    limits: Floats
+    initial: Floats
+    run: Run
+
+    def __post_init__(self) -> None:
+        self.problem, self.columns = self.costs.problem, list[Column]()
 
     def price(self, weight: float, prices: Floats) -> tuple[float, Ints, bool]:
         """Add the best policy at these prices. Return a bound, it, and whether it is new."""
         priced = self.costs.priced(weight, prices) if prices.any() else self.problem
-        result = solve_exactly(priced, ExactPlan(), run := self.new_run())
+        result = ExactPlan().attempt(priced, run := Run(self.run.settings, self.run.threads))
         visits = occupancy(self.problem.chain(result.policy, run.threads), self.initial)
         self.costs.audit(result.policy)
         flows = np.vstack(
@@ -91,11 +90,12 @@ class _Generator:
         m, units = len(self.limits), self.sizes() / _MAGNIFY
         totals = np.array([column.totals for column in self.columns]).T
         over = (totals[1:] - (self.limits + allowance)[:, None]) / units[1:, None]
-        lp = LinearProgram(self.new_run().check_stop)
+        lp = LinearProgram(self.run.check_stop)
         lp.add_rows(
             sparse.csr_array((m + 1, 0)),
-            np.append(np.full(m, -INFINITY), 1.0), np.append(np.zeros(m), 1.0),
-        )  # fmt: skip
+            np.append(np.full(m, -INFINITY), 1.0),
+            np.append(np.zeros(m), 1.0),
+        )
         cost = np.zeros(len(self.columns)) if elastic else (totals[0].max() - totals[0]) / units[0]
         lp.add_columns(cost, 0.0, INFINITY, np.vstack([over, np.ones(len(self.columns))]))
         if elastic:
@@ -106,21 +106,14 @@ class _Generator:
         return shares, prices, np.maximum(totals[1:] @ shares - self.limits, 0.0)
 
 
-def solve_constrained(
-    problem: Problem, costs: SideCosts, limits: Floats, initial: Floats, tol: float,
-    new_run: Callable[[], Run],
-) -> tuple[Mixture, list[str]]:  # fmt: skip
-    """Maximise expected discounted reward from `initial`, keeping each cost within its limit.
-
-    Also return any warnings.
-    """
-    warnings: list[str] = []
-    while True:
-        try:
-            return _mixture(_Generator(problem, costs, limits, initial, new_run), tol), warnings
-        except Mistrust as doubt:
-            problem, warning = problem.without_shortcut(doubt)
-            costs, warnings = costs.without_shortcut(problem, doubt), [*warnings, warning]
+def solve_constrained(costs: SideCosts, limits: Floats, initial: Floats, run: Run) -> Mixture:
+    """Maximise expected discounted reward from `initial`, keeping each cost within its limit."""
+    try:
+        return _mixture(_Generator(costs, limits, initial, run), run.settings.tol)
+    except Mistrust as doubt:
+        costs, warning = costs.without_shortcut(doubt)
+    run.restart(warning)
+    return solve_constrained(costs, limits, initial, run)
 
 
 def _mixture(generator: _Generator, tol: float) -> Mixture:

@@ -4,8 +4,6 @@ Each ends when no constraint is violated beyond round-off (value iteration: when
 meet the tolerance), and returns bounds that were checked against the original model.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Literal
 
@@ -13,24 +11,51 @@ import numpy as np
 
 from pipeline.masters.pivot import PivotMaster, SweepingMaster
 from pipeline.masters.value_iteration import ValueIterator
-from pipeline.solve.bounds import Bounds, certify
-from pipeline.solve.context import Result, Run
+from pipeline.methods.plan import Plan
+from pipeline.solve.bounds import certify
+from pipeline.solve.context import Run
 from pipeline.solve.loop import generate
+from pipeline.solve.result import Bounds, Result
 from tasks.errors import InputError
-from tasks.grid.problem import GridProblem
 from tasks.problem import Basis, Cuts, Problem
 
 # The paper doubles from 16 points. Block pivots are cheap enough to take longer strides.
 _LADDERS = {"highs": (2, 16), "step": (2, 16), "pivot": (4, 48)}
+# Climbing from a cold start on a finer grid than this costs as much as trying every action.
 _SHORT_CLIMB = 256
+# Past these HiGHS takes hours.
+_MOST_ROWS, _MOST_HIGHS_STATES = 10_000_000, 150_000
 
 
 @dataclass(frozen=True)
-class ExactPlan:
+class ExactPlan(Plan):
     master: Literal["pivot", "highs", "step"] = "pivot"
     coarse_to_fine: bool = True
     every_row: bool = False
     early_stop: bool = False
+
+    def attempt(self, problem: Problem, run: Run) -> Result:
+        return _solve(problem, self, run)
+
+    def memory(self, problem: Problem) -> int:
+        per_state = 3000 if self.master == "highs" else 110
+        return problem.n_states * per_state + self.every_row * problem.n_pairs * 700
+
+    def master_work(self, problem: Problem) -> float:
+        return (self.master == "highs") * 1e2 * problem.n_states**2
+
+    def check_size(self, problem: Problem, memory: int | None = None) -> None:
+        if self.every_row and problem.n_pairs > _MOST_ROWS:
+            raise InputError(
+                f"method: the full LP of this model has up to {problem.n_pairs:,} constraints, and "
+                f"takes at most {_MOST_ROWS:,}; use method 'auto', or lower n_k"
+            )
+        if self.master == "highs" and problem.n_states > _MOST_HIGHS_STATES:
+            raise InputError(
+                f"method: the HiGHS master takes at most {_MOST_HIGHS_STATES:,} states, and this "
+                f"model has {problem.n_states:,}; use master 'pivot', or lower n_k"
+            )
+        super().check_size(problem, memory)
 
 
 class _Search:
@@ -43,11 +68,8 @@ class _Search:
 
     def __call__(self) -> Cuts:
         master, problem, self.violated = self.master, self.master.problem, None
-        if self.nearby and isinstance(problem, GridProblem):
-            cuts = problem.search_nearby(
-                master.value, master.policy, master.earned, master.scale,
-                master.threshold, master.run.threads,
-            )  # fmt: skip
+        if self.nearby and problem.climbs:
+            cuts = problem.search_nearby(master.candidate, master.threshold, master.run.threads)
             if not master.is_optimal(cuts):
                 return cuts
         self.violated = master.run.search(
@@ -58,13 +80,9 @@ class _Search:
 
 def _ladder(problem: Problem, plan: ExactPlan) -> list[Problem]:
     """Return the grids to solve, finest first."""
-    stride, fewest = _LADDERS[plan.master]
     grids = [problem]
-    while plan.coarse_to_fine and isinstance(problem, GridProblem):
-        problem = problem.thinned(stride)
-        if problem.n_k < fewest:
-            break
-        grids.append(problem)
+    while plan.coarse_to_fine and (coarse := grids[-1].coarser(*_LADDERS[plan.master])):
+        grids.append(coarse)
     return grids
 
 
@@ -86,14 +104,14 @@ def _neighbours(problem: Problem, basis: Basis) -> Cuts:
     """Return the constraints either side of each guess, with which the paper seeds a new grid."""
     states = np.repeat(np.arange(problem.n_states, dtype=np.int32), 2)
     actions = (basis.policy[:, None] + np.array([-1, 1], np.int32)).ravel()
-    inside = (actions >= 0) & (actions < problem.shape[-1])
+    inside = (actions >= 0) & (actions < problem.n_actions)
     states, actions = states[inside], actions[inside]
     rewards = problem.rewards(states, actions)
     return Cuts(states, actions, rewards, np.zeros(len(states))).take(rewards > -np.inf)
 
 
 def _solve_grid(
-    problem: Problem, plan: ExactPlan, basis: Basis, run: Run, refined: bool, finest: bool
+    problem: Problem, plan: ExactPlan, basis: Basis, run: Run, refined: bool
 ) -> tuple[PivotMaster, bool, Cuts | None]:
     """Return the master, whether it became optimal, and what violates its value, if known."""
     master: PivotMaster
@@ -106,16 +124,15 @@ def _solve_grid(
         seeds = _neighbours(problem, basis) if refined else None
         if plan.every_row:
             seeds = Cuts.join(list(problem.feasible_pairs()))
-        master = HighsMaster(problem, basis, run, seeds, keep_rows=plan.every_row)
+        master = HighsMaster(problem, basis, run, seeds=seeds, keep_rows=plan.every_row)
         search = _Search(master, nearby=False)
     else:
-        scans = run.scans(problem)
-        # Climbing from a cold start on a fine grid costs as much as trying every action.
+        scans = run.settings.scans(problem)
         climbs = refined or scans or problem.shape[-1] <= _SHORT_CLIMB
-        if climbs and isinstance(problem, GridProblem) and problem.pivots_in_sweeps:
-            master = SweepingMaster(problem, basis, run, rough=not finest, cold=not refined)
+        if climbs and problem.pivots_in_sweeps:
+            master = SweepingMaster(problem, basis, run, rough=problem.is_coarse, cold=not refined)
         else:
-            master = PivotMaster(problem, basis, run, rough=not finest)
+            master = PivotMaster(problem, basis, run, rough=problem.is_coarse)
         search = _Search(master, nearby=scans)
     optimal = generate(master, search, run)
     return master, optimal, search.violated if optimal else None
@@ -124,19 +141,16 @@ def _solve_grid(
 def _certify(master: PivotMaster, optimal: bool, violated: Cuts | None) -> Bounds:
     if not optimal:  # the basis has changed since it was last solved
         master.solve()
-    return certify(
-        master.problem, master.run, master.chain, master.policy, master.earned,
-        master.value, master.scale, violated, sharpen=optimal,
-    )  # fmt: skip
+    return certify(master.problem, master.run, master.candidate, violated, sharpen=optimal)
 
 
-def solve_exactly(problem: Problem, plan: ExactPlan, run: Run) -> Result:
+def _solve(problem: Problem, plan: ExactPlan, run: Run) -> Result:
     grids = _ladder(problem, plan)
     basis, refined = _start(grids, run), bool(run.history)
     while True:
         grid = grids.pop()
         try:
-            master, optimal, violated = _solve_grid(grid, plan, basis, run, refined, not grids)
+            master, optimal, violated = _solve_grid(grid, plan, basis, run, refined)
         except InputError:
             if not grids:
                 raise
@@ -145,9 +159,9 @@ def solve_exactly(problem: Problem, plan: ExactPlan, run: Run) -> Result:
             basis, refined = Basis.first(grids[-1]), False
             continue
         del basis
-        if not grids or not isinstance(finer := grids[-1], GridProblem):
+        if not grids:
             break
-        basis = finer.refine(_LADDERS[plan.master][0], master.value, master.policy, run.threads)
+        basis = grids[-1].refine(_LADDERS[plan.master][0], master.value, master.policy, run.threads)
         refined = True
         del master, violated
         run.save(basis.snapshot)

@@ -1,20 +1,18 @@
 """A rough exact solution, from which the approximate LP takes scales, weights and first rows."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 
 import numpy as np
 
-from pipeline.methods.exact import ExactPlan, solve_exactly
-from pipeline.solve.context import InProcess, Run, Settings
+from pipeline.methods.exact import ExactPlan
+from pipeline.solve.context import Run, Settings
 from tasks.arrays import Floats, Ints
 from tasks.chains.ergodic import stationary
 from tasks.chains.evaluation import scale_of
 from tasks.errors import InputError
-from tasks.grid.problem import GridProblem
 from tasks.problem import Cuts, Problem
 
+# Fine enough for scales and weights, and solved in a millisecond.
 _POINTS = 1025
 # States that the ergodic distribution never visits keep this share, so the LP stays bounded.
 _UNVISITED = 1e-3
@@ -23,21 +21,20 @@ _UNVISITED = 1e-3
 class Pilot:
     def __init__(self, problem: Problem, run: Run) -> None:
         self.problem, self.coarse, self.stride = problem, problem, 1
-        if isinstance(problem, GridProblem) and problem.n_k > _POINTS:
-            stride = -(-(problem.n_k - 1) // (_POINTS - 1))
+        stride = -(-(len(problem.k) - 1) // (_POINTS - 1))
+        if stride > 1 and (coarse := problem.coarser(stride, 2)):
             with suppress(InputError):  # the coarse grid leaves some state no action
-                problem.thinned(stride).first_policy()
-                self.coarse, self.stride = problem.thinned(stride), stride
+                coarse.first_policy()
+                self.coarse, self.stride = coarse, stride
         settings = Settings(tol=1.0, exhaustive=run.settings.exhaustive)
-        own = Run(settings, run.threads, InProcess(run.threads), stop=run.stop)
-        result = solve_exactly(self.coarse, ExactPlan(), own)
+        result = ExactPlan().attempt(self.coarse, Run(settings, run.threads, stop=run.stop))
         chain = self.coarse.chain(result.policy, run.threads)
         scale = scale_of(chain, self.coarse.policy_rewards(result.policy), result.value)
         self.coarse_policy = result.policy
         self.scale, self.policy = self._spread(np.abs(scale))
 
     def _spread(self, values: Floats) -> tuple[Floats, Ints]:
-        if self.stride == 1 or not isinstance(self.problem, GridProblem):
+        if self.stride == 1:
             return values, self.coarse_policy
         basis = self.problem.refine(self.stride, values, self.coarse_policy)
         return basis.value, basis.policy

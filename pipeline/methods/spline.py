@@ -4,25 +4,24 @@ The approximation satisfies every constraint, so it lies above the exact value. 
 is feasible, so that policy's value lies below.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.masters.approximate import SplineMaster
+from pipeline.masters.approximate import Objective, SplineMaster
 from pipeline.methods.pilot import Pilot
+from pipeline.methods.plan import Plan
 from pipeline.solve import bounds
-from pipeline.solve.context import Result, Run
+from pipeline.solve.context import Run
 from pipeline.solve.loop import generate
+from pipeline.solve.result import Bounds, Fit, Result, Step
 from tasks.arrays import Floats, Ints
 from tasks.bases import CubicSpline, FunctionBasis
 from tasks.chains.ergodic import stationary
 from tasks.chains.evaluation import policy_value
 from tasks.errors import SolverError
-from tasks.grid.problem import GridProblem
-from tasks.problem import EVERY_STATE, Cuts, Problem
+from tasks.problem import EVERY_STATE, Candidate, Cuts, Problem
 
 # Each half of a split partition keeps at least this many grid points.
 _FEWEST_POINTS = 3
@@ -35,7 +34,7 @@ _NARROW_RANGE = 1e3
 
 
 @dataclass(frozen=True)
-class SplinePlan:
+class SplinePlan(Plan):
     basis: FunctionBasis
     weights: str | Floats = "uniform"
     #: 1 keeps the function rising, and 2 keeps it concave.
@@ -44,31 +43,26 @@ class SplinePlan:
     max_partitions: int = 0
     target_gap: float | None = None
 
+    def memory(self, problem: Problem) -> int:
+        return 220 * problem.n_states
 
-class Step(NamedTuple):
-    """One line of the history of adaptation."""
-
-    partitions: int
-    gap: float
-    absolute_gap: float
-    sum_of_values: float
-
-
-@dataclass
-class Fit:
-    knots: Floats
-    coefficients: Floats
-    absolute_gaps: Floats
-    relative_gaps: Floats
-    #: The mean relative gap under the ergodic distribution of the worst class.
-    ergodic_gap: float
-    steps: Floats
+    def attempt(self, problem: Problem, run: Run) -> Result:
+        pilot = Pilot(problem, run)
+        try:
+            return _fit(problem, self, run, pilot)
+        except SolverError:
+            middle = float(np.median(pilot.scale))
+            narrow = np.clip(pilot.scale, middle / _NARROW_RANGE, middle * _NARROW_RANGE)
+            if np.array_equal(narrow, pilot.scale):
+                raise
+        pilot.scale = narrow
+        return _fit(problem, self, run, pilot)
 
 
 class _Bounded(NamedTuple):
     value: Floats
     policy: Ints
-    bounds: bounds.Bounds
+    bounds: Bounds
     relative: Floats
     gaps: dict[str, Floats]
 
@@ -79,11 +73,12 @@ def _bound(master: SplineMaster) -> _Bounded:
     policy, earned = greedy.actions.copy(), greedy.rewards
     chain = problem.chain(policy, run.threads)
     worth, scale = policy_value(chain, earned, problem.roundoff, value)
-    lower = bounds.lower_bound(problem, chain, earned, worth, scale)
+    near = Candidate(worth, policy, earned, scale, chain)
+    lower = bounds.lower_bound(problem, near)
     size = np.maximum(np.abs(value), master.scale)
     need = np.maximum(greedy.excess, 0.0) + 2 * problem.margin * size
-    upper = bounds.upper_bound(problem, run, policy, value, size, need)
-    checked = bounds.checked(problem, run, policy, lower, upper, scale)
+    upper = bounds.upper_bound(problem, run, near._replace(value=value, scale=size), need)
+    checked = bounds.checked(problem, run, near, lower, upper)
     relative = (upper - lower) / np.abs(scale)
     starts = np.minimum(np.searchsorted(problem.k, master.basis.knots[:-1]), len(problem.k) - 1)
     measures = {"absolute": upper - lower, "relative": relative}
@@ -154,9 +149,8 @@ def _warn(run: Run, plan: SplinePlan, master: SplineMaster, last: _Bounded, solv
             f"target_gap = {plan.target_gap:g} was not reached: the gap is {gap:.3g} with "
             f"{partitions} partitions; {cause}"
         )
-    concave_model = isinstance(problem, GridProblem) and problem.proven
     if (
-        concave_model
+        problem.concave
         and 2 not in plan.shape
         and (k := _not_concave_at(problem.k, last.value)) is not None
     ):
@@ -167,22 +161,9 @@ def _warn(run: Run, plan: SplinePlan, master: SplineMaster, last: _Bounded, solv
     return solved and not missed
 
 
-def solve_approximately(problem: Problem, plan: SplinePlan, run: Run) -> Result:
-    pilot = Pilot(problem, run)
-    try:
-        return _fit(problem, plan, run, pilot)
-    except SolverError:
-        middle = float(np.median(pilot.scale))
-        narrow = np.clip(pilot.scale, middle / _NARROW_RANGE, middle * _NARROW_RANGE)
-        if np.array_equal(narrow, pilot.scale):
-            raise
-    pilot.scale = narrow
-    return _fit(problem, plan, run, pilot)
-
-
 def _fit(problem: Problem, plan: SplinePlan, run: Run, pilot: Pilot) -> Result:
     basis, seeds = plan.basis, Cuts.empty()
-    weights, steps = _weights(plan, pilot), list[Step]()
+    goal, steps = Objective(pilot.scale, _weights(plan, pilot), plan.shape), list[Step]()
     if saved := run.resume():
         seeds = Cuts(*(saved[name] for name in Cuts._fields))
         steps = [Step._make(row) for row in saved["steps"].tolist()]
@@ -193,9 +174,7 @@ def _fit(problem: Problem, plan: SplinePlan, run: Run, pilot: Pilot) -> Result:
         return np.array(steps, dtype=np.float64).reshape(-1, len(Step._fields))
 
     while True:
-        master = SplineMaster(
-            problem, basis, run, pilot.scale, weights, plan.shape, lambda: {"steps": history()}
-        )
+        master = SplineMaster(problem, basis, run, goal, {"steps": history()})
         master.add(seeds)
         master.add(pilot.cuts(master.cells))
         if not (solved := generate(master, master.search, run)):
@@ -218,8 +197,13 @@ def _fit(problem: Problem, plan: SplinePlan, run: Run, pilot: Pilot) -> Result:
     except SolverError:  # asking for the distribution itself will say why
         found, ergodic_gap = None, float("nan")
     result = run.result(problem, last.value, last.bounds, last.policy, converged)
-    result.ergodic, result.fit = found, Fit(
-        basis.knots, master.coefficients, last.gaps["absolute"], last.gaps["relative"],
-        ergodic_gap, history(),
-    )  # fmt: skip
+    result.ergodic = found
+    result.fit = Fit(
+        knots=basis.knots,
+        coefficients=master.coefficients,
+        absolute_gaps=last.gaps["absolute"],
+        relative_gaps=last.gaps["relative"],
+        ergodic_gap=ergodic_gap,
+        steps=history(),
+    )
     return result

@@ -6,30 +6,15 @@ whatever violation is left is paid for by a constant, violation / (1 - beta). So
 however badly the solvers did; they only decide how tight it is.
 """
 
-from __future__ import annotations
-
-from typing import NamedTuple
-
 import numpy as np
 
 from pipeline.solve.context import Run
-from tasks.arrays import TINY, Floats, Ints
+from pipeline.solve.result import Bounds
+from tasks.arrays import TINY, Floats, Ints, batches
 from tasks.chains.evaluation import Chain, evaluate
+from tasks.chains.kernels import largest_ratio
 from tasks.errors import Mistrust, SolverError
-from tasks.grid.kernels.sweeps import largest_ratio
-from tasks.problem import Cuts, Problem
-
-_SPARE = 1.25
-_ATTEMPTS = 12
-_BATCH = 2**16
-
-
-class Bounds(NamedTuple):
-    lower: Floats
-    upper: Floats
-    gap: float
-    #: Whether every constraint was tried against `upper`.
-    scanned: bool
+from tasks.problem import Candidate, Cuts, Problem
 
 
 def _constant(problem: Problem, violation: float) -> float:
@@ -54,17 +39,16 @@ def lower_violations(problem: Problem, chain: Chain, earned: Floats, lower: Floa
 
 def _spread(chain: Chain, need: Floats, accuracy: float = 0.05) -> Floats:
     """Return the discounted sum of `need` under the policy, and a little more."""
-    need *= _SPARE
+    need *= 1.25  # covers the error of a solve this rough
     need += TINY
     total = need / (1 - chain.beta)
     evaluate(chain, need, total, need, accuracy, accuracy)
     return np.abs(total, out=total)
 
 
-def lower_bound(
-    problem: Problem, chain: Chain, earned: Floats, value: Floats, scale: Floats
-) -> Floats:
-    """Lower `value`, state by state, until it bounds the value of the chain's policy."""
+def lower_bound(problem: Problem, near: Candidate) -> Floats:
+    """Lower the value, state by state, until it bounds the value of the policy."""
+    value, _, earned, scale, chain = near
     lower, need = value, lower_violations(problem, chain, earned, value)
     for attempt in range(4):
         np.maximum(need, 0.0, out=need)
@@ -77,16 +61,14 @@ def lower_bound(
     return lower
 
 
-def upper_bound(
-    problem: Problem, run: Run, policy: Ints, value: Floats, scale: Floats, need: Floats
-) -> Floats:
-    """Lift `value`, state by state, until no constraint is violated.
+def upper_bound(problem: Problem, run: Run, near: Candidate, need: Floats) -> Floats:
+    """Lift the value, state by state, until no constraint is violated.
 
-    `need` is a guess at each state's violation, and `policy` at its tightest constraint.
+    `need` is a guess at each state's violation, and the policy at its tightest constraint.
     """
-    upper, policy = value, policy.copy()
+    upper, policy, scale = near.value, near.policy.copy(), near.scale
     chain = problem.chain(policy, run.threads)
-    for _ in range(_ATTEMPTS):
+    for _ in range(12):  # one or two usually do; after these, a constant pays for the rest
         need += problem.margin / 4 * np.abs(scale)
         upper = upper + _spread(chain, need)
         cuts = upper_violations(problem, run, upper)
@@ -98,12 +80,13 @@ def upper_bound(
     return upper + _constant(problem, float(cuts.excess.max()))
 
 
-def checked(
-    problem: Problem, run: Run, policy: Ints, lower: Floats, upper: Floats, scale: Floats
-) -> Bounds:
+def checked(problem: Problem, run: Run, near: Candidate, lower: Floats, upper: Floats) -> Bounds:
     """Run the problem's own audit, and measure the gap."""
-    scanned = problem.audit(policy, upper, run.scans(problem), run.threads)
-    parts = (slice(first, first + _BATCH) for first in range(0, len(upper), _BATCH))
+    scanned, scale = (
+        problem.audit(near.policy, upper, run.settings.scans(problem), run.threads),
+        near.scale,
+    )
+    parts = batches(0, len(upper))
     gap = float(np.max([largest_ratio(upper[part] - lower[part], scale[part]) for part in parts]))
     if not (np.isfinite(gap) and (lower <= upper).all()):
         raise SolverError("the bounds overflowed or crossed; rescale the rewards")
@@ -111,15 +94,15 @@ def checked(
 
 
 def certify(
-    problem: Problem, run: Run, chain: Chain, policy: Ints, earned: Floats,
-    value: Floats, scale: Floats, violated: Cuts | None, sharpen: bool,
-) -> Bounds:  # fmt: skip
+    problem: Problem, run: Run, near: Candidate, violated: Cuts | None, sharpen: bool
+) -> Bounds:
     """Bound the exact value around `value`.
 
     `violated`, if known, is what a search of `value` found beyond the threshold. The plain bounds,
     a constant either side, then cost no further search. Where values span many magnitudes they
     are too loose, and with `sharpen` each state gets its own.
     """
+    value, _, earned, scale, chain = near
     if violated is None:
         violated = run.search(problem, value, problem.threshold)
     size = max(-float(value.min()), float(value.max()))
@@ -131,18 +114,16 @@ def certify(
     rise, fall = (_constant(problem, v + problem.margin * (2 * size + v)) for v in (over, under))
     smallest = max(float(scale.min()), -float(scale.max()))
     if not sharpen or rise + fall <= min(run.settings.tol, 1e-9) * smallest:
-        return checked(
-            problem, run, policy, np.subtract(value, fall, out=residual), value + rise, scale
-        )
+        return checked(problem, run, near, np.subtract(value, fall, out=residual), value + rise)
     need = np.maximum(residual, 0.0, out=residual)
     need[violated.states] = np.maximum(need[violated.states], violated.excess)
     need += 2 * problem.margin * np.abs(scale)
-    upper = upper_bound(problem, run, policy, value, scale, need)
+    upper = upper_bound(problem, run, near, need)
     del need, residual
     np.minimum(upper, value + rise, out=upper)
-    lower = lower_bound(problem, chain, earned, value, scale)
+    lower = lower_bound(problem, near)
     np.maximum(lower, value - fall, out=lower)
-    return checked(problem, run, policy, lower, upper, scale)
+    return checked(problem, run, near, lower, upper)
 
 
 def faults(problem: Problem, run: Run, policy: Ints, lower: Floats, upper: Floats) -> list[str]:
@@ -156,7 +137,7 @@ def faults(problem: Problem, run: Run, policy: Ints, lower: Floats, upper: Float
     if (infeasible := (policy < 0) | (earned == -np.inf)).any():
         return [f"the policy is infeasible in {problem.name_state(int(np.argmax(infeasible)))}"]
     try:
-        problem.audit(policy, upper, run.scans(problem), run.threads)
+        problem.audit(policy, upper, run.settings.scans(problem), run.threads)
     except Mistrust as doubt:
         return faults(problem.without_shortcut(doubt)[0], run, policy, lower, upper)
     found = []

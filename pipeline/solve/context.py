@@ -1,24 +1,18 @@
-"""What one solve carries from start to finish: settings, executor, history, and its result."""
-
-from __future__ import annotations
+"""What one solve carries from start to finish: its settings, executor and history."""
 
 import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
 from pipeline.solve.checkpoints import Checkpoint, Snapshot
+from pipeline.solve.executors import Executor
+from pipeline.solve.result import Bounds, Result, Round
 from tasks.arrays import Floats, Ints
-from tasks.blocks import Tabulated, Trial, search_block
+from tasks.blocks import Search, Tabulated, Trial
 from tasks.problem import Cuts, Problem
-
-if TYPE_CHECKING:
-    from pipeline.methods.spline import Fit
-    from pipeline.solve.bounds import Bounds
-    from tasks.chains.ergodic import Stationary
 
 
 class Stopped(BaseException):
@@ -31,56 +25,16 @@ class Settings:
     max_rounds: int | None = None
     exhaustive: bool = False
 
-
-class Round(NamedTuple):
-    """One line of a solve's history."""
-
-    n_k: int
-    #: Rows of the master, and violated constraints found.
-    rows: int
-    cuts: int
-    #: The largest violation, relative to its state's scale.
-    violation: float
-    #: Searches of every state so far on this grid.
-    full_searches: int
-    seconds: float
-
-
-class Executor(Protocol):
-    def search(self, problem: Problem, trial: Trial, slack: float, exhaustive: bool) -> Cuts: ...
-
-
-@dataclass(frozen=True)
-class InProcess:
-    threads: int
-
-    def search(self, problem: Problem, trial: Trial, slack: float, exhaustive: bool) -> Cuts:
-        return search_block(problem, trial, 0, problem.n_states, slack, exhaustive, self.threads)
-
-
-@dataclass
-class Result:
-    value: Floats
-    lower: Floats
-    upper: Floats
-    #: In the problem's own numbering of actions.
-    policy: Ints
-    gap: float
-    converged: bool
-    #: "monotone" or "exhaustive": the search that checked the upper bound.
-    search: str
-    history: Floats
-    seconds: float
-    warnings: list[str]
-    fit: Fit | None = None
-    ergodic: Stationary | None = None
+    def scans(self, problem: Problem) -> bool:
+        """Whether a search of this problem tries every action."""
+        return self.exhaustive or not problem.monotone
 
 
 @dataclass
 class Run:
     settings: Settings
     threads: int
-    executor: Executor
+    executor: Executor = field(default_factory=Executor)
     checkpoint: Checkpoint | None = None
     on_round: Callable[[Round], None] | None = None
     stop: threading.Event = field(default_factory=threading.Event)
@@ -103,17 +57,14 @@ class Run:
         if self.stop.is_set():
             raise Stopped
 
-    def scans(self, problem: Problem) -> bool:
-        """Whether a search of this problem tries every action."""
-        return self.settings.exhaustive or not problem.monotone
-
     def search(self, problem: Problem, trial: Trial | Floats, slack: float) -> Cuts:
         """Search every state for its most violated constraint."""
         self.check_stop()
         self._full_searches = self._full_searches + 1 if problem is self._searched else 1
         self._searched = problem
         sent = Tabulated(trial) if isinstance(trial, np.ndarray) else trial
-        return self.executor.search(problem, sent, slack, self.settings.exhaustive)
+        how = Search(slack, self.settings.exhaustive, self.threads)
+        return self.executor.search(problem, sent, how, self.check_stop)
 
     def record(self, problem: Problem, rows: int, cuts: int, violation: float) -> None:
         searches = self._full_searches if problem is self._searched else 0
@@ -153,8 +104,15 @@ class Run:
     ) -> Result:
         if self.history and problem is self._searched:  # count the bounds' own searches too
             self.history[-1] = self.history[-1]._replace(full_searches=self._full_searches)
-        search = "exhaustive" if bounds.scanned else "monotone"
         return Result(
-            value, bounds.lower, bounds.upper, policy, bounds.gap, converged, search,
-            self.table(), self.seconds, self.warnings,
-        )  # fmt: skip
+            value=value,
+            lower=bounds.lower,
+            upper=bounds.upper,
+            policy=policy,
+            gap=bounds.gap,
+            converged=converged,
+            search="exhaustive" if bounds.scanned else "monotone",
+            history=self.table(),
+            seconds=self.seconds,
+            warnings=self.warnings,
+        )

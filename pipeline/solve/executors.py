@@ -1,17 +1,18 @@
-"""The search of one problem, split over state blocks on workers."""
+"""Where a search runs: in this process, or split over blocks of states on workers."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from pipeline.solve.context import InProcess
-from tasks.blocks import Trial, search_block
+from tasks.blocks import Search, Trial, search_block
 from tasks.problem import Cuts, Problem
 from tasks.threads import Span, split
 
 if TYPE_CHECKING:
     from pipeline.cluster.pool import Pool
+
+Check = Callable[[], None]
 
 # A round on Dask costs tens of milliseconds, so a coarse grid with less work stays at home.
 _WORTH_SENDING = 2e8
@@ -19,13 +20,16 @@ _WORTH_SENDING = 2e8
 _BLOCKS_PER_THREAD, _LEAST_WORK = 16, 1e8
 
 
-class OnWorkers:
-    def __init__(
-        self, pool: Pool, finest: Problem, blocks: int | None, threads: int,
-        check_stop: Callable[[], None],
-    ) -> None:  # fmt: skip
-        self.pool, self.finest, self.blocks, self.check_stop = pool, finest, blocks, check_stop
-        self.at_home = InProcess(threads)
+class Executor:
+    """Searches in this process."""
+
+    def search(self, problem: Problem, trial: Trial, how: Search, check_stop: Check) -> Cuts:
+        return search_block(problem, trial, (0, problem.n_states), how)
+
+
+class OnWorkers(Executor):
+    def __init__(self, pool: Pool, blocks: int | None) -> None:
+        self.pool, self.blocks = pool, blocks
         self._sent: Problem | None = None
         self._parts: list[tuple[Any, Span]] = []
 
@@ -43,16 +47,20 @@ class OnWorkers:
             self._parts.append((whole or self.pool.share(part), span))
         self._sent = problem
 
-    def search(self, problem: Problem, trial: Trial, slack: float, exhaustive: bool) -> Cuts:
-        work = problem.search_work(exhaustive)
-        if problem is not self.finest and work < _WORTH_SENDING:
-            return self.at_home.search(problem, trial, slack, exhaustive)
+    def search(self, problem: Problem, trial: Trial, how: Search, check_stop: Check) -> Cuts:
+        work = problem.search_work(how.exhaustive)
+        if problem.is_coarse and work < _WORTH_SENDING:
+            return super().search(problem, trial, how, check_stop)
         if problem is not self._sent:
             self._send(problem, work)
-        sent = self.pool.share(trial)
+        sent, how = self.pool.share(trial), how._replace(threads=1)
         # Later states have more feasible actions, so they go first.
         futures = [
-            self.pool.submit(search_block, part, sent, *span, slack, exhaustive, priority=1e6 + n)
+            self.pool.submit(search_block, part, sent, span, how, priority=1e6 + n)
             for n, (part, span) in reversed(list(enumerate(self._parts)))
         ]
-        return trial.select(Cuts.join(self.pool.gather(futures[::-1], self.check_stop)))
+        return trial.select(Cuts.join(self.pool.gather(futures[::-1], check_stop)))
+
+
+def executor_for(pool: Pool | None, blocks: int | None) -> Executor:
+    return OnWorkers(pool, blocks) if pool else Executor()

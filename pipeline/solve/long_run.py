@@ -1,7 +1,5 @@
 """Where a policy leads: the class that matters most, and signs that the grid is too short."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from tasks.arrays import Floats

@@ -1,7 +1,5 @@
 """Constraint generation (Trick and Zin 1997, section 2): the one loop behind every method."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Protocol
 

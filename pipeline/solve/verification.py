@@ -1,11 +1,10 @@
 """Checking a stored result against its problem again."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pipeline.solve import bounds
-from pipeline.solve.context import InProcess, Result, Run, Settings
+from pipeline.solve.context import Run, Settings
+from pipeline.solve.result import Result
 from tasks.chains.ergodic import classes, flaw, moments
 from tasks.errors import InputError
 from tasks.problem import Problem
@@ -13,8 +12,7 @@ from tasks.threads import allowed_cpus
 
 
 def bound_faults(problem: Problem, result: Result) -> list[str]:
-    threads = allowed_cpus()
-    run = Run(Settings(exhaustive=result.search == "exhaustive"), threads, InProcess(threads))
+    run = Run(Settings(exhaustive=result.search == "exhaustive"), allowed_cpus())
     try:
         faults = bounds.faults(problem, run, result.policy, result.lower, result.upper)
     except InputError as error:

@@ -4,21 +4,19 @@ from __future__ import annotations
 
 import copy
 import math
-import threading
-from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.methods import plan as methods
+from pipeline.methods.plan import Plan
 from pipeline.solve.checkpoints import Checkpoint
-from pipeline.solve.context import InProcess, Result, Round, Run, Settings
-from pipeline.solve.executors import OnWorkers
+from pipeline.solve.context import Run, Settings
 from pipeline.solve.long_run import main_class, pile_warnings
+from pipeline.solve.result import Result
 from pipeline.solve.verification import bound_faults, distribution_faults
 from pipeline.sweep.stored_arrays import result_arrays, stored_result
 from storage.format import Array, Record
@@ -27,28 +25,22 @@ from storage.reader import Reader
 from storage.writer import Files, can_stage, point_files, stage
 from tasks.chains.ergodic import class_shares, moments, stationary
 from tasks.errors import BellmanError, ClusterError, SolverError
-from tasks.grid.problem import GridProblem
 from tasks.problem import Problem
 
-if TYPE_CHECKING:
-    from pipeline.cluster.pool import Pool
-
-# A search of this many reward evaluations takes seconds, and is worth spreading.
-_WORTH_SPREADING = 2e9
-_TOO_BIG_TO_SEND = 2e7  # entries of a table of pairs
-_MOST_CLASSES_LISTED = 20
 #: Stored with each point. Those without it were written by version 0.1, which checked less.
 AUDITED = "audited"
+# There can be as many classes as states, and a record should stay small.
+_MOST_CLASSES_LISTED = 20
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Point:
     #: The description that the archive keeps, with its "id", and the arrays that it refers to.
     record: Record
     arrays: dict[str, Array]
     label: str
     problem: Problem
-    plan: methods.Plan
+    plan: Plan
     settings: Settings
     blocks: int | None
     #: Whether the lower end of the grid is a limit of the model.
@@ -61,36 +53,29 @@ class Point:
     @property
     def work(self) -> float:
         """A rough time, for ordering points."""
-        highs = getattr(self.plan, "master", "") == "highs"
-        return (
-            self.problem.search_work(self.settings.exhaustive)
-            + highs * 1e2 * self.problem.n_states**2
-        )
+        search = self.problem.search_work(self.settings.exhaustive)
+        return search + self.plan.master_work(self.problem)
 
     @property
     def spreads(self) -> bool:
         """Whether the master stays in the coordinator, and blocks of states go to workers."""
         if self.blocks is not None:
             return self.blocks > 1
-        work = self.problem.search_work(self.settings.exhaustive)
-        if not isinstance(self.problem, GridProblem):
-            return work > _TOO_BIG_TO_SEND
-        return work > _WORTH_SPREADING and (self.settings.exhaustive or not self.problem.monotone)
+        return self.problem.worth_spreading(self.settings.scans(self.problem))
 
 
 class Outcome(NamedTuple):
+    """A point that failed has neither files nor a folder."""
+
     record: Record
-    #: The folder in which they are staged already, if they are; None if the point failed.
-    files: Files | Path | None
+    files: Files | None = None
+    #: Where the files are, once they are written.
+    staged: Path | None = None
 
-
-def new_run(
-    problem: Problem, settings: Settings, threads: int, pool: Pool | None, blocks: int | None
-) -> Run:
-    run = Run(settings, threads, InProcess(threads))
-    if pool:
-        run.executor = OnWorkers(pool, problem, blocks, threads, run.check_stop)
-    return run
+    def staged_in(self, staging: Path) -> Outcome:
+        return (
+            self if self.files is None else Outcome(self.record, staged=stage(staging, self.files))
+        )
 
 
 def _stamped(point: Point, **fields: object) -> Record:
@@ -100,7 +85,7 @@ def _stamped(point: Point, **fields: object) -> Record:
 
 def failure(point: Point, error: BaseException) -> Outcome:
     message = str(error) if isinstance(error, BellmanError) else f"{type(error).__name__}: {error}"
-    return Outcome(_stamped(point, status="failed", error=message), None)
+    return Outcome(_stamped(point, status="failed", error=message))
 
 
 def _long_run(point: Point, problem: Problem, result: Result, threads: int) -> Record:
@@ -132,17 +117,12 @@ def holds_a_wrong_answer(point: Point, reader: Reader, record: Record) -> bool:
     )
 
 
-def solve_point(
-    point: Point, checkpoint: Checkpoint, threads: int, pool: Pool | None = None,
-    stop: threading.Event | None = None, on_round: Callable[[Round], None] | None = None,
-) -> Outcome:  # fmt: skip
+def solve_point(point: Point, run: Run) -> Outcome:
     """Solve a point. The files are made lazily; a fault of the point's own is its outcome."""
     problem = copy.copy(point.problem)  # what the solve caches on it must not outlive the point
     try:
-        run = new_run(problem, point.settings, threads, pool, point.blocks)
-        run.checkpoint, run.on_round, run.stop = checkpoint, on_round, stop or run.stop
-        result = methods.solve(problem, point.plan, run)
-        long_run = _long_run(point, problem, result, threads)
+        result = point.plan.solve(problem, run)
+        long_run = _long_run(point, problem, result, run.threads)
     except ClusterError:
         raise
     except Exception as error:
@@ -165,10 +145,10 @@ def solve_point(
 
 def solve_on_worker(point: Point, checkpoint: Checkpoint, staging: Path) -> Outcome:
     """Solve, compress and hash here; and write here too, if the archive's disk is in reach."""
-    record, files = solve_point(point, checkpoint, threads=1)
-    if files is None or isinstance(files, Path):
-        return Outcome(record, files)
-    if can_stage(staging):
-        return Outcome(record, stage(staging, files))
+    outcome = solve_point(point, Run(point.settings, threads=1, checkpoint=checkpoint))
+    if outcome.files is None or can_stage(staging):
+        return outcome.staged_in(staging)
     # Dask sends arrays without copying them, unlike bytes.
-    return Outcome(record, [(name, np.frombuffer(data, np.uint8)) for name, data in files])
+    return Outcome(
+        outcome.record, [(n, np.frombuffer(data, np.uint8)) for n, data in outcome.files]
+    )

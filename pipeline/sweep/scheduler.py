@@ -18,9 +18,10 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pipeline.methods import plan as methods
 from pipeline.solve.checkpoints import Checkpoint
-from pipeline.solve.context import Round, Stopped
+from pipeline.solve.context import Run, Stopped
+from pipeline.solve.executors import executor_for
+from pipeline.solve.result import Round
 from pipeline.sweep.point import (
     Outcome,
     Point,
@@ -38,7 +39,9 @@ from tasks.threads import allowed_cpus
 if TYPE_CHECKING:
     from pipeline.cluster.pool import Pool
 
+# While one master solves, the workers search for the other.
 _MASTERS = 2
+# Threads that wait on the network and the disk for finished points.
 _COLLECTORS = 4
 # Below this much work, a second task waits at each thread to hide the round trip. Above it, a
 # waiting task is more likely to be stuck behind a long one while another thread is idle.
@@ -82,22 +85,22 @@ class _Sweep:
         return Checkpoint(self.writer.checkpoint(point.id), self.resources.checkpoint_seconds)
 
     def solve_here(self, point: Point, pool: Pool | None) -> Outcome:
-        checkpoint = self.checkpoint(point)
-        threads, on_round = self.resources.threads or allowed_cpus(), self.observer.on_round
-        return solve_point(point, checkpoint, threads, pool, self.stop, partial(on_round, point))
+        run = Run(
+            point.settings,
+            self.resources.threads or allowed_cpus(),
+            executor=executor_for(pool, point.blocks),
+            checkpoint=self.checkpoint(point),
+            on_round=partial(self.observer.on_round, point),
+            stop=self.stop,
+        )
+        return solve_point(point, run)
 
-    def stage(self, outcome: Outcome) -> tuple[Record, Path | None]:
-        record, files = outcome
-        if files is None or isinstance(files, Path):
-            return record, files
-        return record, self.writer.stage(files)
-
-    def commit(self, point: Point, record: Record, staged: Path | None) -> None:
-        if staged is None:
-            self.writer.record_failure(record)
-        else:
+    def commit(self, point: Point, outcome: Outcome) -> None:
+        if staged := outcome.staged_in(self.writer.staging).staged:
             self.writer.commit(point.id, staged)
-        self.observer.on_point(point, record)
+        else:
+            self.writer.record_failure(outcome.record)
+        self.observer.on_point(point, outcome.record)
 
 
 class _FanOut:
@@ -117,7 +120,7 @@ class _FanOut:
 
     def _finish(self, point: Point, outcome: Callable[[], Outcome]) -> None:
         try:
-            self.done.put((point, self.sweep.stage(outcome())))
+            self.done.put((point, outcome().staged_in(self.sweep.writer.staging)))
         except (ClusterError, StorageError, Stopped) as error:
             self.done.put((point, error))
         except Exception as error:
@@ -131,7 +134,7 @@ class _FanOut:
 
     def _start(self, waiting: deque[Point], room: int) -> None:
         for _ in range(min(room, len(waiting))):
-            needed = methods.memory_needed(waiting[0].problem, waiting[0].plan)
+            needed = waiting[0].plan.memory(waiting[0].problem)
             taken = sum(memory for memory, _ in self.running.values())
             if self.running and taken + needed > self.sweep.resources.memory:
                 return
@@ -147,11 +150,10 @@ class _FanOut:
             self.running[point.id] = needed, future
 
     def _commit(self, point: Point, result: Any) -> None:
-        if future := self.running.pop(point.id)[1]:
-            future.release()
+        del self.running[point.id]
         if isinstance(result, BaseException):
             raise result
-        self.sweep.commit(point, *result)
+        self.sweep.commit(point, result)
 
     def run(self) -> None:
         try:
@@ -180,7 +182,7 @@ class _FanOut:
         while not self.done.empty():  # keep whatever was finished
             point, result = self.done.get()
             if not isinstance(result, BaseException):
-                self.sweep.commit(point, *result)
+                self.sweep.commit(point, result)
 
 
 def _unfinished(writer: Writer, points: Iterable[Point], observer: Observer) -> list[Point]:
@@ -205,7 +207,7 @@ def run_sweep(points: Iterable[Point], out: Path, resources: Resources, observer
         sweep, waiting = _Sweep(writer, resources, observer), _unfinished(writer, points, observer)
         if resources.open_pool is None:
             for point in waiting:
-                sweep.commit(point, *sweep.stage(sweep.solve_here(point, None)))
+                sweep.commit(point, sweep.solve_here(point, None))
         elif waiting:
             most = 10**6 if any(point.spreads for point in waiting) else len(waiting)
             with resources.open_pool(most) as pool:

@@ -1,7 +1,5 @@
 """Brings the storage layer's errors into the one family that users catch."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 

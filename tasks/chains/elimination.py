@@ -3,13 +3,12 @@
 It never subtracts, so it is accurate in every entry however nearly reducible the chain is.
 """
 
-from __future__ import annotations
-
 import math
 
 from tasks.arrays import Floats, Ints
 from tasks.compile.jit import kernel
 
+# Stands in for an outflow that has underflowed, and can still be divided by.
 _LEAST_OUTFLOW = 1e-290
 
 

@@ -5,8 +5,6 @@ solved by elimination. A wide one is iterated from two different starts, because
 reducible chain one iteration stops moving long before it is right, while two then disagree.
 """
 
-from __future__ import annotations
-
 from itertools import islice
 from typing import NamedTuple
 
@@ -18,9 +16,9 @@ from scipy.sparse.linalg import spsolve
 from tasks.arrays import TINY, Floats, Ints
 from tasks.chains.elimination import eliminate
 from tasks.chains.evaluation import Chain, Pace, Sweeper, off_diagonal
+from tasks.chains.kernels import distance
 from tasks.chains.krylov import krylov
 from tasks.errors import SolverError
-from tasks.grid.kernels.sweeps import distance
 from tasks.threads import over_spans
 
 # Distances are in the 1-norm, relative to the total mass.
@@ -28,7 +26,9 @@ _SETTLED = 1e-12
 _AGREED = 1e-9
 # Elimination costs states * bandwidth^2 operations, and states * bandwidth numbers.
 _CHEAP, _AFFORDABLE, _MOST_NUMBERS = 5e7, 2e11, 4e8
+# Past this many states, building and ordering the matrix costs more than iterating.
 _WORTH_ORDERING = 20_000
+# Nearly closed parts that aggregation tells apart: few enough to eliminate at once.
 _GROUPS = 200
 # Periods in which most chains shed their transient mass. The others need a factorisation.
 _PUSHES = 200

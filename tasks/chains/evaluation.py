@@ -1,7 +1,7 @@
 """Policy evaluation: solve v = r + beta P v to a relative accuracy in every state.
 
 Each kind of chain brings a cheap iteration. When that is slow the solve moves on to a Krylov
-method or a sparse factorisation. Nothing here is trusted: `pipeline.solve.bounds` checks the result.
+method or a sparse factorisation. Nothing here is trusted: the bounds check the result.
 """
 
 from __future__ import annotations
@@ -11,21 +11,19 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse import csgraph
-from scipy.sparse import linalg as sparse_linalg
+from scipy.sparse import csgraph, linalg as sparse_linalg
 
 from tasks.arrays import TINY, Floats, Ints
-from tasks.chains.kernels import Rows, gauss_seidel
+from tasks.chains.kernels import Rows, distance, gauss_seidel, largest_ratio
 from tasks.chains.krylov import krylov
 from tasks.errors import InputError
-from tasks.grid.kernels.sweeps import distance, largest_ratio
 
 Operator = Callable[[Floats], Floats]
 Sweeper = Callable[[Floats], Iterator[float]]
 
-_ALWAYS_FACTORISE = 1500
-_JUDGE_ONCE = 4000
-_NEVER_FACTORISE = 3_000_000
+# In states. Even a dense factorisation of the first size is quick; below the second, a wrong guess
+# at the fill costs under a second; and past the third, no factors fit in memory.
+_ALWAYS_FACTORISE, _JUDGE_ONCE, _NEVER_FACTORISE = 1500, 4000, 3_000_000
 # Where a reward is zero, this share of the smallest other one stands in for it in the scale.
 _ZERO_REWARD = 1e-6
 

@@ -1,12 +1,11 @@
-"""Kernels over transition rows in compressed sparse row form.
+"""Kernels over vectors, and over transition rows in compressed sparse row form.
 
 `rows` is (indptr, indices, data). A dense matrix has no `indices`, and its rows are whole.
 """
 
-from __future__ import annotations
-
 import math
 
+import numpy as np
 from numpy import uint64 as at
 
 from tasks.arrays import TINY, Floats, Ints
@@ -18,6 +17,8 @@ Rows = tuple[Ints, Ints, Floats]
 # does not grow with the row.
 RUN = 256
 ROUNDINGS = 32
+# Numbers per row that `mix` keeps in the fastest cache.
+_TILE = 1024
 
 
 @summing_kernel
@@ -40,7 +41,7 @@ def _dot_run(indices: Ints, data: Floats, first: int, last: int, shift: int, v: 
 
 
 @inline
-def _dot(indptr: Ints, indices: Ints, data: Floats, row: int, v: Floats) -> float:
+def row_dot(indptr: Ints, indices: Ints, data: Floats, row: int, v: Floats) -> float:
     first, last = indptr[at(row)], indptr[at(row + 1)]
     if last - first > 16 or not len(indices):
         return _long_dot(indices, data, first, last, v)
@@ -60,53 +61,6 @@ def _long_dot(indices: Ints, data: Floats, first: int, last: int, v: Floats) -> 
     return total
 
 
-@inline
-def _largest(reward: Floats, first: int, last: int) -> int:
-    pair, best = first, -math.inf
-    for p in range(first, last):
-        pair = p if reward[at(p)] > best else pair
-        best = reward[at(p)] if reward[at(p)] > best else best
-    return pair
-
-
-@kernel
-def largest_rewards(reward: Floats, offsets: Ints, actions: Ints) -> None:
-    for s in range(len(actions)):
-        actions[s] = _largest(reward, offsets[s], offsets[s + 1]) - offsets[s]
-
-
-@kernel
-def best_pairs(
-    rows: Rows, reward: Floats, offsets: Ints, beta: float, value: Floats, ceiling: float,
-    start: int, actions: Ints, rewards: Floats, totals: Floats,
-) -> None:  # fmt: skip
-    """Find the best pair of states start, start + 1, ...; ties go to the first.
-
-    `ceiling` is at least any row's discounted expectation, so a pair that cannot win even
-    with it is passed over unread. Starting from the largest reward makes that common.
-    """
-    indptr, indices, data = rows
-    for t in range(len(actions)):
-        first, last = offsets[start + t], offsets[start + t + 1]
-        greedy = _largest(reward, first, last)
-        pair, best = greedy, reward[greedy] + beta * _dot(indptr, indices, data, greedy, value)
-        for p in range(first, last):
-            if reward[at(p)] + ceiling >= best and p != greedy:
-                total = reward[at(p)] + beta * _dot(indptr, indices, data, p, value)
-                if total > best or (total == best and p < pair):
-                    pair, best = p, total
-        actions[t], rewards[t], totals[t] = pair - first, reward[pair], best
-
-
-@kernel
-def take_rows(rows: Rows, pairs: Ints, out: Rows) -> None:
-    """Copy rows into `out`, whose indptr is filled in already."""
-    for s in range(len(pairs)):
-        shift = rows[0][pairs[s]] - out[0][s]
-        for p in range(out[0][s], out[0][s + 1]):
-            out[1][at(p)], out[2][at(p)] = rows[1][at(p + shift)], rows[2][at(p + shift)]
-
-
 @kernel
 def expect(
     rows: Rows, pairs: Ints, beta: float, value: Floats, start: int, stop: int, out: Floats
@@ -114,7 +68,7 @@ def expect(
     """out[s] = beta * (row pairs[s]) . value, for s in start..stop."""
     indptr, indices, data = rows
     for s in range(start, stop):
-        out[at(s)] = beta * _dot(indptr, indices, data, pairs[at(s)], value)
+        out[at(s)] = beta * row_dot(indptr, indices, data, pairs[at(s)], value)
 
 
 @kernel
@@ -146,4 +100,48 @@ def gauss_seidel(rows: Rows, pivots: Floats, source: Floats, x: Floats) -> None:
     n = len(x)
     for step in range(2 * n):
         s = step if step < n else 2 * n - 1 - step
-        x[s] = (source[s] + _dot(indptr, indices, data, s, x)) / pivots[s]
+        x[s] = (source[s] + row_dot(indptr, indices, data, s, x)) / pivots[s]
+
+
+@summing_kernel
+def mix(weights: Floats, rows: Floats, start: int, stop: int, out: Floats) -> None:
+    """out[:, start:stop] = weights @ rows[:, start:stop], a tile at a time to stay in cache."""
+    for first in range(start, stop, _TILE):
+        last = min(first + _TILE, stop)
+        for j in range(len(weights)):
+            total, p = out[j, first:last], weights[j]
+            odd = len(p) % 4
+            total[:] = 0.0
+            for m in range(odd):
+                row, weight = rows[m, first:last], p[m]
+                if weight != 0.0:
+                    for t in range(len(total)):
+                        total[t] += weight * row[t]
+            for m in range(odd, len(p), 4):
+                a, b, c, d = p[m], p[m + 1], p[m + 2], p[m + 3]
+                ra, rb = rows[m, first:last], rows[m + 1, first:last]
+                rc, rd = rows[m + 2, first:last], rows[m + 3, first:last]
+                if a + b + c + d != 0.0:
+                    for t in range(len(total)):
+                        total[t] += a * ra[t] + b * rb[t] + c * rc[t] + d * rd[t]
+
+
+@kernel
+def largest_ratio(change: Floats, scale: Floats) -> float:
+    """max |change / scale| over two vectors; NaN if any ratio is."""
+    top = 0  # the bits of non-negative floats sort as integers, and that maximum vectorises
+    for i in range(len(change)):
+        top = max(
+            top, int(np.float64(change[i] / (abs(scale[i]) + TINY)).view(np.int64)) & 2**63 - 1
+        )
+    return float(np.int64(top).view(np.float64))
+
+
+@summing_kernel
+def distance(a: Floats, b: Floats) -> float:
+    """sum |a - b| over sum |a|, for two vectors."""
+    apart = total = 0.0
+    for i in range(len(a)):
+        apart += abs(a[i] - b[i])
+        total += abs(a[i])
+    return apart / (total + TINY)

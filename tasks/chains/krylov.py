@@ -4,8 +4,6 @@ scipy's takes its inner products from BLAS, whose threads would change the last 
 with their number, and would fight the kernels' threads for the cores.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

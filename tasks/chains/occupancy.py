@@ -1,7 +1,5 @@
 """The dual solution: how often, in discounted periods, a policy visits each state."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from tasks.arrays import Floats

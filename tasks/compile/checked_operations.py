@@ -9,8 +9,6 @@ know what Python would do: the caller then asks Python itself.
 # mypy: allow-untyped-defs
 # ruff: noqa: ANN001, ANN002, ANN202
 
-from __future__ import annotations
-
 import math
 import operator
 from collections.abc import Callable
@@ -23,7 +21,7 @@ from numba import types
 from numba.extending import intrinsic, overload
 
 from tasks.compile.jit import OPTIONS, inline
-from tasks.grid.kernels.utility import power
+from tasks.compile.powers import power
 
 Function = Callable[..., Any]
 

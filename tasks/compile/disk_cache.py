@@ -6,8 +6,6 @@ the source that goes into kernels, and is locked while compiling, so a second wo
 then loads. A cache that is damaged or cannot be written costs time, and nothing else.
 """
 
-from __future__ import annotations
-
 import fcntl
 import hashlib
 import logging

@@ -1,9 +1,4 @@
-"""Compiling a user's reward into the search kernels, once whatever its parameters."""
-
-# numba cannot unpack a tuple among other arguments inside `try`, so tuples are added instead.
-# ruff: noqa: RUF005
-
-from __future__ import annotations
+"""Compiling a user's function, with those that it calls, for kernels to inline."""
 
 import builtins
 import math
@@ -16,10 +11,9 @@ import numba
 import numpy as np
 
 from tasks.compile.checked_operations import TWINS
-from tasks.compile.jit import OPTIONS, specialised
+from tasks.compile.jit import OPTIONS
 from tasks.compile.plain import Plain, is_own
 from tasks.compile.python_meaning import Compiler
-from tasks.grid.rewards import Kernels
 
 # A handler would catch the errors by which compiled code asks for Python's help.
 _UNCHECKABLE = {"PUSH_EXC_INFO": "try or with", "DELETE_FAST": "del"}
@@ -96,29 +90,3 @@ def terms_class(name: str, fields: str, **formulas: Any) -> type:
     }
     made = type(name, (namedtuple("Terms", fields),), {**members, "__module__": __name__})
     return globals().setdefault(name, made)
-
-
-def compile_reward(function: Plain, digest: str, static: bool) -> tuple[type, Kernels]:
-    """Return the class of terms, (values, choices), and the kernels. An exception becomes NaN."""
-    reward = compiled(function, digest)
-
-    def plain(terms: Any, k: float, z: float, k_next: float) -> float:
-        try:
-            return float(reward(*((k, z, k_next) + terms.values)))
-        except Exception:
-            return math.nan
-
-    def with_static_choice(terms: Any, k: float, z: float, k_next: float) -> float:
-        best = -math.inf
-        try:
-            for t in range(len(terms.choices)):
-                gained = float(reward(*((k, z, k_next, terms.choices[t]) + terms.values)))
-                best = gained if gained > best or gained != gained else best
-        except Exception:
-            best = math.nan
-        return best
-
-    name = f"Terms_{digest[:24]}_{int(static)}"
-    terms = terms_class(name, "values choices", formula=with_static_choice if static else plain)
-    key = name if can_be_cached(function) else None
-    return terms, Kernels(*(specialised(kernel, key) for kernel in Kernels()))

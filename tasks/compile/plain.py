@@ -1,7 +1,5 @@
 """A user's function as Python runs it, which is the meaning that compiled code is held to."""
 
-from __future__ import annotations
-
 import dis
 import pickle
 import types

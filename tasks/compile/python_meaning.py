@@ -4,8 +4,6 @@ Operators become their checked twins, and a name that a path may leave unassigne
 Indices are checked by numba. What cannot be checked is refused, and then runs uncompiled.
 """
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Iterator
 from typing import Any

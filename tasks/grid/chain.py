@@ -5,8 +5,6 @@ or shocks lose persistence. Smooth errors are what a coarse grid sees, so each s
 by a correction from the same chain on a few dozen nodes: a two-grid method.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from functools import lru_cache
 
@@ -15,8 +13,9 @@ from scipy.sparse import csr_array
 
 from tasks.arrays import Flags, Floats, Ints
 from tasks.chains.evaluation import Chain, Operator, Pace, Sweeper
+from tasks.chains.kernels import largest_ratio, mix
 from tasks.grid.coarse_chain import CoarseChain
-from tasks.grid.kernels import sweeps as grid_sweeps
+from tasks.grid.kernels import sweeps
 from tasks.grid.kernels.classes import closed_classes, mark_ancestors, mark_descendants
 from tasks.threads import over_spans
 
@@ -26,6 +25,7 @@ _FAST_RATE = 0.5
 _PACE = 0.9, 10, 30.0
 # A banded factorisation beats sweeps below this work, and a Krylov method within these sizes.
 _TRIVIAL_WORK, _WIDEST_BAND, _MOST_IN_BAND = 1e6, 200, 3e7
+# Past these, a search of the graph finds the classes sooner than more sweeps would.
 _SEED_STEPS, _MOST_MARKING_SWEEPS = 20_000, 60
 
 # solve(j, weight, others, stay, value, change) updates shock j's row of values.
@@ -68,16 +68,16 @@ class GridChain(Chain):
         def shocks(start: int, stop: int) -> None:
             w = np.empty((1, self.shape[1]))
             for j in range(start, stop):
-                grid_sweeps.mix(self.discounted[j : j + 1], rows, 0, self.shape[1], w)
-                grid_sweeps.gather(w[0], self.policy[j], out[j])
+                mix(self.discounted[j : j + 1], rows, 0, self.shape[1], w)
+                sweeps.gather(w[0], self.policy[j], out[j])
 
         over_spans(shocks, 0, self.shape[0], 2 * self.n_states, self.threads)
         return out.reshape(-1)
 
     def push(self, mass: Floats) -> Floats:
         moved, out = np.zeros(self.shape), np.empty(self.shape)
-        grid_sweeps.scatter(mass.reshape(self.shape), self.policy, 0, self.shape[1], moved)
-        grid_sweeps.mix(np.ascontiguousarray(self.transition.T), moved, 0, self.shape[1], out)
+        sweeps.scatter(mass.reshape(self.shape), self.policy, 0, self.shape[1], moved)
+        mix(np.ascontiguousarray(self.transition.T), moved, 0, self.shape[1], out)
         return out.reshape(-1)
 
     def _sweep(self, solve: ShockSolver, value: Floats, scale: Floats, corrected: bool) -> float:
@@ -87,10 +87,10 @@ class GridChain(Chain):
             if n_z == 2:
                 weight, others = self.leave[j, 1 - j], value[1 - j]
             else:
-                grid_sweeps.mix(self.leave[j : j + 1], value, 0, n_k, self.scratch)
+                mix(self.leave[j : j + 1], value, 0, n_k, self.scratch)
                 weight, others = 1.0, self.scratch[0]
             solve(j, weight, others, self.stay[j], value[j], change)
-            ratio = grid_sweeps.largest_ratio(change, scale[j])
+            ratio = largest_ratio(change, scale[j])
             largest = largest if ratio <= largest else ratio
             if corrected and self.coarse:
                 self.coarse.observe(j, change)
@@ -129,7 +129,7 @@ class GridChain(Chain):
 
     def _following(self, reward: Floats) -> ShockSolver:
         rows = reward.reshape(self.shape)
-        return lambda j, *rest: grid_sweeps.solve_shock(self.policy[j], rows[j], *rest)
+        return lambda j, *rest: sweeps.solve_shock(self.policy[j], rows[j], *rest)
 
     def relax(self, reward: Floats, value: Floats, scale: Floats, tol: float) -> float:
         return self.iterate(self._following(reward), value, scale, tol)
@@ -195,15 +195,15 @@ class GridChain(Chain):
             return super().mass_sweeper(recurrent)
         visited = np.logical_or.reduce(recurrent.reshape(self.shape))
         low, high = int(visited.argmax()), len(visited) - int(visited[::-1].argmax())
-        spans = np.array([(low, *grid_sweeps.directions(g, low, high), high) for g in self.policy])
+        spans = np.array([(low, *sweeps.directions(g, low, high), high) for g in self.policy])
 
-        def sweeps(mass: Floats) -> Iterator[float]:
+        def passes(mass: Floats) -> Iterator[float]:
             rows, moved = mass.reshape(self.shape), np.zeros(self.shape)
             scratch = np.empty((1, self.shape[1]))
-            grid_sweeps.scatter(rows, self.policy, low, high, moved)
+            sweeps.scatter(rows, self.policy, low, high, moved)
             while True:
-                yield grid_sweeps.sweep_mass(
+                yield sweeps.sweep_mass(
                     self.policy, spans, arrive, stay, leak, moved, rows, scratch
                 )
 
-        return sweeps
+        return passes

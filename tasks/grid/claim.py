@@ -4,20 +4,17 @@ Most compare a constraint with the upper bound, so that a failure proves the bou
 look where claims fail: at staying put, which a fixed cost favours, and where the policy jumps.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
 
-from tasks.arrays import Floats, Ints
+from tasks.arrays import Floats, Ints, batches, indices
 from tasks.grid.searches import GridReward
 
 # Reward evaluations per shock to spend on whole rows, and states at which to look closely.
 _ROW_WORK, _CLOSE_LOOKS = 2**21, 2**13
 # A difference of differences is exact to far less than this share of the terms in it.
 _NOISE = 1e-11
-_BATCH = 2**16
 
 
 def _some(states: Ints, most: int) -> Ints:
@@ -54,9 +51,8 @@ class ClaimTest:
         return i[(apart > together + noise) & ~penalty]
 
     def _staying(self) -> Ints:
-        for first in range(0, len(self.w), _BATCH):
-            own = slice(first, min(first + _BATCH, len(self.w)))
-            states = np.arange(own.start, own.stop, dtype=np.int32)
+        for own in batches(0, len(self.w)):
+            states = indices(own)
             beaten = self.reward.at(self.j, states, states) + self.w[own] > self.upper[own]
             if beaten.any():
                 return states[beaten]

@@ -1,13 +1,12 @@
 """The coarse half of the two-grid method that evaluates a policy on a grid."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.linalg import lapack
 
 from tasks.arrays import Floats, Ints
 from tasks.grid.kernels import coarse
 
+# Enough nodes to see any error that sweeps leave.
 _MOST_CELLS = 256
 # The factorisation may cost this many operations per state of the fine grid, and a few more.
 _WORK_PER_STATE, _FREE_WORK = 100, 1e5

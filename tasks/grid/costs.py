@@ -1,9 +1,6 @@
-"""Costs per state-action pair, and the problem whose reward has them priced in."""
-
-from __future__ import annotations
+"""Side costs on a grid, which are functions like the reward."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
 
 import numpy as np
 
@@ -13,38 +10,7 @@ from tasks.grid.problem import GridProblem
 from tasks.grid.rewards import Reward
 from tasks.grid.searches import BatchReward, GridReward
 from tasks.problem import Problem
-from tasks.table.problem import TableProblem
-
-
-class SideCosts(Protocol):
-    def of_policy(self, policy: Ints) -> Floats:
-        """Return the (costs, n_states) costs of a policy's actions."""
-
-    def priced(self, weight: float, prices: Floats) -> Problem:
-        """Return the problem with the reward `weight * reward - prices . costs`."""
-
-    def audit(self, policy: Ints) -> None:
-        """Raise `Miscompiled` if the costs are not what the user wrote."""
-        return None
-
-    def without_shortcut(self, problem: Any, found: Mistrust) -> SideCosts:
-        """Return the costs that go with `Problem.without_shortcut`."""
-        return self
-
-
-@dataclass
-class TableCosts(SideCosts):
-    problem: TableProblem
-    #: (costs, pairs)
-    costs: Floats
-
-    def of_policy(self, policy: Ints) -> Floats:
-        return self.costs[:, self.problem.table.offsets[:-1] + policy]
-
-    def priced(self, weight: float, prices: Floats) -> Problem:
-        return self.problem.with_table(
-            reward=weight * self.problem.table.reward - prices @ self.costs
-        )
+from tasks.side_costs import SideCosts
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +65,7 @@ class GridCosts(SideCosts):
         for cost in self.costs:
             cost.audit(self.problem.k, self.problem.z, policy.reshape(self.problem.shape))
 
-    def without_shortcut(self, problem: Any, found: Mistrust) -> SideCosts:
+    def without_shortcut(self, found: Mistrust) -> tuple[SideCosts, str]:
+        problem, warning = self.problem.without_shortcut(found)
         plainly = isinstance(found, Miscompiled)
-        return GridCosts(problem, [cost.plainly() if plainly else cost for cost in self.costs])
+        return GridCosts(problem, [c.plainly() if plainly else c for c in self.costs]), warning

@@ -6,53 +6,60 @@ State j * n_k + i is shock j at grid point i, and action a moves to grid point a
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from tasks.arrays import ROW_ROUNDOFF, UNIT_ROUNDOFF, Floats, Ints
+from tasks.arrays import ROW_ROUNDOFF, UNIT_ROUNDOFF, Floats, Ints, batches, indices
+from tasks.chains.kernels import mix
 from tasks.cuts import keep_violated
 from tasks.errors import FalseClaim, InputError, Miscompiled, Mistrust
 from tasks.grid.chain import GridChain, grid_transitions
 from tasks.grid.claim import ClaimTest
-from tasks.grid.kernels import sweeps as grid_sweeps
+from tasks.grid.kernels import sweeps
 from tasks.grid.rewards import CompiledReward, Reward
-from tasks.grid.searches import GridReward, name_grid_state
+from tasks.grid.searches import GridReward, Start, name_grid_state
 from tasks.grid.spacing import Grid
-from tasks.problem import EVERY_STATE, Basis, Cuts, Problem
-from tasks.threads import over_spans
+from tasks.problem import EVERY_STATE, Axes, Basis, Candidate, Cuts, Problem
+from tasks.threads import Span, over_spans
 
-# Dense results are made this many states at a time, so that they stay in cache.
-_BATCH = 2**16
 # In reward evaluations: a full scan that takes a tenth of a second replaces a user's claim of
 # monotonicity, and one that takes a minute or so replaces a claim that has proved false.
 _CHEAP_SCAN, _BEARABLE_SCAN = 2e8, 2e11
+# A scan of this many points takes a millisecond.
 _COARSE_POINTS = 257
 
+_Finder = Callable[[int, Floats, int, int], list[Cuts]]
 
+
+@dataclass(eq=False)
 class GridProblem(Problem):
-    def __init__(
-        self, grid: Grid, z: Floats, transition: Floats, beta: float, reward: Reward,
-        monotone: bool, proven: bool = False,
-    ) -> None:  # fmt: skip
-        """`monotone` is spot-checked unless it is `proven`."""
-        self.grid, self.z, self.transition, self.beta = grid, z, transition, beta
-        self.reward, self.monotone, self.proven = reward, monotone, proven
-        self.n_z, self.n_k = self.shape = len(z), len(grid)
+    grid: Grid
+    z: Floats
+    transition: Floats
+    beta: float
+    reward: Reward
+    #: A theorem if the problem is `concave`, and otherwise a claim that `audit` tests.
+    monotone: bool = False
+    concave: bool = False
+
+    climbs = True
+
+    def __post_init__(self) -> None:
+        self.n_z, self.n_k = self.shape = len(self.z), len(self.grid)
         self.n_states = self.n_z * self.n_k
         self.n_pairs = self.n_states * self.n_k
-        self.discounted = beta * transition
+        self.discounted = self.beta * self.transition
         self.modulus = float(self.discounted.sum(axis=1).max())
         self.roundings = min(self.n_z, 4 + self.n_z // 4)
-
-    def _description(self, grid: Grid) -> tuple[Any, ...]:
-        return grid, self.z, self.transition, self.beta, self.reward, self.monotone, self.proven
+        self.is_coarse = self.grid.stride > 1
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Only the description travels: a worker rebuilds the arrays.
-        return GridProblem, self._description(self.grid)
+        return GridProblem, tuple(getattr(self, field.name) for field in fields(self))
 
     @property
     def margin(self) -> float:
@@ -66,6 +73,10 @@ class GridProblem(Problem):
     @cached_property
     def grid_reward(self) -> GridReward:
         return self.reward.on(self.k, self.z)
+
+    @property
+    def axes(self) -> Axes:
+        return Axes({"z": self.n_z, "k": self.n_k}, {"z": ("z", self.z), "k": ("k", self.k)})
 
     def name_state(self, state: int) -> str:
         return name_grid_state(self.k, self.z, *divmod(int(state), self.n_k))
@@ -85,8 +96,7 @@ class GridProblem(Problem):
         edges = np.searchsorted(states, np.arange(self.n_z + 1, dtype=np.int32) * self.n_k)
         out = np.empty(len(states))
         for j in range(self.n_z):
-            for first in range(edges[j], edges[j + 1], _BATCH):
-                own = slice(first, min(first + _BATCH, edges[j + 1]))
+            for own in batches(edges[j], edges[j + 1]):
                 out[own] = self.grid_reward.at(j, states[own] - j * self.n_k, actions[own])
         return out
 
@@ -101,7 +111,7 @@ class GridProblem(Problem):
         while len(stuck):
             state, (j, i) = stuck[0], divmod(int(stuck[0]), self.n_k)
             # A state's best action often suits the states that follow it.
-            near = stuck[:_BATCH]
+            near = stuck[next(batches(0, len(stuck)))]
             policy[near] = self.grid_reward.scan(j, nothing, i, i + 1)[0]
             failed = self.rewards(near, policy[near]) == -np.inf
             if failed[0]:
@@ -109,7 +119,7 @@ class GridProblem(Problem):
                     f"no feasible action in {self.name_state(state)}: every k_next has reward "
                     "-inf; change the grid (k_min, k_max or k_grid) so that each state has one"
                 )
-            stuck = np.concatenate([near[failed], stuck[_BATCH:]])
+            stuck = np.concatenate([near[failed], stuck[len(near) :]])
         return policy
 
     def transitions(self, states: Ints, actions: Ints) -> csr_array:
@@ -137,17 +147,20 @@ class GridProblem(Problem):
         return self.n_states * per_state * self.reward.cost
 
     def _over_shocks(
-        self, value: Floats, start: int, stop: int, work: float, threads: int,
-        find: Callable[[int, Floats, int, int], list[Cuts]],
-    ) -> Cuts:  # fmt: skip
+        self, value: Floats, block: Span, work: float, threads: int, find: _Finder
+    ) -> Cuts:
         """Run `find(j, w, start, stop)` on threads, and gather its cuts in order of state."""
+        start, stop = block
         first, last = start // self.n_k, (stop - 1) // self.n_k + 1
         rows, w = value.reshape(self.shape), np.empty((last - first, self.n_k))
         weights = self.discounted[first:last]
         over_spans(
-            lambda a, b: grid_sweeps.mix(weights, rows, a, b, w),
-            0, self.n_k, w.size * (1 + self.n_z / 8), threads,
-        )  # fmt: skip
+            lambda a, b: mix(weights, rows, a, b, w),
+            0,
+            self.n_k,
+            w.size * (1 + self.n_z / 8),
+            threads,
+        )
 
         def span(a: int, b: int) -> list[Cuts]:
             return [c for j, *ends in self._by_shock(a, b) for c in find(j, w[j - first], *ends)]
@@ -168,9 +181,8 @@ class GridProblem(Problem):
 
         def find(j: int, w: Floats, low: int, high: int) -> list[Cuts]:
             chosen, found = best(j, w, low, high), []
-            for first in range(low, high, _BATCH):
-                states = np.arange(first, min(first + _BATCH, high), dtype=np.int32)
-                actions = chosen[first - low : first - low + _BATCH]
+            for own in batches(low, high):
+                states, actions = indices(own), chosen[own.start - low : own.stop - low]
                 rewards = self.grid_reward.at(j, states, actions)
                 states += j * self.n_k
                 cuts = Cuts(states, actions, rewards, rewards + w.take(actions))
@@ -178,57 +190,53 @@ class GridProblem(Problem):
                 found.append(cuts if kept == cuts.size else cuts.take(np.arange(kept)))
             return found
 
-        cuts = self._over_shocks(value, start, stop, self.search_work(exhaustive), threads, find)
+        cuts = self._over_shocks(value, (start, stop), self.search_work(exhaustive), threads, find)
         if cuts.size and cuts.rewards.min() == -np.inf:
             self.first_policy()  # raises if the state has no feasible action at all
             raise InputError(self._false_claim(cuts.states[np.argmin(cuts.rewards)]))
         return cuts
 
-    def search_nearby(
-        self, value: Floats, policy: Ints, earned: Floats, scale: Floats, slack: float, threads: int
-    ) -> Cuts:
-        """Return better actions near a policy's own. Cheap, and no proof that none is left."""
-        actions = policy.reshape(self.shape)
-        rewards, sizes = earned.reshape(self.shape), scale.reshape(self.shape)
+    def search_nearby(self, near: Candidate, slack: float, threads: int) -> Cuts:
+        rows = [array.reshape(self.shape) for array in (near.policy, near.earned, near.scale)]
 
         def find(j: int, w: Floats, low: int, high: int) -> list[Cuts]:
-            cuts = self.grid_reward.climb(j, w, low, high, actions[j], rewards[j], sizes[j], slack)
+            cuts = self.grid_reward.climb(
+                j, w, (low, high), Start._make([*(r[j] for r in rows), slack])
+            )
             np.add(cuts.states, j * self.n_k, out=cuts.states)
             return [cuts]
 
         work = 6 * self.n_states * self.reward.cost
-        return self._over_shocks(value, 0, self.n_states, work, threads, find)
+        return self._over_shocks(near.value, (0, self.n_states), work, threads, find)
 
     @property
-    def pivots_in_sweeps(self) -> bool:
+    def pivots_in_sweeps(self) -> bool:  # type: ignore[override]
         return isinstance(self.grid_reward, CompiledReward)
 
-    def sweep_with_pivots(
-        self, chain: GridChain, earned: Floats, neighbours: Floats, value: Floats, scale: Floats,
-        slack: float, tol: float,
-    ) -> float:  # fmt: skip
-        """Improve the chain's policy and its value together; return the last relative change.
-
-        `neighbours` is (2, n_states): the rewards either side of each action, NaN if unknown.
-        """
-        reward = self.grid_reward
-        assert isinstance(reward, CompiledReward)
-        rows = [array.reshape(self.shape) for array in (chain.policy, earned, *neighbours, scale)]
-        own = [(*arrays, slack) for arrays in zip(*rows, strict=True)]
+    def sweep_with_pivots(self, basis: Candidate, neighbours: Floats, tol: float) -> float:
+        (value, policy, earned, scale, chain), reward = basis, self.grid_reward
+        assert isinstance(reward, CompiledReward) and isinstance(chain, GridChain)
+        rows = [array.reshape(self.shape) for array in (policy, earned, *neighbours, scale)]
+        own = [(*arrays, self.roundoff / 2) for arrays in zip(*rows, strict=True)]
         change = chain.iterate(
             lambda j, *rest: reward.pivot_shock(j, *own[j], *rest), value, scale, tol
         )
         chain.policy_changed()
         if not change < np.inf:
-            self._settled(chain.policy.reshape(-1), earned)
+            self._settled(policy, earned)
         return change
 
-    def with_reward(self, reward: Reward) -> GridProblem:
-        return GridProblem(self.grid, self.z, self.transition, self.beta, reward, monotone=False)
+    def stepper(self, policy: Ints) -> Callable[[int, float], int]:
+        # All states of one shock share their odds, and differ by where the action leads.
+        from_first, n_k = super().stepper(np.zeros_like(policy)), self.n_k
+        return lambda state, draw: from_first(state - state % n_k, draw) + int(policy[state])
 
-    def thinned(self, stride: int) -> GridProblem:
-        """Return the same problem on every `stride`-th grid point, and the last."""
-        return GridProblem(*self._description(self.grid.thinned(stride)))
+    def with_reward(self, reward: Reward) -> GridProblem:
+        return replace(self, reward=reward, monotone=False, concave=False)
+
+    def coarser(self, stride: int, fewest: int) -> GridProblem | None:
+        grid = self.grid.thinned(stride)
+        return replace(self, grid=grid) if len(grid) >= fewest else None
 
     def _rewards_around(self, policy: Ints, threads: int) -> tuple[Floats, Floats]:
         reward, earned, neighbours = (
@@ -248,10 +256,9 @@ class GridProblem(Problem):
         return earned, neighbours
 
     def refine(self, stride: int, value: Floats, policy: Ints, threads: int = 1) -> Basis:
-        """Turn a solution of `thinned(stride)` into a feasible basis for this grid."""
         fine_value, fine_policy = np.empty(self.shape), np.empty(self.shape, np.int32)
         coarse = value.reshape(self.n_z, -1), policy.reshape(self.n_z, -1)
-        grid_sweeps.refine(self.k, stride, *coarse, fine_value, fine_policy)
+        sweeps.refine(self.k, stride, *coarse, fine_value, fine_policy)
         guess = fine_policy.reshape(-1)
         if self.pivots_in_sweeps:
             earned, neighbours = self._rewards_around(guess, threads)
@@ -280,7 +287,7 @@ class GridProblem(Problem):
 
     def _refuse_a_plainly_false_claim(self, rows: Floats) -> None:
         stride = max(1, -(-(self.n_k - 1) // (_COARSE_POINTS - 1)))
-        coarse = self.thinned(stride)
+        coarse = replace(self, grid=self.grid.thinned(stride))
         trial = np.column_stack([rows[:, :-1:stride], rows[:, -1]]).reshape(-1)
         try:
             exact = coarse.search(trial, 0, coarse.n_states, EVERY_STATE, True, 1)
@@ -295,7 +302,7 @@ class GridProblem(Problem):
         def shocks(first: int, stop: int) -> Ints:
             w, found = np.empty((1, self.n_k)), []
             for j in range(first, stop):
-                grid_sweeps.mix(self.discounted[j : j + 1], upper, 0, self.n_k, w)
+                mix(self.discounted[j : j + 1], upper, 0, self.n_k, w)
                 test = ClaimTest(self.grid_reward, j, w[0], policy[j], upper[j])
                 found.append(test.failures() + j * self.n_k)
             return np.concatenate(found)
@@ -304,7 +311,7 @@ class GridProblem(Problem):
 
     def audit(self, policy: Ints, upper: Floats, scanned: bool, threads: int) -> bool:
         self.reward.audit(self.k, self.z, policy.reshape(self.shape))
-        if scanned or self.proven:
+        if scanned or self.concave:
             return scanned
         self._refuse_a_plainly_false_claim(upper.reshape(self.shape))
         if scanned := self._scan_work() <= _CHEAP_SCAN:
@@ -316,9 +323,8 @@ class GridProblem(Problem):
         return scanned
 
     def without_shortcut(self, found: Mistrust) -> tuple[GridProblem, str]:
-        arrays = self.grid, self.z, self.transition, self.beta
         if isinstance(found, Miscompiled):
-            safer = GridProblem(*arrays, self.reward.plainly(), self.monotone, self.proven)
+            safer = replace(self, reward=self.reward.plainly())
             return safer, f"{found}, so it was called once per pair, some 300 times slower"
         if self._scan_work() > _BEARABLE_SCAN:
             raise InputError(str(found))

@@ -8,15 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tasks.arrays import Floats, Ints
+from tasks.arrays import Floats, Ints, batches
 from tasks.compile.jit import Kernel
-from tasks.grid.kernels import pivots as grid_pivots
-from tasks.grid.kernels import search as grid_search
+from tasks.grid.kernels import pivots, search
 from tasks.grid.kernels.utility import Isoelastic, utility_terms
-from tasks.grid.searches import BatchReward, GridReward
+from tasks.grid.searches import BatchReward, GridReward, Start
 from tasks.problem import Cuts
-
-_BATCH = 2**15
+from tasks.threads import Span
 
 
 class Reward(ABC):
@@ -49,12 +47,12 @@ class Reward(ABC):
 class Kernels(NamedTuple):
     """The kernels that evaluate a reward."""
 
-    rewards_at: Kernel = grid_search.rewards_at
-    scan: Kernel = grid_search.scan
-    bisect: Kernel = grid_search.bisect
-    climb: Kernel = grid_search.climb
-    rewards_around: Kernel = grid_pivots.rewards_around
-    pivot_shock: Kernel = grid_pivots.pivot_shock
+    rewards_at: Kernel = search.rewards_at
+    scan: Kernel = search.scan
+    bisect: Kernel = search.bisect
+    climb: Kernel = search.climb
+    rewards_around: Kernel = pivots.rewards_around
+    pivot_shock: Kernel = pivots.pivot_shock
 
 
 @dataclass
@@ -87,26 +85,21 @@ class CompiledReward(GridReward):
             last = np.searchsorted(self.k, self.x[j][start:stop], "right") - 1
         else:
             last = np.full(stop - start, len(self.k) - 1)
-        action, keys = np.empty(stop - start, np.int32), np.empty(grid_search.TILE, np.int64)
+        action, keys = np.empty(stop - start, np.int32), np.empty(search.TILE, np.int64)
         self.kernels.scan(*self._row(j), w, start, last, keys, action)
-        if len(doubts := np.flatnonzero(action == grid_search.DOUBT)):
+        if len(doubts := np.flatnonzero(action == search.DOUBT)):
             action[doubts] = self._carefully.scan_states(j, w, (start + doubts).astype(np.int32))
         return action
 
     def bisect(self, j: int, w: Floats, start: int, stop: int) -> Ints:
-        action, keys = np.empty(len(self.k), np.int32), np.empty(grid_search.TILE, np.int64)
+        action, keys = np.empty(len(self.k), np.int32), np.empty(search.TILE, np.int64)
         if self.kernels.bisect(*self._row(j), w, start, stop, keys, action):
             return action[start:stop]
         return self._carefully.bisect(j, w, start, stop)
 
-    def climb(
-        self, j: int, w: Floats, start: int, stop: int,
-        policy: Ints, earned: Floats, scale: Floats, slack: float,
-    ) -> Cuts:  # fmt: skip
-        cuts = Cuts.empty(stop - start)
-        found = self.kernels.climb(
-            *self._row(j), w, start, stop, policy, earned, scale, slack, *cuts
-        )
+    def climb(self, j: int, w: Floats, block: Span, near: Start) -> Cuts:
+        cuts = Cuts.empty(block[1] - block[0])
+        found = self.kernels.climb(*self._row(j), w, *block, *near, *cuts)
         return cuts.take(slice(found))
 
     def rewards_around(self, j: int, *arrays: Any) -> None:
@@ -133,8 +126,8 @@ class Consumption(Reward):
     def resources(self, k: Floats, z: Floats) -> Floats:
         """Return the (n_z, n_k) budget."""
         resources = np.empty((len(z), len(k)))
-        for first in range(0, len(k), _BATCH):  # whole temporaries cost more than the arithmetic
-            part, out = k[first : first + _BATCH], resources[:, first : first + _BATCH]
+        for own in batches(0, len(k)):
+            part, out = k[own], resources[:, own]
             np.multiply(self.wage * z[:, None], part**self.alpha, out=out)
             out += self.carry * part
         return resources

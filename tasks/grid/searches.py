@@ -1,22 +1,31 @@
 """The searches of a reward on one grid, and how they run when kernels cannot call it."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from tasks.arrays import Floats, Ints
 from tasks.problem import Cuts
+from tasks.threads import Span
 
+# Pairs per call: enough to hide numpy's overhead, and few enough to stay in cache.
 _BATCH = 2**17
-_REACH = 3
 
 
 def name_grid_state(k: Floats, z: Floats, j: int, i: int) -> str:
     return f"state (z index {j}, k index {i}), where z = {z[j]:g} and k = {k[i]:g}"
+
+
+class Start(NamedTuple):
+    """Where one shock's climbs start, and the gain that counts: slack * |scale|."""
+
+    policy: Ints
+    earned: Floats
+    scale: Floats
+    slack: float
 
 
 class GridReward(ABC):
@@ -41,11 +50,8 @@ class GridReward(ABC):
         """Return each state's best action, given that it rises with the state."""
 
     @abstractmethod
-    def climb(
-        self, j: int, w: Floats, start: int, stop: int,
-        policy: Ints, earned: Floats, scale: Floats, slack: float,
-    ) -> Cuts:  # fmt: skip
-        """Return actions near the policy's that gain more than slack * |scale| over it."""
+    def climb(self, j: int, w: Floats, block: Span, near: Start) -> Cuts:
+        """Return actions near the policy's that gain over it."""
 
 
 @dataclass
@@ -92,13 +98,11 @@ class BatchReward(GridReward):
             action[i] = self._best(j, w, i, action[i - step], action[np.minimum(i + step, n)])
         return action[start:stop]
 
-    def climb(
-        self, j: int, w: Floats, start: int, stop: int,
-        policy: Ints, earned: Floats, scale: Floats, slack: float,
-    ) -> Cuts:  # fmt: skip
+    def climb(self, j: int, w: Floats, block: Span, near: Start) -> Cuts:
+        (start, stop), (policy, earned, scale, slack) = block, near
         states, old = np.arange(start, stop, dtype=np.int32), policy[start:stop]
         actions, moving = old.copy(), np.arange(stop - start)
-        reach = _REACH
+        reach = 3
         while len(moving):  # a state that ends at the edge of its window looks further
             centre = actions[moving]
             low, high = np.maximum(centre - reach, 0), np.minimum(centre + reach, self.n_k - 1)

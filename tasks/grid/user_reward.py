@@ -122,7 +122,7 @@ class UserReward(Reward):
         )
 
     def _kernels(self, k: Floats, z: Floats) -> _Assisted:
-        from tasks.compile.functions import compile_reward
+        from tasks.grid.user_kernels import compile_reward
 
         function, key = plain(self.payload), (self.digest, self.choices is not None)
         with _loading:

@@ -14,10 +14,11 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from tasks.arrays import ROW_ROUNDOFF, Floats, Ints
-from tasks.chains import kernels as sparse
 from tasks.chains.evaluation import Chain, Pace, csr_rows
+from tasks.chains.kernels import ROUNDINGS, Rows, expect, step_and_shift
 from tasks.cuts import keep_violated
-from tasks.problem import Cuts, Problem, Searchable
+from tasks.problem import Axes, Cuts, Problem, Searchable
+from tasks.table.kernels import best_pairs, largest_rewards, take_rows
 from tasks.threads import over_spans
 
 
@@ -36,14 +37,14 @@ class Table(Searchable):
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "arrays"}
 
-    def _rows(self) -> sparse.Rows:
+    def _rows(self) -> Rows:
         if isinstance(self.matrix, np.ndarray):
             pairs, n = self.matrix.shape
             return np.arange(pairs + 1) * n, np.empty(0, np.int32), self.matrix.reshape(-1)
         return csr_rows(self.matrix)
 
     @cached_property
-    def arrays(self) -> sparse.Rows:
+    def arrays(self) -> Rows:
         # Unpickled arrays can be read-only, which would compile every kernel a second time.
         self.offsets, self.reward = (
             np.require(self.offsets, None, "W"),
@@ -66,7 +67,7 @@ class Table(Searchable):
 
         def span(a: int, b: int) -> None:
             found = cuts.take(slice(a - start, b - start))[1:]
-            sparse.best_pairs(
+            best_pairs(
                 rows, self.reward, self.offsets, self.beta, value, ceiling, a - self.first, *found
             )
 
@@ -92,21 +93,24 @@ class TableChain(Chain):
                 0, np.cumsum(self.rows[0][self.pairs + 1] - self.rows[0][self.pairs])
             )
             self.rows = indptr, np.empty(indptr[-1], np.int32), np.empty(indptr[-1])
-            sparse.take_rows(self.table.arrays, self.pairs, self.rows)
+            take_rows(self.table.arrays, self.pairs, self.rows)
             self.which = np.arange(self.n_states)
 
     def expect(self, value: Floats) -> Floats:
         out = np.empty(self.n_states)
         over_spans(
-            lambda a, b: sparse.expect(self.rows, self.which, self.beta, value, a, b, out),
-            0, self.n_states, self.work, self.threads,
-        )  # fmt: skip
+            lambda a, b: expect(self.rows, self.which, self.beta, value, a, b, out),
+            0,
+            self.n_states,
+            self.work,
+            self.threads,
+        )
         return out
 
     def relax(self, reward: Floats, value: Floats, scale: Floats, tol: float) -> float:
-        pace = Pace(0.85, 6)
+        pace = Pace(rate=0.85, window=6)  # any slower, and a Krylov method wins
         while True:
-            change = sparse.step_and_shift(reward, self.expect(value), self.beta, scale, tol, value)
+            change = step_and_shift(reward, self.expect(value), self.beta, scale, tol, value)
             if change <= tol or not pace.keeps_up(change):
                 return change
 
@@ -123,18 +127,30 @@ class TableProblem(Problem):
         self.n_states = len(table.offsets) - 1
         self.n_pairs = len(table.reward)
         self.shape, self.modulus = (self.n_states,), float(table.beta * table.sums[1])
-        self.roundings = min(int(np.diff(table.arrays[0]).max()), sparse.ROUNDINGS)
+        self.roundings = min(int(np.diff(table.arrays[0]).max()), ROUNDINGS)
 
     @property
     def k(self) -> Floats:
         return np.arange(self.n_states, dtype=np.float64)
+
+    @property
+    def axes(self) -> Axes:
+        return Axes({"state": self.n_states}, {})
+
+    @property
+    def n_actions(self) -> int:
+        return int(self.actions.max()) + 1
+
+    def worth_spreading(self, scans: bool) -> bool:
+        # A table this large is better sent in blocks than as one task.
+        return self.search_work(scans) > 2e7
 
     def name_state(self, state: int) -> str:
         return f"state {state}"
 
     def first_policy(self) -> Ints:
         policy = np.empty(self.n_states, np.int32)
-        sparse.largest_rewards(self.table.reward, self.table.offsets, policy)
+        largest_rewards(self.table.reward, self.table.offsets, policy)
         return policy
 
     def rewards(self, states: Ints, actions: Ints) -> Floats:
@@ -154,14 +170,10 @@ class TableProblem(Problem):
 
     @property
     def was_misread(self) -> bool:
-        return self._uneven
-
-    @property
-    def _uneven(self) -> bool:
         return max(abs(total - 1) for total in self.table.sums) > ROW_ROUNDOFF
 
     def markov_chain(self, policy: Ints, threads: int) -> TableChain:
-        if not self._uneven:
+        if not self.was_misread:  # the rows sum to one
             return self.chain(policy, threads)
         states = np.arange(self.n_states + 1)
         rows = self.transitions(states[:-1], policy)

@@ -12,12 +12,10 @@ import xarray
 import zarr
 
 import bellmanlp as bl
-from bellmanlp._experiments.case import Options, as_method, make_point
+from bellmanlp._experiments.case import Case
 from bellmanlp._results.audit import _verify_point
-from pipeline.methods.plan import solve
 from pipeline.solve.checkpoints import Checkpoint
-from pipeline.solve.context import Settings, Stopped
-from pipeline.sweep.point import new_run
+from pipeline.solve.context import Run, Settings, Stopped
 from storage.format import Array
 from storage.reader import Reader
 from storage.writer import Writer, point_files
@@ -169,7 +167,7 @@ def test_a_stored_distribution_of_zeros_fails_verification_and_is_not_returned(a
 @pytest.mark.parametrize("name", MODELS)
 def test_verify_names_the_first_releases_wrong_answers_and_a_run_repairs_them(name, tmp_path):
     zipfile.ZipFile(FORMAT_1.with_name("misread.zip")).extractall(tmp_path)
-    point = make_point(MODELS[name], as_method("auto"), Options()).id
+    point = Case(MODELS[name]).point().id
 
     def finding():
         opened = bl.open_archive(tmp_path, run_code=True)
@@ -258,9 +256,9 @@ def test_a_solve_carries_on_from_its_checkpoint(method, stop_at, tmp_path):
             if len(seen) == limit:
                 raise Stopped
 
-        run = new_run(problem := model._problem(), Settings(), 1, None, None)
+        problem, run = model._problem(), Run(Settings(), 1)
         run.checkpoint, run.on_round = Checkpoint(tmp_path / "saved.npz", 0.0), on_round
-        return solve(problem, method._plan(problem), run)
+        return method._plan(problem).solve(problem, run)
 
     with pytest.raises(Stopped):
         attempt(stop_at)

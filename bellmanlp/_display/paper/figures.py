@@ -1,7 +1,5 @@
 """The paper's 14 figures, drawn from the archive."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -145,42 +143,78 @@ class Figures:
             for n, r in (("I", "absolute"), ("II", "relative"))
         )
         return [
-            ("Value iteration and linear programming",
-             f"{timed}; value iteration runs until its bounds meet 1e-9. The paper found the LP "
-             "faster; compare the order of the lines here.",
-             partial(self.by_size, names=("value iteration", "full LP"))),
-            ("Full LP, constraint generation and grid generation",
-             f"{timed}, with HiGHS as the master.",
-             partial(self.by_size, names=("full LP", *generation))),
-            ("Larger problems", f"{timed}, with HiGHS as the master.",
-             partial(self.by_size, names=generation)),
-            ("Sensitivity to discounting",
-             "As in the paper, value iteration runs from coarse grids to fine, and stops each "
-             "search at the first decrease.", self.by_beta),
-            ("Ergodic distribution of capital",
-             "Hard calibration, as in all that follow but figure 9. The normal has our mean and "
-             "standard deviation, not the paper's.", self.against_textbook_shapes),
-            ("A coarser grid", "A quarter of the grid points shifts the distribution.",
-             partial(self.distributions, lines=(_EXACT, ("exact, n_k = 1,025", "exact", 1025)))),
-            ("A spline with 20 partitions", "Cubic, with a continuous first derivative.",
-             partial(self.distributions, lines=(_EXACT, _SPLINE))),
-            ("A spline that is not concave", "The hump lies just left of the first inner knot.",
-             self.hump),
-            ("The two-state example",
-             "A is exact. B is the best point with v1 = v2, an upper bound. C is the value of "
-             "B's policy, a lower bound. Lines are constraints, by (state, action).",
-             self.two_states),
-            ("Bounds with 20 partitions", "The low end of the grid is the hardest to fit.",
-             self.bounds),
-            ("Adaptive spline I",
-             "From 10 partitions to 20, splitting at the largest absolute gap.",
-             partial(self.distributions, lines=(_EXACT, _SPLINE, first))),
-            ("Bounds of adaptive spline I",
-             "The absolute rule neglects high k, where values are small.",
-             partial(self.deviations, rule="absolute")),
-            ("Adaptive spline II",
-             "From 10 partitions to 20, splitting at the largest relative gap.",
-             partial(self.distributions, lines=(_EXACT, _SPLINE, second))),
-            ("Bounds of adaptive spline II", "The relative rule spreads the error over the grid.",
-             partial(self.deviations, rule="relative")),
-        ]  # fmt: skip
+            (
+                "Value iteration and linear programming",
+                f"{timed}; value iteration runs until its bounds meet 1e-9. The paper found the LP "
+                "faster; compare the order of the lines here.",
+                partial(self.by_size, names=("value iteration", "full LP")),
+            ),
+            (
+                "Full LP, constraint generation and grid generation",
+                f"{timed}, with HiGHS as the master.",
+                partial(self.by_size, names=("full LP", *generation)),
+            ),
+            (
+                "Larger problems",
+                f"{timed}, with HiGHS as the master.",
+                partial(self.by_size, names=generation),
+            ),
+            (
+                "Sensitivity to discounting",
+                "As in the paper, value iteration runs from coarse grids to fine, and stops each "
+                "search at the first decrease.",
+                self.by_beta,
+            ),
+            (
+                "Ergodic distribution of capital",
+                "Hard calibration, as in all that follow but figure 9. The normal has our mean and "
+                "standard deviation, not the paper's.",
+                self.against_textbook_shapes,
+            ),
+            (
+                "A coarser grid",
+                "A quarter of the grid points shifts the distribution.",
+                partial(self.distributions, lines=(_EXACT, ("exact, n_k = 1,025", "exact", 1025))),
+            ),
+            (
+                "A spline with 20 partitions",
+                "Cubic, with a continuous first derivative.",
+                partial(self.distributions, lines=(_EXACT, _SPLINE)),
+            ),
+            (
+                "A spline that is not concave",
+                "The hump lies just left of the first inner knot.",
+                self.hump,
+            ),
+            (
+                "The two-state example",
+                "A is exact. B is the best point with v1 = v2, an upper bound. C is the value of "
+                "B's policy, a lower bound. Lines are constraints, by (state, action).",
+                self.two_states,
+            ),
+            (
+                "Bounds with 20 partitions",
+                "The low end of the grid is the hardest to fit.",
+                self.bounds,
+            ),
+            (
+                "Adaptive spline I",
+                "From 10 partitions to 20, splitting at the largest absolute gap.",
+                partial(self.distributions, lines=(_EXACT, _SPLINE, first)),
+            ),
+            (
+                "Bounds of adaptive spline I",
+                "The absolute rule neglects high k, where values are small.",
+                partial(self.deviations, rule="absolute"),
+            ),
+            (
+                "Adaptive spline II",
+                "From 10 partitions to 20, splitting at the largest relative gap.",
+                partial(self.distributions, lines=(_EXACT, _SPLINE, second)),
+            ),
+            (
+                "Bounds of adaptive spline II",
+                "The relative rule spreads the error over the grid.",
+                partial(self.deviations, rule="relative"),
+            ),
+        ]

@@ -1,14 +1,12 @@
 """Run the paper's experiments, and write its figures, its table and one page."""
 
-from __future__ import annotations
-
 import csv
+from collections.abc import Callable
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from bellmanlp._cli.commands import solve_all
-from bellmanlp._display import html as pages
+from bellmanlp._display import html
 from bellmanlp._display.paper.figures import Figures
 from bellmanlp._display.paper.series import experiments, warm_up
 from bellmanlp._display.paper.table_one import table_one
@@ -24,7 +22,7 @@ def _finish(figure: Figure, title: str, note: str) -> bytes:
     figure.suptitle(title)
     if note:
         figure.supxlabel(note, fontsize="small", color="firebrick")
-    return pages.png(figure, _DPI)
+    return html.png(figure, _DPI)
 
 
 def _table_image(lines: list[list[str]], note: str) -> bytes:
@@ -39,14 +37,14 @@ def _table_image(lines: list[list[str]], note: str) -> bytes:
     return _finish(figure, "Table 1: Ergodic moments of capital", note)
 
 
-def reproduce_paper(out: Path, quick: bool) -> Path:
+def reproduce_paper(out: Path, quick: bool, solve_all: Callable[..., None]) -> Path:
     if out.exists() and not out.is_dir():
         raise InputError(f"--out: {out} is a file; give a folder")
-    pages.check_page(page := out / "index.html")
+    html.check_page(page := out / "index.html")
     series, note = experiments(quick), _QUICK if quick else ""
     points = [point for group in series.values() for point in group.values()]
     warm_up()
-    solve_all(points, out / "paper.zarr", None)  # one at a time, so that their times mean something
+    solve_all(points, out / "paper.zarr")  # one at a time, so that their times mean something
     archive = Archive(out / "paper.zarr")
     if bad := [p.label for p in points if archive._records[p.id]["status"] != "converged"]:
         raise SolverError(
@@ -61,13 +59,19 @@ def reproduce_paper(out: Path, quick: bool) -> Path:
         ax.legend(fontsize="small")
         image = _finish(figure, title := f"Figure {number}: {title}", note)
         (out / f"figure-{number:02}.png").write_bytes(image)
-        drawn.append((title, caption, pages.inline(image)))
+        drawn.append((title, caption, html.inline(image)))
     lines, verdict = table_one(archive, series)
     (out / "table-1.png").write_bytes(_table_image(lines, note))
     with open(out / "table-1.csv", "w", newline="") as file:
         csv.writer(file).writerows(lines)
-    pages.write_page(
-        page, "paper.html", title="Trick and Zin (1997), reproduced", quick=note, table=lines,
-        verdict=verdict, figures=drawn, provenance=provenance(archive),
-    )  # fmt: skip
+    html.write_page(
+        page,
+        "paper.html",
+        title="Trick and Zin (1997), reproduced",
+        quick=note,
+        table=lines,
+        verdict=verdict,
+        figures=drawn,
+        provenance=provenance(archive),
+    )
     return page

@@ -1,21 +1,19 @@
 """The points behind the paper's figures and table, in named series."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from bellmanlp._api import solve
-from bellmanlp._experiments.case import Options, make_point
+from bellmanlp._experiments.case import Case
+from bellmanlp._methods.base import Method, Options
 from bellmanlp._methods.exact import (
     Auto,
     ConstraintGeneration,
     FullLP,
     GridGeneration,
-    Method,
     ValueIteration,
 )
 from bellmanlp._methods.spline import Spline
-from bellmanlp._models.base import Model
+from bellmanlp._models.base import BaseModel
 from bellmanlp._models.library import Growth
 from bellmanlp._models.mdp import MDP
 from pipeline.sweep.point import Point
@@ -37,8 +35,8 @@ _TIMED: dict[str, Method] = {
 }
 
 
-def _point(label: str, model: Model, method: Method, search: str = "auto") -> Point:
-    return make_point(model, method, Options(search=search), label, "Trick and Zin (1997)")
+def _point(label: str, model: BaseModel, method: Method, search: str = "auto") -> Point:
+    return Case(model, method, Options(search=search)).point(label, "Trick and Zin (1997)")
 
 
 def _timed(name: str, **fields: Any) -> Point:

@@ -1,7 +1,5 @@
 """Table 1: the published moments beside ours."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from bellmanlp._display.paper.series import Series
@@ -18,6 +16,7 @@ _PUBLISHED = (
     ("Adaptive spline I", "adaptive", "absolute", (159.4942, 78.2545, 68.3564, 103.6734)),
     ("Adaptive spline II", "adaptive", "relative", (174.2334, 83.4206, 68.9132, 108.6981)),
 )
+# The paper's grid ends are approximate, which moves a moment by about a percent.
 _AGREES = 0.02
 _COLLAPSED = 6.0  # the grid starts at 5
 

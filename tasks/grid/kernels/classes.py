@@ -1,7 +1,5 @@
 """Recurrent classes of a policy on a grid, without forming its graph."""
 
-from __future__ import annotations
-
 from numpy import uint64 as at
 
 from tasks.arrays import Flags, Ints

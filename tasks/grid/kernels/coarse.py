@@ -4,8 +4,6 @@
 node and then shock, which makes the coarse system banded.
 """
 
-from __future__ import annotations
-
 from tasks.arrays import Floats, Ints
 from tasks.compile.jit import kernel, summing_kernel
 

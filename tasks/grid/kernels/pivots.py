@@ -5,8 +5,6 @@ state's action right after its successor's value has changed carries it along a 
 one shock, so a few sweeps do the work of some twenty rounds.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -16,6 +14,7 @@ from tasks.arrays import Floats, Ints
 from tasks.compile.jit import inline, kernel
 from tasks.grid.kernels.utility import reward
 
+# States either side of a steady state that its pivots can affect in one sweep.
 _FRINGE = 8
 
 
@@ -38,9 +37,17 @@ def _worth(
 
 @kernel
 def rewards_around(
-    terms: Any, x: Floats, z: float, k: Floats, start: int, stop: int,
-    policy: Ints, earned: Floats, below: Floats, above: Floats,
-) -> None:  # fmt: skip
+    terms: Any,
+    x: Floats,
+    z: float,
+    k: Floats,
+    start: int,
+    stop: int,
+    policy: Ints,
+    earned: Floats,
+    below: Floats,
+    above: Floats,
+) -> None:
     """Fill in the rewards of each state's action and of its two neighbours."""
     for i in range(start, stop):
         here, g = x[at(i)], policy[at(i)]
@@ -51,10 +58,22 @@ def rewards_around(
 
 @kernel
 def pivot_shock(
-    terms: Any, x: Floats, z: float, k: Floats,
-    policy: Ints, earned: Floats, below: Floats, above: Floats, scale: Floats, slack: float,
-    weight: float, others: Floats, stay: float, value: Floats, change: Floats,
-) -> None:  # fmt: skip
+    terms: Any,
+    x: Floats,
+    z: float,
+    k: Floats,
+    policy: Ints,
+    earned: Floats,
+    below: Floats,
+    above: Floats,
+    scale: Floats,
+    slack: float,
+    weight: float,
+    others: Floats,
+    stay: float,
+    value: Floats,
+    change: Floats,
+) -> None:
     """Sweep one shock, moving each action to a neighbour while that gains slack * |scale|.
 
     Action a is worth its reward plus `weight * others[a] + stay * value[a]`. `earned`, `below`

@@ -5,8 +5,6 @@ the lowest action. A state that meets NaN or +inf gets the action DOUBT, for the
 Indices are cast to unsigned because numba otherwise tests each one for wrap-around.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -17,8 +15,10 @@ from tasks.arrays import Floats, Ints
 from tasks.compile.jit import inline, kernel
 from tasks.grid.kernels.utility import reward
 
+# Actions per vectorised pass: their keys stay in the fastest cache.
 TILE = 512
 DOUBT = -1
+# Fewer actions than this are quicker one by one.
 _SHORTEST_VECTOR = 20
 _NO_KEY = -(2**63)
 
@@ -69,9 +69,16 @@ def _best_in(
 
 @kernel
 def scan(
-    terms: Any, x: Floats, z: float, k: Floats, w: Floats,
-    start: int, last: Ints, keys: Ints, action: Ints,
-) -> None:  # fmt: skip
+    terms: Any,
+    x: Floats,
+    z: float,
+    k: Floats,
+    w: Floats,
+    start: int,
+    last: Ints,
+    keys: Ints,
+    action: Ints,
+) -> None:
     """Try actions 0..last[t] in state start + t, for every t."""
     for t in range(len(last)):
         action[t] = _best_in(terms, x[start + t], z, k, w, 0, last[t], keys)
@@ -79,9 +86,16 @@ def scan(
 
 @kernel
 def bisect(
-    terms: Any, x: Floats, z: float, k: Floats, w: Floats,
-    start: int, stop: int, keys: Ints, action: Ints,
-) -> bool:  # fmt: skip
+    terms: Any,
+    x: Floats,
+    z: float,
+    k: Floats,
+    w: Floats,
+    start: int,
+    stop: int,
+    keys: Ints,
+    action: Ints,
+) -> bool:
     """Divide and conquer (Gordon and Qiu 2018), exact when the best action rises with the state.
 
     `action` spans the whole grid. The tree is always the whole grid's, cut down to the
@@ -107,10 +121,22 @@ def bisect(
 
 @kernel
 def climb(
-    terms: Any, x: Floats, z: float, k: Floats, w: Floats, start: int, stop: int,
-    policy: Ints, earned: Floats, scale: Floats, slack: float,
-    states: Ints, actions: Ints, rewards: Floats, gains: Floats,
-) -> int:  # fmt: skip
+    terms: Any,
+    x: Floats,
+    z: float,
+    k: Floats,
+    w: Floats,
+    start: int,
+    stop: int,
+    policy: Ints,
+    earned: Floats,
+    scale: Floats,
+    slack: float,
+    states: Ints,
+    actions: Ints,
+    rewards: Floats,
+    gains: Floats,
+) -> int:
     """Walk uphill from each state's action and stop at the first decrease. Not exact.
 
     `earned` holds the policy's rewards. Gains above `slack * |scale|` are written to the last

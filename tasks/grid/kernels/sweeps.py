@@ -5,56 +5,23 @@ that shock's block in one pass: exactly for a monotone policy, and as a Gauss-Se
 other. Distributions flow the other way, so their sweep visits each state before its successor.
 """
 
-from __future__ import annotations
-
-import numpy as np
 from numpy import uint64 as at
 
 from tasks.arrays import TINY, Floats, Ints
-from tasks.compile.jit import kernel, summing_kernel
-
-_TILE = 1024
-
-
-@summing_kernel
-def mix(weights: Floats, rows: Floats, start: int, stop: int, out: Floats) -> None:
-    """out[:, start:stop] = weights @ rows[:, start:stop], a tile at a time to stay in cache."""
-    for first in range(start, stop, _TILE):
-        last = min(first + _TILE, stop)
-        for j in range(len(weights)):
-            total, p = out[j, first:last], weights[j]
-            odd = len(p) % 4
-            total[:] = 0.0
-            for m in range(odd):
-                row, weight = rows[m, first:last], p[m]
-                if weight != 0.0:
-                    for t in range(len(total)):
-                        total[t] += weight * row[t]
-            for m in range(odd, len(p), 4):
-                a, b, c, d = p[m], p[m + 1], p[m + 2], p[m + 3]
-                ra, rb = rows[m, first:last], rows[m + 1, first:last]
-                rc, rd = rows[m + 2, first:last], rows[m + 3, first:last]
-                if a + b + c + d != 0.0:
-                    for t in range(len(total)):
-                        total[t] += a * ra[t] + b * rb[t] + c * rc[t] + d * rd[t]
-
-
-@kernel
-def largest_ratio(change: Floats, scale: Floats) -> float:
-    """max |change / scale| over two vectors; NaN if any ratio is."""
-    top = 0  # the bits of non-negative floats sort as integers, and that maximum vectorises
-    for i in range(len(change)):
-        top = max(
-            top, int(np.float64(change[i] / (abs(scale[i]) + TINY)).view(np.int64)) & 2**63 - 1
-        )
-    return float(np.int64(top).view(np.float64))
+from tasks.chains.kernels import mix
+from tasks.compile.jit import kernel
 
 
 @kernel
 def solve_shock(
-    policy: Ints, reward: Floats, weight: float, others: Floats, stay: float,
-    value: Floats, change: Floats,
-) -> None:  # fmt: skip
+    policy: Ints,
+    reward: Floats,
+    weight: float,
+    others: Floats,
+    stay: float,
+    value: Floats,
+    change: Floats,
+) -> None:
     """Solve v[i] = reward[i] + weight * others[g] + stay * v[g], where g = policy[i]."""
     rising = 0  # the states rising..i-1 move up, and wait for their successors
     for i in range(len(policy)):
@@ -73,9 +40,15 @@ def solve_shock(
 
 @kernel
 def sweep_mass(
-    policy: Ints, spans: Ints, arrive: Floats, stay: Floats, leak: Floats,
-    moved: Floats, mass: Floats, scratch: Floats,
-) -> float:  # fmt: skip
+    policy: Ints,
+    spans: Ints,
+    arrive: Floats,
+    stay: Floats,
+    leak: Floats,
+    moved: Floats,
+    mass: Floats,
+    scratch: Floats,
+) -> float:
     """Take one step on mass = P' mass, for a monotone policy; return the relative change.
 
     `moved[j, a]` is the mass that chose a under shock j, and carries over between sweeps.
@@ -149,13 +122,3 @@ def scatter(mass: Floats, policy: Ints, low: int, high: int, moved: Floats) -> N
     for j in range(len(mass)):
         for i in range(low, high):
             moved[j, at(policy[j, at(i)])] += mass[j, at(i)]
-
-
-@summing_kernel
-def distance(a: Floats, b: Floats) -> float:
-    """sum |a - b| over sum |a|, for two vectors."""
-    apart = total = 0.0
-    for i in range(len(a)):
-        apart += abs(a[i] - b[i])
-        total += abs(a[i])
-    return apart / (total + TINY)

@@ -5,16 +5,13 @@ class supplies the formula, so each class gets its own specialised, vectorised k
 For the built-in utilities `x` is the state's resources; for a user's reward it is k.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any, NamedTuple
 
 from numba.extending import overload
 
 from tasks.compile.jit import OPTIONS, inline
-
-LARGEST_WHOLE_POWER = 15
+from tasks.compile.powers import LARGEST_WHOLE_POWER, whole_power
 
 
 def reward(terms: Any, x: float, z: float, k_next: float) -> float:
@@ -26,25 +23,6 @@ def _reward_of(terms, x, z, k_next):  # type: ignore[no-untyped-def]  # noqa: AN
     # numba wants this signature to match the formula's to the letter.
     formula = terms.instance_class.formula
     return lambda terms, x, z, k_next: formula(terms, x, z, k_next)
-
-
-@inline
-def whole_power(x: float, n: int) -> float:
-    """x**n for 0 <= n <= 15, without a branch or a call."""
-    x2 = x * x
-    x4 = x2 * x2
-    low = (x if n & 1 else 1.0) * (x2 if n & 2 else 1.0)
-    return low * ((x4 if n & 4 else 1.0) * (x4 * x4 if n & 8 else 1.0))
-
-
-@inline
-def power(x: float, y: float) -> float:
-    """x**y, several times faster for the exponents that economists choose most."""
-    if y == 0.5:
-        return math.sqrt(x)
-    if abs(y) <= LARGEST_WHOLE_POWER and y == int(y):
-        return whole_power(x, int(y)) if y >= 0 else 1.0 / whole_power(x, int(-y))
-    return x**y
 
 
 class SquareRoot(NamedTuple):

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 import bellmanlp as bl
-from tasks.grid import problem as grid_problem
-from tasks.grid import user_reward
+from tasks.grid import problem as grid_problem, user_reward
 from tests.misread import adjusting
 from tests.oracles import assert_brackets, exact
 

@@ -1,12 +1,11 @@
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 import bellmanlp as bl
 from pipeline.solve import bounds
-from pipeline.solve.context import InProcess, Run, Settings
-from tasks.problem import EVERY_STATE, Cuts
+from pipeline.solve.context import Run, Settings
+from tasks.problem import EVERY_STATE, Candidate, Cuts
 from tests.oracles import EXACT_METHODS, HARD, assert_brackets, exact, random_growth, reward_table
 
 
@@ -51,10 +50,15 @@ def test_rbc_benchmark_has_the_published_check_value(row_sums, action):
     rows[0, :2], rows[1, :3] = (0.9727, 0.0273), (0.0041, 0.9806, 0.0153)
     rows[2, 1:4], rows[3:] = (0.0082, 0.9837, 0.0082), rows[1::-1, ::-1]
     model = bl.Growth(
-        alpha=1 / 3, beta=0.95, delta=1, rho=0, transition=rows, row_sums=row_sums,
+        alpha=1 / 3,
+        beta=0.95,
+        delta=1,
+        rho=0,
+        transition=rows,
+        row_sums=row_sums,
         z=[0.9792, 0.9896, 1, 1.0106, 1.0212],
         k_grid=0.5 * (0.95 / 3) ** 1.5 + 1e-5 * np.arange(17820),
-    )  # fmt: skip
+    )
     solution = bl.solve(model)
     assert solution.converged
     assert solution.policy[2, 999] == action
@@ -144,10 +148,9 @@ def test_bounds_hold_around_any_value_and_policy(sharpen):
         problem.first_policy(),
         value * np.random.default_rng(0).normal(1, 0.3, value.size),
     )
-    found = bounds.certify(
-        problem, Run(Settings(), 1, InProcess(1)), problem.chain(policy, 1), policy,
-        problem.policy_rewards(policy), guess, np.abs(value), None, sharpen,
-    )  # fmt: skip
+    earned, chain = problem.policy_rewards(policy), problem.chain(policy, 1)
+    near = Candidate(guess, policy, earned, np.abs(value), chain)
+    found = bounds.certify(problem, Run(Settings(), 1), near, None, sharpen)
     assert (found.lower <= value).all() and (value <= found.upper).all()
 
 

@@ -181,7 +181,7 @@ def test_a_random_reward_is_refused():
 
 SCRIPT = """
 import numpy as np
-from tasks.grid.kernels.sweeps import distance
+from tasks.chains.kernels import distance
 print(distance(np.ones(2), np.zeros(2)))
 """
 

@@ -1,7 +1,5 @@
 """A point as one row of a table, and tables as text and CSV."""
 
-from __future__ import annotations
-
 import csv
 import io
 import json
@@ -102,11 +100,17 @@ def summary(rows: list[Record]) -> list[list[str]]:
     lines = [["id", *names, "method", *_RESULTS, *MOMENTS]]
     for row in rows:
         own, numbers = inputs(row), flat(row)
-        lines.append([
-            row["id"][:8], *(brief(own.get(name)) for name in names), brief(row["method"]),
-            row["status"], brief(row["gap"], ".1e"), brief(row["seconds"], ".3f"),
-            *(brief(numbers[name], ".4f") for name in MOMENTS),
-        ])  # fmt: skip
+        lines.append(
+            [
+                row["id"][:8],
+                *(brief(own.get(name)) for name in names),
+                brief(row["method"]),
+                row["status"],
+                brief(row["gap"], ".1e"),
+                brief(row["seconds"], ".3f"),
+                *(brief(numbers[name], ".4f") for name in MOMENTS),
+            ]
+        )
         if (row["classes"] or 0) > 1:
             lines[-1][-1] += f" (class {row['main_class'] + 1} of {row['classes']})"
     return lines

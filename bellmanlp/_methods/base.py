@@ -1,0 +1,72 @@
+"""What every method offers, and the settings that go with any."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from bellmanlp import _checks as checks
+from pipeline.methods.plan import Plan
+from pipeline.solve.context import Settings
+from pipeline.solve.result import Result
+from storage.format import Array, Record
+from tasks.arrays import Floats
+from tasks.problem import Problem
+from tasks.threads import allowed_cpus
+
+
+class Method(checks.Specification, ABC):
+    _kind: ClassVar[str]
+    #: The options that its label gives even at their defaults.
+    _telling: ClassVar[tuple[str, ...]] = ()
+
+    @abstractmethod
+    def _plan(self, problem: Problem) -> Plan:
+        """Check the method against a problem, and say how the coordinator should run it."""
+
+    def _describe(self, arrays: dict[str, Array]) -> Record:
+        return {name: getattr(self, name) for name in self._field_names()}
+
+    def _label(self, fields: Record) -> str:
+        """Return the kind, with those of its described `fields` that are not the default."""
+        usual = {n: v for n, v in type(self)()._describe({}).items() if n not in self._telling}
+
+        def brief(value: Any) -> Any:
+            if isinstance(value, dict):
+                return "given"
+            return "+".join(value) if isinstance(value, list) else value
+
+        options = [f"{name}={brief(v)}" for name, v in fields.items() if usual.get(name) != v]
+        return f"{self._kind}({', '.join(options)})" if options else self._kind
+
+    def _evaluate(self, result: Result, grid: Floats, k: Floats, derivative: int) -> Floats:
+        """Return the value, or a derivative, between the points of the grid."""
+        from tasks.bases import interpolate
+
+        return interpolate(grid, result.value.reshape(-1, len(grid)), k, derivative)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(checks.Specification):
+    """The settings of one solve."""
+
+    tol: float = 1e-9
+    max_rounds: int | None = None
+    search: str = "auto"
+    blocks: int | None = None
+
+    def __post_init__(self) -> None:
+        self._set(
+            tol=checks.number("tol", self.tol, "(0, inf)"),
+            search=checks.choice("search", self.search, ("auto", "exhaustive")),
+        )
+        for name, most in (("max_rounds", 2**62), ("blocks", 100_000)):
+            if getattr(self, name) is not None:
+                self._set(**{name: checks.whole(name, getattr(self, name), 1, most)})
+
+    @property
+    def settings(self) -> Settings:
+        return Settings(self.tol, self.max_rounds, self.search == "exhaustive")
+
+
+def thread_count(threads: Any) -> int:
+    return allowed_cpus() if threads is None else checks.whole("threads", threads, 1, 4096)

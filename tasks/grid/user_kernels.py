@@ -1,0 +1,38 @@
+"""The search kernels with a user's reward compiled in, once whatever its parameters."""
+
+# numba cannot unpack a tuple among other arguments inside `try`, so tuples are added instead.
+# ruff: noqa: RUF005
+
+import math
+from typing import Any
+
+from tasks.compile.functions import can_be_cached, compiled, terms_class
+from tasks.compile.jit import specialised
+from tasks.compile.plain import Plain
+from tasks.grid.rewards import Kernels
+
+
+def compile_reward(function: Plain, digest: str, static: bool) -> tuple[type, Kernels]:
+    """Return the class of terms, (values, choices), and the kernels. An exception becomes NaN."""
+    reward = compiled(function, digest)
+
+    def plain(terms: Any, k: float, z: float, k_next: float) -> float:
+        try:
+            return float(reward(*((k, z, k_next) + terms.values)))
+        except Exception:
+            return math.nan
+
+    def with_static_choice(terms: Any, k: float, z: float, k_next: float) -> float:
+        best = -math.inf
+        try:
+            for t in range(len(terms.choices)):
+                gained = float(reward(*((k, z, k_next, terms.choices[t]) + terms.values)))
+                best = gained if gained > best or gained != gained else best
+        except Exception:
+            best = math.nan
+        return best
+
+    name = f"Terms_{digest[:24]}_{int(static)}"
+    terms = terms_class(name, "values choices", formula=with_static_choice if static else plain)
+    key = name if can_be_cached(function) else None
+    return terms, Kernels(*(specialised(kernel, key) for kernel in Kernels()))
