@@ -26,8 +26,8 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 
 # Rewrites docs/benchmarks.md. To print some sections only: make bench ONLY="peers scale"
-bench: $(VENV)/.bench
-	$(BIN)/python -m benchmarks $(ONLY)
+bench: $(VENV)/.bench $(VENV)/mdpax/.installed
+	MDPAX_PYTHON=$(VENV)/mdpax/bin/python $(BIN)/python -m benchmarks $(ONLY)
 
 clean:
 	rm -rf $(VENV) .mypy_cache .ruff_cache .pytest_cache .hypothesis
@@ -39,4 +39,10 @@ $(VENV)/.installed: pyproject.toml constraints.txt
 
 $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: $(VENV)/.installed
 	$(PIP) --editable '.[$*]'
+	touch $@
+
+$(VENV)/mdpax/.installed: benchmarks/mdpax.txt
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --requirement $<
+	$(@D)/bin/pip install --quiet --no-deps mdpax==0.2.2
 	touch $@

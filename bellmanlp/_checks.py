@@ -5,7 +5,7 @@ import math
 import numbers
 import re
 import reprlib
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from functools import cache
 from typing import Any, Self
 
@@ -152,6 +152,10 @@ class Specification:
 
     def __repr__(self) -> str:
         def brief(value: Any) -> str:
+            if isinstance(value, Mapping):
+                return "{" + ", ".join(f"{key!r}: {brief(v)}" for key, v in value.items()) + "}"
+            if isinstance(value, tuple) and isinstance(value[0], np.ndarray):
+                return f"({', '.join(map(brief, value))})"
             if getattr(value, "size", 0) > 9:
                 return f"<array of shape {value.shape}>"
             return repr(value.tolist() if isinstance(value, np.ndarray) else value)

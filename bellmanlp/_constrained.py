@@ -11,6 +11,7 @@ from bellmanlp import _checks as checks
 from bellmanlp._experiments.case import Case
 from bellmanlp._methods.base import Options, thread_count
 from bellmanlp._models.base import BaseModel, as_model
+from bellmanlp._results import starts
 from pipeline.methods import constrained
 from pipeline.solve.context import Run
 from tasks.arrays import Floats, Ints
@@ -23,7 +24,7 @@ class Constraint(checks.Specification):
     """The expected discounted sum of `cost` may not exceed `limit`.
 
     For an `MDP`, `cost` is an array laid out as R was given. On a grid it is a function
-    `cost(k, z, k_next)`.
+    `cost(k, z, k_next)`, and for a `Model` a function wired by name, like the reward.
     """
 
     cost: Any = None
@@ -74,20 +75,22 @@ def solve_constrained(
 ) -> ConstrainedSolution:
     """Maximise expected discounted reward from `initial`, subject to every constraint.
 
-    `initial` is a probability per state, shaped like a value function.
+    `initial` is a probability per state, shaped like one period's value; or a dict by name.
     """
     problem, options = Case(as_model(model)).planned()[0], Options(tol=tol)
     listed = isinstance(constraints, Sequence) and len(constraints) > 0
     if not (listed and all(isinstance(constraint, Constraint) for constraint in constraints)):
         raise InputError("constraints: give a list of one or more Constraint(cost, limit)")
-    start = checks.weights("initial", initial, problem.shape)
-    if abs(start.sum() - 1) > 1e-6:
-        raise InputError(f"initial: sums to {start.sum():.9g} over all states; make it sum to 1")
+    start = starts.distribution(
+        "initial", initial, starts.one_period(problem), model._shock_transitions()
+    )
+    start = starts.in_first_period(start, problem.shape)
     warn(model._preflight())
     run, limits = Run(options.settings, thread_count(threads)), [c.limit for c in constraints]
     costs = model._side_costs({f"constraints[{n}].cost": c.cost for n, c in enumerate(constraints)})
-    mixture = constrained.solve_constrained(costs, np.array(limits), start / start.sum(), run)
+    mixture = constrained.solve_constrained(costs, np.array(limits), start, run)
     warn(run.warnings)
+    problem = costs.problem  # which may number the actions in its own way
     if mixture.gap > options.tol:
         warn([f"round-off limits the gap to {mixture.gap:.3g}, above tol; the bound is valid"])
     visits = [

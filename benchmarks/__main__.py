@@ -10,7 +10,7 @@ import psutil
 
 from storage.provenance import environment
 
-SECTIONS = ("peers", "scale", "methods", "parallel", "commands")
+SECTIONS = ("peers", "scale", "models", "methods", "parallel", "commands")
 
 _PREFACE = """# Benchmarks
 

@@ -60,7 +60,7 @@ def _reward(
     return c**rho / rho if c > 0 else -math.inf
 
 
-def _users_model() -> Row:
+def _users_model() -> Iterator[Row]:
     model = bl.Growth(n_k=2**20 + 1)
     names = ("n_k", "k_min", "k_max", "z", "transition", "beta")
     own = bl.GridModel(
@@ -68,9 +68,16 @@ def _users_model() -> Row:
     )
     (theirs, solution), (ours, built_in) = solved(own, repeats=5), solved(model, repeats=5)
     check(abs(solution.value - built_in.value).max() < 1e-9, "the user's growth model")
-    return slower(
+    yield slower(
         "Growth as a user's `GridModel` against the built-in; n_k = 2^20 + 1", theirs, ours
     )
+    shocks = {"z": (model.z, model.transition)}
+    general = bl.Model(
+        states={"k": model.k}, shocks=shocks, reward=_reward, beta=model.beta, monotone="k"
+    )
+    seconds, solution = solved(general, repeats=5)
+    check(abs(solution.value - built_in.value).max() < 1e-9, "growth as a Model")
+    yield slower("The same as a `Model`, against the `GridModel`", seconds, theirs)
 
 
 def rows() -> Iterator[Row]:
@@ -86,4 +93,4 @@ def rows() -> Iterator[Row]:
             f"21 shocks of persistence {persistence:g} against 2, per 131,074 states", many, base
         )
     yield _ergodic()
-    yield _users_model()
+    yield from _users_model()

@@ -32,7 +32,7 @@ def encode(array: Array) -> dict[str, bytes]:
         dtype=data.dtype,
         chunks=_chunks(data.shape),
         # With these, even plain zarr does not take a lost or altered chunk for data.
-        fill_value=np.nan if data.dtype.kind == "f" else -1,
+        fill_value=np.nan if data.dtype.kind == "f" else data.dtype.kind != "b" and -1,
         compressors=[BloscCodec(cname="lz4", clevel=3, shuffle="shuffle"), Crc32cCodec()],
         config={"write_empty_chunks": True},
         chunk_key_encoding={"name": "default", "separator": "."},

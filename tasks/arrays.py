@@ -1,6 +1,6 @@
 """Array aliases, floating-point constants, and batches."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -24,3 +24,22 @@ def batches(start: int, stop: int) -> Iterator[slice]:
 
 def indices(part: slice) -> Ints:
     return np.arange(part.start, part.stop, dtype=np.int32)
+
+
+def writable(value: Any) -> Any:
+    """Whether an array is writable is part of its type, and would compile a kernel twice."""
+    return np.require(value, None, ["C", "W"]) if isinstance(value, np.ndarray) else value
+
+
+def stochastic(matrix: Floats) -> Floats:
+    """Return a transition matrix whose rows sum to one."""
+    sums = matrix.sum(axis=1, keepdims=True)
+    return matrix / np.where(np.abs(sums - 1) > ROW_ROUNDOFF, sums, 1.0)
+
+
+def kron(factors: Iterable[Any]) -> Floats:
+    """Return the joint odds of independent things, the last varying fastest."""
+    product: Any = np.ones(1)
+    for factor in factors:
+        product = np.kron(product, factor)
+    return product

@@ -4,6 +4,11 @@ import difflib
 import warnings
 from collections.abc import Collection, Iterable
 
+UNREACHABLE = (
+    "If such states are unreachable, say so: begin the reward with `if <their condition>: return "
+    "0.0`, and give -inf to any choice that leads there. Their values then affect no other state's"
+)
+
 
 class BellmanError(Exception):
     """Base of every error that bellmanlp raises."""

@@ -19,6 +19,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from tasks.arrays import UNIT_ROUNDOFF, Floats, Ints
+from tasks.chains.occupancy import occupancy
 from tasks.errors import InputError, Mistrust
 
 if TYPE_CHECKING:
@@ -97,10 +98,44 @@ class Axes(NamedTuple):
     sizes: dict[str, int]
     #: Each variable that has levels: the axis that it lies along, and those levels.
     levels: dict[str, tuple[str, np.ndarray]]
+    #: The axes that no choice affects: time and the shocks.
+    exogenous: tuple[str, ...] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(self.sizes.values())
+
+    def name(self, state: int) -> str:
+        """Describe a state for an error message."""
+        if not self.levels:
+            return f"state {state}"
+        index = dict(zip(self.sizes, np.unravel_index(state, self.shape), strict=True))
+        places = ", ".join(f"{axis} index {i}" for axis, i in index.items())
+        levels = (f"{name} = {row[index[axis]]:g}" for name, (axis, row) in self.levels.items())
+        return f"state ({places}), where {' and '.join(levels)}"
+
+
+class Audit(NamedTuple):
+    """An answer, for its problem to look over."""
+
+    policy: Ints
+    upper: Floats
+    #: Next period's upper bound: the same, but for a finite horizon.
+    ahead: Floats
+    #: Whether the search tried every action.
+    scanned: bool
+    threads: int
+    #: This problem's share of the effort.
+    share: float = 1.0
+
+
+class End(NamedTuple):
+    """An end of a grid, 0 or -1, at which mass means that the grid is too short."""
+
+    axis: str
+    at: int
+    #: The field that sets it, if there is one.
+    field: str | None = None
 
 
 class Searchable(ABC):
@@ -135,6 +170,10 @@ class Problem(Searchable):
     pivots_in_sweeps: bool = False
     #: Whether this is a `coarser` copy.
     is_coarse: bool = False
+    #: The length of a finite horizon, or 0.
+    periods: int = 0
+    #: Memory that it needs apart from what grows with the states.
+    table_bytes: int = 0
 
     @property
     def roundoff(self) -> float:
@@ -159,6 +198,16 @@ class Problem(Searchable):
     @property
     @abstractmethod
     def axes(self) -> Axes: ...
+
+    @property
+    def resolution(self) -> int:
+        """The number of points of its finest grid."""
+        return self.shape[-1]
+
+    @property
+    def can_move(self) -> bool:
+        """False if transitions come from stored code that may not run."""
+        return True
 
     @property
     def n_actions(self) -> int:
@@ -193,9 +242,22 @@ class Problem(Searchable):
     def search_work(self, exhaustive: bool) -> float:
         """Estimate the reward evaluations in one search of all states."""
 
-    @abstractmethod
     def name_state(self, state: int) -> str:
-        """Describe a state for an error message."""
+        return self.axes.name(int(state))
+
+    def size_advice(self) -> tuple[str, str]:
+        """Return the field that makes the problem large, and how to make it smaller."""
+        sizes = self.axes.sizes
+        listed = " x ".join(f"{size:,} ({axis})" for axis, size in sizes.items())
+        return "states", f"use fewer grid points than {listed},"
+
+    def step(self, policy: Ints, earned: Floats, value: Floats, threads: int) -> Floats:
+        """Apply a policy's operator to a value."""
+        return earned + self.chain(policy, threads).expect(value)
+
+    def occupancy(self, policy: Ints, initial: Floats, threads: int) -> Floats:
+        """Return the discounted visits to each state, from the weights `initial`."""
+        return occupancy(self.chain(policy, threads), initial)
 
     def policy_rewards(self, policy: Ints) -> Floats:
         return self.rewards(np.arange(self.n_states, dtype=np.int32), policy)
@@ -229,6 +291,10 @@ class Problem(Searchable):
 
         return lambda state, draw: lottery(state)[1][bisect_right(lottery(state)[0], draw)]
 
+    def events(self, policy: Ints, states: Ints, draws: Floats) -> dict[str, np.ndarray]:
+        """Return, by name, any events that the stepper drew."""
+        return {}
+
     def worth_spreading(self, scans: bool) -> bool:
         """Whether to send blocks of states to workers: if a search takes seconds."""
         return scans and self.search_work(scans) > 2e9
@@ -245,12 +311,12 @@ class Problem(Searchable):
         """Translate back; an action that a state does not have becomes -1."""
         return np.where((labels >= 0) & (labels < self.n_actions), labels, -1).astype(np.int32)
 
-    def audit(self, policy: Ints, upper: Floats, scanned: bool, threads: int) -> bool:
+    def audit(self, answer: Audit) -> bool:
         """Test whatever the search took on trust, and raise `Mistrust` if it is false.
 
-        Return whether every constraint has now been tried, given whether the search did that.
+        Return whether every constraint has now been tried.
         """
-        return scanned
+        return answer.scanned
 
     def without_shortcut(self, found: Mistrust) -> tuple[Problem, str]:
         """Return the problem to solve instead, and a warning; or raise an `InputError`."""
@@ -261,6 +327,9 @@ class Problem(Searchable):
         """Whether version 0.1, which made fewer checks, may have stored a wrong answer."""
         return False
 
-    def open_ends(self) -> list[int]:
-        """Return the ends of `k`, 0 or -1, at which mass means that the grid is too short."""
+    def remarks(self, policy: Ints, threads: int) -> list[str]:
+        """Return any warnings about what a policy does."""
+        return []
+
+    def open_ends(self) -> list[End]:
         return []

@@ -1,11 +1,20 @@
-"""Threads for kernels, which release the GIL. Results never depend on how many there are."""
+"""What this process may use: memory, and threads for kernels, which release the GIL.
+
+Results never depend on how many threads there are.
+"""
 
 import os
+import resource
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from itertools import pairwise
+from pathlib import Path
 from typing import TypeVar
+
+import psutil
 
 T = TypeVar("T")
 Span = tuple[int, int]
@@ -15,6 +24,7 @@ Span = tuple[int, int]
 WORTH_A_THREAD = 150_000
 # Pieces no longer than this let Ctrl-C through within a second or so.
 LONGEST_PIECE = 5e8
+_NAME = "bellmanlp-kernels"
 
 
 def allowed_cpus() -> int:
@@ -33,7 +43,7 @@ def split(start: int, stop: int, pieces: int) -> list[Span]:
 @cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     # Keyed by process, since a forked child inherits a pool but none of its threads.
-    return ThreadPoolExecutor(threads, thread_name_prefix="bellmanlp")
+    return ThreadPoolExecutor(threads, thread_name_prefix=_NAME)
 
 
 def over_spans(
@@ -42,8 +52,24 @@ def over_spans(
     """Call `function(start, stop)` on consecutive spans of a range; return results in order."""
     if work < 2 * WORTH_A_THREAD:
         return [function(start, stop)]
-    threads = min(threads, int(work // WORTH_A_THREAD))
+    # A thread of the pool that waited for the others could wait for ever.
+    nested = threading.current_thread().name.startswith(_NAME)
+    threads = 1 if nested else min(threads, int(work // WORTH_A_THREAD))
     spans = split(start, stop, threads * (1 + int(work / threads / LONGEST_PIECE)))
     if threads == 1:
         return [function(*span) for span in spans]
     return list(_pool(threads, os.getpid()).map(lambda span: function(*span), spans))
+
+
+@cache
+def memory_limit() -> int:
+    """Return the bytes that this process may use: the machine's, its cgroup's or its ulimit."""
+    limits = [psutil.virtual_memory().total, resource.getrlimit(resource.RLIMIT_AS)[0]]
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            group = Path(line.split(":", 2)[2])
+            for level in (group, *group.parents):
+                for name in ("{}/memory.max", "/memory{}/memory.limit_in_bytes"):
+                    with suppress(OSError, ValueError):
+                        limits.append(int(Path("/sys/fs/cgroup" + name.format(level)).read_text()))
+    return min(limit for limit in limits if limit > 0)

@@ -18,12 +18,12 @@ from bellmanlp._results import audit, tables
 from bellmanlp._results.archive import Archive
 from pipeline.cluster import scripts
 from pipeline.cluster.spec import QUEUES, ClusterSpec
-from pipeline.methods.plan import memory_limit
 from pipeline.sweep.point import Point
 from pipeline.sweep.scheduler import Resources, run_sweep
 from pipeline.sweep.storage_errors import storage_errors
 from storage.writer import check_destination
 from tasks.errors import BellmanError, InputError
+from tasks.threads import memory_limit
 
 if TYPE_CHECKING:
     from pipeline.cluster.pool import Pool

@@ -1,6 +1,9 @@
 """Plots of solutions and sweeps. Each draws on a matplotlib axis, and returns it.
 
-A fine grid is thinned or binned first, so a plot's size does not grow with the model's.
+A solution with one state is drawn as lines, by period or shock; one with more, as a map over the
+two finest. `x` names the axis to draw lines along, and `y` with it makes a map. `at` fixes other
+axes by level, as in {"z": 1.0}. A fine grid is thinned or binned first, so a plot's size
+does not grow with the model's.
 """
 
 from __future__ import annotations
@@ -11,18 +14,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bellmanlp._models.on_grid import OnGrid
+from bellmanlp import _checks as checks
+from bellmanlp._display.views import View, spaced
 from bellmanlp._results import tables
 from bellmanlp._results.archive import Archive
 from bellmanlp._results.solution import Solution
-from tasks.arrays import Floats, Ints
+from tasks.arrays import Floats
 from tasks.errors import InputError, suggest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # About what the eye can tell apart in one panel.
-_POINTS, _BINS, _SHOCKS, _CLASSES, _LINES = 1000, 120, 5, 5, 8
+_POINTS, _BINS, _CLASSES, _LINES = 1000, 120, 5, 8
 _TITLES = {
     "mean": "ergodic mean",
     "second": "ergodic standard deviation",
@@ -45,18 +49,45 @@ def _plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def spaced(count: int, most: int) -> Ints:
-    """Return at most `most` evenly spaced indices, the first and the last among them."""
-    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(np.int64))
+def _view(solution: Solution, x: Any, y: Any, at: Any) -> View:
+    if not isinstance(solution, Solution):
+        raise InputError(f"solution: got {checks.shown(solution)}; pass what solve returns")
+    return View(solution._axes, x, y, at)
 
 
-def _by_shock(solution: Solution, ax: Axes) -> tuple[Floats, list[tuple[Any, str | None]]]:
-    """Return the horizontal coordinate, and the index and label of each row to draw."""
-    if not isinstance(model := solution.model, OnGrid):
-        ax.set_xlabel("state")
-        return np.arange(float(len(solution.value))), [(slice(None), None)]
-    ax.set_xlabel("k")
-    return model.k, [(j, f"z = {model.z[j]:.4g}") for j in spaced(len(model.z), _SHOCKS)]
+def _framed(view: View, ax: Axes | None, title: str) -> Axes:
+    (ax := _axis(ax)).set_xlabel(view.x)
+    if title:
+        ax.set_title(title, fontsize="small")
+    for side, axis in (("x", view.x), ("y", view.y)):
+        if axis and view.axes.sizes[axis] < _POINTS and not (view.levels(axis) % 1).any():
+            ax.locator_params(axis=side, integer=True, min_n_ticks=1)  # type: ignore[arg-type]
+    return ax
+
+
+def _edges(levels: Floats, starts: np.ndarray) -> Floats:
+    """Return the edges of the cells that begin at these points of a grid."""
+    ends = np.diff(levels)[[0, -1]] / 2 if len(levels) > 1 else (0.5, 0.5)
+    middles = (levels[1:] + levels[:-1])[starts[1:] - 1] / 2
+    return np.concatenate([[levels[0] - ends[0]], middles, [levels[-1] + ends[1]]])
+
+
+def _map(view: View, ax: Axes, table: Any, label: str, cell: Any = None, **style: Any) -> Axes:
+    """Colour a table. Where cells are merged, the ufunc `cell` does it, or the first is shown."""
+    assert view.y
+    edges = []
+    for along, axis in enumerate((view.y, view.x)):
+        order = np.argsort(levels := view.levels(axis), kind="stable")
+        starts = np.arange(0, len(levels), math.ceil(len(levels) / _BINS))
+        if cell:
+            table = cell.reduceat(table.take(order, along), starts, along)
+        else:
+            table = table.take(order[starts], along)
+        edges.append(_edges(levels[order], starts))
+    ax.grid(False)
+    ax.figure.colorbar(ax.pcolormesh(*edges[::-1], table, **style), ax=ax, label=label)
+    ax.set_ylabel(view.y)
+    return ax
 
 
 def _legend(ax: Axes) -> Axes:
@@ -69,67 +100,132 @@ def _marker(count: int) -> str | None:
     return "." if count <= 60 else None
 
 
-def plot_value(solution: Solution, ax: Axes | None = None) -> Axes:
-    """Draw the value function, with the band between its bounds shaded."""
-    x, lines = _by_shock(solution, ax := _axis(ax))
-    at = spaced(len(x), _POINTS)
-    for j, label in lines:
-        (line,) = ax.plot(x[at], solution.value[j][at], label=label, marker=_marker(len(x)))
-        band = solution.lower[j][at], solution.upper[j][at]
-        ax.fill_between(x[at], *band, color=line.get_color(), alpha=0.25, linewidth=0)
+def plot_value(
+    solution: Solution, ax: Axes | None = None, *, x: Any = None, y: Any = None, at: Any = None
+) -> Axes:
+    """Draw the value function. Lines have the band between their bounds shaded."""
+    view = _view(solution, x, y, at)
+    ax, levels = _framed(view, ax, view.title()), view.levels(view.x)
+    value, lower, upper = map(view.table, (solution.value, solution.lower, solution.upper))
+    if view.y:
+        return _map(view, ax, value, "value")
+    own = spaced(len(levels), _POINTS)
+    for j, label in view.lines():
+        (line,) = ax.plot(levels[own], value[j, own], label=label, marker=_marker(len(own)))
+        band = lower[j, own], upper[j, own]
+        ax.fill_between(levels[own], *band, color=line.get_color(), alpha=0.25, linewidth=0)
     ax.set_ylabel("value, and its bounds")
     return _legend(ax)
 
 
-def plot_gap(solution: Solution, ax: Axes | None = None) -> Axes:
-    """Draw the distance between the bounds, relative to the larger of the two in size."""
-    x, lines = _by_shock(solution, ax := _axis(ax))
-    at = spaced(len(x), _POINTS)
-    for j, label in lines:
-        lower, upper = solution.lower[j], solution.upper[j]
-        gap = (upper - lower) / (np.maximum(-lower, upper) + 1e-300) + 1e-17
-        ax.semilogy(x[at], np.maximum.reduceat(gap, at), label=label, marker=_marker(len(x)))
+def plot_gap(
+    solution: Solution, ax: Axes | None = None, *, x: Any = None, y: Any = None, at: Any = None
+) -> Axes:
+    """Draw the distance between the bounds, relative to the larger of the two in size.
+
+    It is the largest over the axes that are not shown.
+    """
+    view, lower, upper = _view(solution, x, y, at), solution.lower, solution.upper
+    ax, levels = _framed(view, ax, view.title(middles=False)), view.levels(view.x)
+    gap = view.table((upper - lower) / (np.maximum(-lower, upper) + 1e-300), np.max) + 1e-17
+    name, own = "relative gap between the bounds", spaced(len(levels), _POINTS)
+    if view.y:
+        least = min(gap.min(), gap.max() / 30)
+        return _map(view, ax, gap, name, np.maximum, norm="log", vmin=least)
+    for j, label in view.lines():
+        worst = np.maximum.reduceat(gap[j], own)
+        ax.semilogy(levels[own], worst, label=label, marker=_marker(len(own)))
     low, high = ax.get_ylim()
-    ax.set(ylabel="relative gap between the bounds", ylim=(min(low, high / 30), 2 * high))
+    ax.set(ylabel=name, ylim=(min(low, high / 30), 2 * high))
     return _legend(ax)
 
 
-def plot_policy(solution: Solution, ax: Axes | None = None) -> Axes:
-    """Draw the change in k that the policy chooses, or an MDP's action."""
-    x, lines = _by_shock(solution, ax := _axis(ax))
-    at = spaced(len(x), _POINTS)
-    if not isinstance(solution.model, OnGrid):
-        ax.plot(x[at], solution.policy[at], ".")
-        ax.locator_params(integer=True)
-        ax.set_ylabel("action")
-        return ax
-    for j, label in lines:
-        ax.plot(x[at], x[solution.policy[j][at]] - x[at], label=label, marker=_marker(len(x)))
-    ax.axhline(0, color="grey", linewidth=0.8)
-    ax.set_ylabel("policy: next k minus k")
+def choices_to_draw(solution: Solution) -> dict[str, Any]:
+    """Return how to compute each choice that needs no stored code; or the action's number."""
+    variables = solution.model._variables(solution.policy)
+    variables.pop("static_choice", None)
+    return variables or {"action": lambda: solution.policy}
+
+
+def plot_policy(
+    solution: Solution,
+    ax: Axes | None = None,
+    *,
+    choice: str | None = None,
+    x: Any = None,
+    y: Any = None,
+    at: Any = None,
+) -> Axes:
+    """Draw a `choice`, by default the first. A chosen state is drawn as its change."""
+    view, choices = _view(solution, x, y, at), choices_to_draw(solution)
+    name = next(iter(choices)) if choice is None else checks.choice("choice", choice, choices)
+    ax, levels = _framed(view, ax, view.title()), view.levels(view.x)
+    table, state = view.table(choices[name]()), name.removesuffix("_next")
+    if change := state != name and state in solution.dims:
+        shape = [-1 if axis == state else 1 for axis in solution.dims]
+        now = np.broadcast_to(view.levels(state).reshape(shape), solution.value.shape)
+        table, name = table - view.table(now), f"policy: next {state} minus {state}"
+    if view.y:
+        reach = np.abs(table).max() or 1.0
+        style = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if change else {}
+        return _map(view, ax, table, name, **style)
+    own, numbered = spaced(len(levels), _POINTS), not view.axes.levels.keys() - {"t"}
+    for j, label in view.lines():
+        marks = {"marker": ".", "linestyle": ""} if numbered else {"marker": _marker(len(own))}
+        ax.plot(levels[own], table[j, own], label=label, **marks)
+    if change:
+        ax.axhline(0, color="grey", linewidth=0.8)
+    ax.locator_params(axis="y", integer=table.dtype.kind == "i")
+    ax.set_ylabel(name)
     return _legend(ax)
 
 
-def plot_ergodic(solution: Solution, ax: Axes | None = None) -> Axes:
-    """Draw the ergodic distribution of k, summed over shocks, for the classes that matter most."""
-    x, _ = _by_shock(solution, ax := _axis(ax))
-    found, shares = solution._long_run
-    count, width = int(found.labels.max()) + 1, math.ceil(len(x) / _BINS)
-    starts = np.arange(0, len(x), width)
-    middles = (x[1:] + x[:-1])[starts[1:] - 1] / 2
-    half = (x[1] - x[0]) / 2 if len(x) > 1 else 0.5
-    for number in np.argsort(-shares.round(9), kind="stable")[:_CLASSES]:
-        label = f"class {number + 1} of {count}, from {shares[number]:.1%} of states"
-        mass = (found.mass * (found.labels == number)).reshape(-1, len(x)).sum(axis=0)
-        ax.stairs(
-            np.add.reduceat(mass, starts),
-            np.concatenate([[x[0] - half], middles, [x[-1] + half]]),
-            fill=True,
-            alpha=0.6,
-            label=label if count > 1 else None,
+def plot_ergodic(
+    solution: Solution,
+    ax: Axes | None = None,
+    *,
+    x: Any = None,
+    y: Any = None,
+    at: Any = None,
+    initial: Any = None,
+) -> Axes:
+    """Draw the ergodic distribution, summed over the axes that are not shown.
+
+    A map shows the main class, and bars those that matter most. Under a horizon, draw the
+    distribution from `initial` in each period.
+    """
+    view, shape = _view(solution, x, y, at), solution.value.shape
+    if solution._problem.periods:
+        if y is None and "t" not in (view.x, *view.fixed):
+            view = _view(solution, "t", view.x, at)
+        name, masses = "probability", [(None, solution.distribution(initial))]
+    else:
+        (found, shares), name = solution._long_run, "ergodic probability"
+        count, order = int(found.labels.max()) + 1, np.argsort(-shares.round(9), kind="stable")
+        masses = (  # type: ignore[assignment]
+            (
+                f"class {n + 1} of {count}, from {shares[n]:.1%} of states" if count > 1 else None,
+                (found.mass * (found.labels == n)).reshape(shape),
+            )
+            for n in order[:_CLASSES]
         )
-    ax.set_ylabel("ergodic probability" + (f" per {width} points" if width > 1 else ""))
+    ax, levels = _framed(view, ax, view.title(middles=False)), view.levels(view.x)
+    starts = np.arange(0, len(levels), width := math.ceil(len(levels) / _BINS))
+    for label, mass in masses:
+        if view.y:
+            style = {"cmap": "Blues", "norm": _root_scale()}
+            return _map(view, ax, view.table(mass, np.sum), label or name, np.add, **style)
+        heights = np.add.reduceat(view.table(mass, np.sum).sum(axis=0), starts)
+        ax.stairs(heights, _edges(levels, starts), fill=True, alpha=0.6, label=label)
+    ax.set_ylabel(name + (f" per {width} points" if width > 1 else ""))
     return _legend(ax)
+
+
+def _root_scale() -> Any:
+    """Mass at a constraint would wash out all the rest on a linear scale."""
+    from matplotlib.colors import PowerNorm
+
+    return PowerNorm(0.5, vmin=0)
 
 
 def plot_convergence(solution: Solution, ax: Axes | None = None) -> Axes:

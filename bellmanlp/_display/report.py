@@ -1,18 +1,23 @@
 """`bellmanlp report`: one page for any archive, of bounded size whatever the archive's."""
 
 from collections import Counter
+from functools import partial
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from bellmanlp._display import html, plots
+from bellmanlp._display.views import View, spaced
 from bellmanlp._results import tables
 from bellmanlp._results.archive import Archive
+from bellmanlp._results.solution import Solution
 from storage.format import Record, StorageError
 from tasks.errors import BellmanError
 
 # These keep a page to a megabyte or two, and seconds to draw.
-_MOST_ROWS, _MOST_DRAWN, _MOST_SWEPT = 2000, 6, 5
+_MOST_ROWS, _MOST_DRAWN, _MOST_SWEPT, _MOST_CHOICES = 2000, 6, 5, 5
 # Past this many states in all, no further point is read.
 _MOST_STATES = 2**25
 _DPI = 90
@@ -62,9 +67,11 @@ def _swept(solved: list[Record]) -> list[str]:
 
 def _sweep_image(archive: Archive, name: str) -> str:
     figure = Figure(figsize=(13, 3.6), layout="constrained")
-    for ax, y in zip(figure.subplots(1, 3), ("mean", "second", "seconds"), strict=True):
+    settled = any(row["classes"] for row in archive._rows if name in tables.inputs(row))
+    results = ("mean", "second") if settled else ("gap",)
+    for ax, y in zip(figure.subplots(1, len(results) + 1), (*results, "seconds"), strict=True):
         plots.plot_sweep(archive, name, y, ax)
-        if y != "mean" and (legend := ax.get_legend()):
+        if y != results[0] and (legend := ax.get_legend()):
             legend.remove()
     if legend := figure.axes[0].get_legend():
         legend.remove()
@@ -78,15 +85,30 @@ def _sweep_image(archive: Archive, name: str) -> str:
     return html.inline(html.png(figure, _DPI))
 
 
+def _typical(solution: Solution) -> dict[str, float]:
+    """Return where the likeliest state lies along the axes that a map leaves out."""
+    view = View(solution._axes, None, None, None)
+    if not view.y:
+        return {}
+    index = zip(solution.dims, np.unravel_index(solution._likeliest, view.axes.shape), strict=True)
+    return {axis: view.levels(axis)[i] for axis, i in index if axis not in (view.x, view.y)}
+
+
 def _point_image(archive: Archive, row: Record) -> tuple[str, int]:
-    solution, figure = archive._solution(row["id"]), Figure(figsize=(13, 6), layout="constrained")
-    axes = figure.subplot_mosaic("aabbcc;dddeee")
-    plots.plot_value(solution, axes["a"])
-    plots.plot_gap(solution, axes["b"])
-    plots.plot_policy(solution, axes["c"])
+    solution = archive._solution(row["id"])
+    choices = [name for name in plots.choices_to_draw(solution) if name != "consumption"]
+    at = _typical(solution) if row["classes"] else {}
+    panels: list[Any] = [partial(plots.plot_value, at=at), plots.plot_gap]
+    panels += [partial(plots.plot_policy, choice=name, at=at) for name in choices[:_MOST_CHOICES]]
     if row["classes"]:
-        plots.plot_ergodic(solution, axes["d"])
-    plots.plot_convergence(solution, axes["e"])
+        panels.append(plots.plot_ergodic)
+    if not solution._problem.periods:
+        panels.append(plots.plot_convergence)
+    lines = [panels[first : first + 3] for first in range(0, len(panels), 3)]
+    figure = Figure(figsize=(13, 3 * len(lines)), layout="constrained")
+    for strip, line in zip(figure.subfigures(len(lines), squeeze=False).flat, lines, strict=True):
+        for ax, draw in zip(strip.subplots(1, len(line), squeeze=False).flat, line, strict=True):
+            draw(solution, ax)
     return html.inline(html.png(figure, _DPI)), solution.value.size
 
 
@@ -114,7 +136,7 @@ def write_report(path: Path, out: Path | None) -> Path:
         if row["status"] != "converged"
     ]
     details, states = [], 0
-    for row in (solved[n] for n in plots.spaced(len(solved), _MOST_DRAWN)):
+    for row in (solved[n] for n in spaced(len(solved), _MOST_DRAWN)):
         if states < _MOST_STATES:
             try:
                 image, size = _point_image(archive, row)

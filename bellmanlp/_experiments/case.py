@@ -14,10 +14,12 @@ from bellmanlp._functions.capture import is_complete, restore
 from bellmanlp._methods.base import Method, Options
 from bellmanlp._methods.catalogue import as_method
 from bellmanlp._methods.exact import Auto
+from bellmanlp._models import model_record
 from bellmanlp._models.base import BaseModel
 from bellmanlp._models.grid_model import GridModel
 from bellmanlp._models.library import LIBRARY
 from bellmanlp._models.mdp import from_arrays
+from bellmanlp._models.model import Model
 from pipeline.methods.plan import Plan
 from pipeline.sweep.point import Point
 from storage.format import Array, Record, record_digest
@@ -45,13 +47,16 @@ class Case:
                     )
             return fields
 
-        fields, origin = restored("model"), record.get("origin")
+        kind, origin = record["model"]["kind"], record.get("origin")
         if run_code and origin and not is_complete(record["model"]):
             model = from_origin(origin)
-        elif (kind := fields.pop("kind")) == "mdp":
-            model = from_arrays(fields)
+        elif kind == "model":
+            own = {n: v for n, v in record["model"].items() if n != "kind"}
+            model = Model(**{n: model_record.rebuild(v, load, run_code) for n, v in own.items()})
         else:
-            model = (GridModel if kind == "grid" else LIBRARY[kind])(**fields)
+            del (fields := restored("model"))["kind"]
+            on_grid = LIBRARY.get(kind, GridModel)
+            model = from_arrays(fields) if kind == "mdp" else on_grid(**fields)
         return cls(model, as_method(restored("method")), Options(**record["settings"]), origin)
 
     def planned(self, memory: int | None = None) -> tuple[Problem, Plan]:
@@ -59,6 +64,8 @@ class Case:
         problem = self.model._problem()
         Auto()._plan(problem).check_size(problem, memory)
         plan = self.method._plan(copy.copy(problem))
+        if problem.periods:  # whatever the master, a triangular LP is solved by substitution
+            plan = Auto()._plan(problem)
         plan.check_size(problem, memory)
         return problem, plan
 

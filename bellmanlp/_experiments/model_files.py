@@ -24,6 +24,8 @@ _ARRAYS = (
     "R",
     "Q",
     "P",
+    "horizon",
+    "terminal",
     "beta",
     "s_indices",
     "a_indices",
@@ -88,12 +90,12 @@ class PythonFile:
             with self._running():
                 model = model(**arguments)
             if isinstance(model, BaseModel):
-                allowed = (*taken, *model._field_names(), *getattr(model, "params", ()))
+                allowed = (*taken, *model._field_names(), *getattr(model, "_parameter_names", ()))
                 checks.known_keys(rest, allowed, f"{self.path.name}'s model")
         if not isinstance(model, BaseModel):
             raise InputError(
                 f"function: {self.name} in {self.path.name} gives {checks.shown(model)}; return a "
-                "GridModel, MDP, Growth or Savings"
+                "Model, GridModel, MDP, Growth or Savings"
             )
         origin = {"file": self.path.name, "function": self.name, "sha256": self.digest}
         origin |= {"source": self.source}
@@ -118,5 +120,5 @@ def load_mdp(path: Path, fields: dict[str, Any]) -> MDP:
             f"file: cannot read {path}: {cause}; save R and Q with numpy.savez, and a sparse Q "
             "as Q_data, Q_indices and Q_indptr"
         ) from None
-    checks.known_keys(fields, ("file", "beta", "row_sums"), "an MDP file")
+    checks.known_keys(fields, ("file", "beta", "row_sums", "horizon", "terminal"), "an MDP file")
     return from_arrays({**arrays, **fields})

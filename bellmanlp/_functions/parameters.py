@@ -11,12 +11,16 @@ from bellmanlp._functions.capture import Captured
 from tasks.errors import InputError
 
 
-def _parameter(name: str, value: Any) -> Any:
+def scalar(name: str, value: Any) -> Any:
     if isinstance(value, bool | np.bool_):
         return bool(value)
     if isinstance(value, int | np.integer) and abs(int(value)) < 2**53:
         return int(value)
     return checks.number(name, value)
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, int | float | np.number) and bool(np.abs(value) < np.inf)
 
 
 def bind(field: str, function: Captured, leading: int, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -32,7 +36,7 @@ def bind(field: str, function: Captured, leading: int, given: Mapping[str, Any])
     values = {**defaults, **given}
     # A default that is not a finite number stays with the function.
     return {
-        name: _parameter(name, value)
+        name: scalar(name, value)
         for name, value in values.items()
-        if name in given or (isinstance(value, int | float | np.number) and np.abs(value) < np.inf)
+        if name in given or is_number(value)
     }

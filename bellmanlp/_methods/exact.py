@@ -83,6 +83,8 @@ class ValueIteration(Method):
         self._set(**{name: checks.flag(name, getattr(self, name)) for name in self._field_names()})
 
     def _plan(self, problem: Problem) -> Plan:
-        if self.early_stop and not problem.climbs:
-            raise InputError("early_stop: an MDP's actions have no order to climb; leave it false")
+        if self.early_stop and not (problem.climbs or problem.periods):
+            raise InputError(
+                "early_stop: this model has no long run of actions to climb; leave it false"
+            )
         return ExactPlan("step", self.coarse_to_fine, early_stop=self.early_stop)

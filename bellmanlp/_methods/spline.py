@@ -166,11 +166,15 @@ class Spline(Method):
     def _plan(self, problem: Problem) -> Plan:
         from pipeline.methods.spline import SplinePlan
 
+        if problem.periods or len(problem.axes.sizes) - len(problem.axes.exogenous) > 1:
+            raise InputError(
+                "method: a spline takes a model with one state and no horizon; use method 'auto'"
+            )
         k, weights = problem.k, self.weights
         basis = self._basis(k)
         basis.check(k)
         if not isinstance(weights, str):
-            weights = checks.weights("weights", weights, problem.shape)
+            weights = checks.weights("weights", weights, problem.axes.shape)
         most = _MOST_PARTITIONS if self.target_gap else 2 * (len(basis.knots) - 1)
         orders = tuple(_SHAPES[word] for word in self.shape or ())
         return SplinePlan(

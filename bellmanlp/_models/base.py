@@ -35,6 +35,17 @@ def stored(arrays: dict[str, Array], name: str, data: np.ndarray) -> Record:
     return {"array": name, "sha256": array_digest(data)}
 
 
+_warned: set[str] = set()
+
+
+def warn_once(key: str, message: str | None) -> list[str]:
+    """Return the message, unless there is none or this process has given it for that key."""
+    if message is None or key in _warned:
+        return []
+    _warned.add(key)
+    return [message]
+
+
 class Absent(InputError, AttributeError):
     """A model has no such quantity. As an AttributeError, it lets `hasattr` say so."""
 
@@ -43,7 +54,7 @@ class BaseModel(checks.Specification, ABC):
     _kind: ClassVar[str]
     #: Whether the lower end of the grid is a limit of the model, wherever it lies.
     _has_floor: ClassVar[bool] = False
-    beta: float
+    beta: Any
 
     @abstractmethod
     def _problem(self) -> Problem:
@@ -61,6 +72,10 @@ class BaseModel(checks.Specification, ABC):
         """Return, by name, how to compute each thing that a policy decides, in levels."""
         return {}
 
+    def _choices(self, policy: Ints) -> dict[str, np.ndarray]:
+        """Return those of the variables that are chosen, and do not just follow."""
+        return {name: make() for name, make in self._variables(policy).items()}
+
     def _line(self) -> Floats:
         """Return the grid along which a value can be interpolated."""
         raise Absent("evaluate: this model has no single grid; use value")
@@ -76,8 +91,39 @@ class BaseModel(checks.Specification, ABC):
         """
         return []
 
+    def _shock_transitions(self) -> dict[str, Floats]:
+        """Return each shock's matrix, by the name of its axis."""
+        return {}
+
     def _check_beta(self) -> None:
-        self._set(beta=checks.number("beta", self.beta, "[0, 1)", ", such as 0.98"))
+        """Check beta, and the `horizon` and `terminal` of a model that has them."""
+        if getattr(self, "horizon", None) is None:
+            can_end = hasattr(self, "horizon")
+            if getattr(self, "terminal", None) is not None:
+                raise InputError("terminal: is the value after the last period; set horizon too")
+            if can_end and np.ndim(self.beta):
+                raise InputError(
+                    "beta: got a list, which needs a horizon; set one, or give a number"
+                )
+            hint = ", such as 0.98" + ", or set a horizon" * can_end
+            self._set(beta=checks.number("beta", self.beta, "[0, 1)", hint))
+            return
+        self._set(horizon=(periods := checks.whole("horizon", vars(self)["horizon"], 1, 10**6)))
+        if not isinstance(self.beta, list | tuple) and not np.ndim(self.beta):
+            self._set(beta=checks.number("beta", self.beta, "[0, inf)"))
+            return
+        betas = checks.floats("beta", self.beta, 1)
+        if len(betas) != periods or betas.min() < 0:
+            raise InputError(
+                f"beta: got {len(betas)} numbers, the least {betas.min():g}; give one that is not "
+                f"negative, or one for each of the {periods} periods"
+            )
+        self._set(beta=betas)
+
+    @property
+    def _betas(self) -> list[float]:
+        """The discount factor from each period to the next."""
+        return np.broadcast_to(self.beta, getattr(self, "horizon", None) or 1).tolist()
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some fields changed. Defaults that depend on them are redone."""
@@ -88,6 +134,6 @@ class BaseModel(checks.Specification, ABC):
 def as_model(value: Any) -> BaseModel:
     if not isinstance(value, BaseModel):
         raise InputError(
-            f"model: got {checks.shown(value)}; pass a Growth, Savings, GridModel or MDP"
+            f"model: got {checks.shown(value)}; pass a Model, Growth, Savings, GridModel or MDP"
         )
     return value

@@ -10,18 +10,13 @@ import numpy as np
 from bellmanlp import _checks as checks
 from bellmanlp._functions.capture import capture
 from bellmanlp._functions.parameters import bind
+from bellmanlp._models.base import warn_once
 from bellmanlp._models.on_grid import OnGrid
 from storage.format import Array, Record
 from tasks.arrays import Ints
 from tasks.errors import InputError
 from tasks.grid.problem import GridProblem
 from tasks.grid.user_reward import UserReward
-
-_COSTS = {
-    "vectorised": "runs on numpy arrays, some 10 times slower",
-    "interpreted": "is called once per pair, some 300 times slower",
-}
-_warned: set[str] = set()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -115,8 +110,4 @@ class GridModel(OnGrid):
         problem = self._problem()
         if states:
             problem.first_policy()
-        mode, reason = self._user_reward().mode(problem.k, problem.z)
-        if mode == "compiled" or self.reward.digest in _warned:
-            return []
-        _warned.add(self.reward.digest)
-        return [f"the reward cannot be compiled ({reason}), so it {_COSTS[mode]}"]
+        return warn_once(self.reward.digest, self._user_reward().slowness(problem.k, problem.z))

@@ -38,6 +38,9 @@ class ConsumptionModel(OnGrid):
 
         return super()._variables(policy) | {"consumption": consumption}
 
+    def _choices(self, policy: Ints) -> dict[str, np.ndarray]:
+        return {"k_next": self.k[policy]}
+
     def _check_utility(self) -> None:
         hint = ": rho is one minus the risk aversion, so a risk aversion of 2 is rho = -1"
         self._set(rho=checks.number("rho", self.rho, "(-inf, 1]", hint))

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import copy
 import re
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -17,6 +19,9 @@ from bellmanlp._models.toolbox import from_toolbox_layout, lists_sparse_matrices
 from storage.format import Array, Record
 from tasks.arrays import Floats, Ints
 from tasks.errors import InputError
+from tasks.horizon import Horizon, HorizonCosts
+from tasks.problem import Problem
+from tasks.side_costs import SideCosts
 from tasks.table.costs import TableCosts
 from tasks.table.problem import Table, TableProblem
 
@@ -67,6 +72,9 @@ class MDP(BaseModel):
     Q is indexed by state first. Tables laid out by action first, (m, n, n), need `from_toolbox`:
     when m = n, nothing can tell the two apart.
 
+    With a `horizon` of T periods, `beta` may be any positive number, or T of them, and `terminal`
+    (n,) is the value after the last, by default zero.
+
     The attributes hold the feasible pairs, in the pair form, sorted.
     """
 
@@ -74,21 +82,30 @@ class MDP(BaseModel):
 
     R: Any = None
     Q: Any = None
-    beta: float = None  # type: ignore[assignment]
+    beta: Any = None
     s_indices: Any = None
     a_indices: Any = None
     _: KW_ONLY
     row_sums: str | None = None
+    horizon: int | None = None
+    terminal: Any = None
 
     @classmethod
-    def from_quantecon(cls, ddp: Any, *, row_sums: str | None = None) -> MDP:
-        """Return the problem that a `quantecon.markov.DiscreteDP` holds."""
+    def from_quantecon(cls, ddp: Any, *, row_sums: str | None = None, **finite: Any) -> MDP:
+        """Return the problem that a `quantecon.markov.DiscreteDP` holds.
+
+        `finite` is any `horizon` and `terminal`, here and in `from_toolbox`.
+        """
         if not all(hasattr(ddp, name) for name in ("R", "Q", "beta", "s_indices", "a_indices")):
             raise InputError(f"ddp: got {type(ddp).__name__}; pass a quantecon DiscreteDP")
-        return cls(ddp.R, ddp.Q, ddp.beta, ddp.s_indices, ddp.a_indices, row_sums=row_sums)
+        return cls(
+            ddp.R, ddp.Q, ddp.beta, ddp.s_indices, ddp.a_indices, row_sums=row_sums, **finite
+        )
 
     @classmethod
-    def from_toolbox(cls, P: Any, R: Any, beta: float, *, row_sums: str | None = None) -> MDP:
+    def from_toolbox(
+        cls, P: Any, R: Any, beta: Any, *, row_sums: str | None = None, **finite: Any
+    ) -> MDP:
         """Return a problem that is laid out for the MDP Toolbox family, action first.
 
         `P` is (A, S, S), or a list of A matrices, dense or sparse. `R` is (S,), (S, A), or a
@@ -96,7 +113,7 @@ class MDP(BaseModel):
         """
         reward, matrix = from_toolbox_layout(P, R, probabilities.row_rule(row_sums))
         try:
-            return cls(reward, matrix, beta, row_sums=row_sums)
+            return cls(reward, matrix, beta, row_sums=row_sums, **finite)
         except InputError as error:
             raise InputError(re.sub("^Q:", "P:", str(error))) from None
 
@@ -170,12 +187,19 @@ class MDP(BaseModel):
             )
         if isinstance(matrix, np.ndarray) and np.count_nonzero(matrix) < _SPARSE * matrix.size:
             matrix = sparse.csr_array(matrix)
-        rule = probabilities.row_rule(self.row_sums)
+        if self.terminal is not None:
+            self._set(terminal=checks.floats("terminal", self.terminal))
+            if self.terminal.shape != counts.shape:
+                raise InputError(
+                    f"terminal: got shape {self.terminal.shape}; give one value per state, "
+                    f"{counts.shape}"
+                )
+        rule, beta = probabilities.row_rule(self.row_sums), 0.0 if self.horizon else self.beta
         sums = probabilities.normalise(
-            "Q", matrix, rule, self.beta, lambda pair: f"the row of {name(pair)}"
+            "Q", matrix, rule, beta, lambda pair: f"the row of {name(pair)}"
         )
         table = Table(
-            0, np.append(0, np.cumsum(counts)), reward, matrix, self.beta, (sums.min(), sums.max())
+            0, np.append(0, np.cumsum(counts)), reward, matrix, beta, (sums.min(), sums.max())
         )
         self._set(
             R=reward,
@@ -191,19 +215,35 @@ class MDP(BaseModel):
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some fields changed. A new beta alone copies no array."""
-        if changes.keys() - {"beta"} or self.row_sums == "as_given":
+        if changes.keys() - {"beta"} or self.row_sums == "as_given" or self.horizon:
             return super().replace(**changes)
         twin = copy.copy(self)
         twin._set(**changes)
         twin._check_beta()
-        twin._set(_form=self._problem().with_table(beta=twin.beta))
+        twin._set(_form=self._table.with_table(beta=twin.beta))
         return twin
 
-    def _problem(self) -> TableProblem:
+    @property
+    def _table(self) -> TableProblem:
         return vars(self)["_form"]
 
-    def _side_costs(self, costs: dict[str, Any]) -> TableCosts:
-        return TableCosts(self._problem(), np.array([self._per_pair(*c) for c in costs.items()]))
+    def _periods(self) -> tuple[list[TableProblem], Callable[[], Floats]]:
+        tables = {beta: self._table.with_table(beta=beta) for beta in set(self._betas)}
+        last = np.zeros(self._table.n_states) if self.terminal is None else self.terminal
+        return [tables[beta] for beta in self._betas], partial(np.array, last)
+
+    def _problem(self) -> Problem:
+        return Horizon(*self._periods()) if self.horizon else self._table
+
+    def _side_costs(self, costs: dict[str, Any]) -> SideCosts:
+        paid = np.array([self._per_pair(*cost) for cost in costs.items()])
+        if not self.horizon:
+            return TableCosts(self._table, paid)
+        tables, terminal = self._periods()
+        return HorizonCosts([TableCosts(table, paid) for table in tables], terminal)
+
+    def _choices(self, policy: Ints) -> dict[str, np.ndarray]:
+        return {"action": policy}
 
     def _per_pair(self, name: str, value: Any) -> Floats:
         """Take an array laid out as R was given, and return its entries for the feasible pairs."""
@@ -224,26 +264,35 @@ class MDP(BaseModel):
         if not cache:
             own: dict[str, Array] = {}
             data = {name: getattr(self, name) for name in ("R", "s_indices", "a_indices")}
+            if self.terminal is not None:
+                data["terminal"] = self.terminal
             if isinstance(self.Q, np.ndarray):
                 data["Q"] = self.Q
             else:
                 parts = zip(
-                    ("Q_indptr", "Q_indices", "Q_data"), self._problem().table.arrays, strict=True
+                    ("Q_indptr", "Q_indices", "Q_data"), self._table.table.arrays, strict=True
                 )
                 data.update(parts)
             cache.update(
                 fields={n: stored(own, f"model_{n}", a) for n, a in data.items()}, arrays=own
             )
         arrays.update(cache["arrays"])
-        rule = {"row_sums": self.row_sums} if self.row_sums else {}
-        return {"beta": self.beta, "n_states": self.Q.shape[1], **rule, **cache["fields"]}
+        given = {
+            name: getattr(self, name) for name in ("row_sums", "horizon") if getattr(self, name)
+        }
+        beta = np.asarray(self.beta).tolist()
+        return {"beta": beta, "n_states": self.Q.shape[1], **given, **cache["fields"]}
 
 
 def from_arrays(fields: dict[str, Any]) -> MDP:
     """Build an MDP from named arrays, in which a sparse Q is Q_data, Q_indices and Q_indptr."""
     fields = dict(fields)
     if "P" in fields:
-        checks.known_keys(fields, ("P", "R", "beta", "row_sums"), "a table laid out by action")
+        checks.known_keys(
+            fields,
+            ("P", "R", "beta", "row_sums", "horizon", "terminal"),
+            "a table laid out by action",
+        )
         return MDP.from_toolbox(**dict[str, Any](R=None, beta=None) | fields)
     n_states = fields.pop("n_states", None)
     parts = [fields.pop(name, None) for name in ("Q_data", "Q_indices", "Q_indptr")]

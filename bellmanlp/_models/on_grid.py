@@ -67,6 +67,9 @@ class OnGrid(BaseModel):
     def _variables(self, policy: Ints) -> dict[str, Callable[[], np.ndarray]]:
         return {"k_next": lambda: self.k[policy]}
 
+    def _shock_transitions(self) -> dict[str, Floats]:
+        return {"z": self.transition}
+
     def _line(self) -> Floats:
         return self.k
 

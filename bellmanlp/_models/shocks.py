@@ -78,12 +78,12 @@ def is_chain(value: Any) -> bool:
     return hasattr(value, "P") and hasattr(value, "state_values")
 
 
-def read_shocks(value: Any) -> tuple[Any, Any]:
+def read_shocks(value: Any, field: str = "shocks") -> tuple[Any, Any]:
     """Accept (z, transition), a QuantEcon `MarkovChain`, or a mapping that names a method."""
     if is_chain(value):
-        if np.ndim(value.state_values) != 1:
+        if value.state_values is None:
             raise InputError(
-                "shocks: the chain needs one number for each state; build it as "
+                f"{field}: the chain needs one number for each state; build it as "
                 "MarkovChain(P, state_values=z)"
             )
         return value.state_values, value.P
@@ -91,7 +91,7 @@ def read_shocks(value: Any) -> tuple[Any, Any]:
         return value[0], value[1]
     if not isinstance(value, Mapping):
         raise InputError(
-            f"shocks: got {checks.shown(value)}; write {{kind: tauchen, n: 7, persistence: 0.9, "
+            f"{field}: got {checks.shown(value)}; write {{kind: tauchen, n: 7, persistence: 0.9, "
             "sigma: 0.1}, or pass (z, transition) or a QuantEcon MarkovChain"
         )
     makers: dict[str, Any] = {"tauchen": tauchen, "rouwenhorst": rouwenhorst}
@@ -101,4 +101,4 @@ def read_shocks(value: Any) -> tuple[Any, Any]:
         checks.known_keys(fields, inspect.signature(makers[kind]).parameters, kind)
         return makers[kind](**{"n": None, "persistence": None, "sigma": None, **fields})
     except InputError as error:
-        raise InputError(f"shocks.{error}") from None
+        raise InputError(f"{field}.{error}") from None

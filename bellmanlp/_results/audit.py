@@ -24,6 +24,7 @@ class Finding(NamedTuple):
 
 
 def _has_code(record: Record, *sections: str) -> bool:
+    # A `Model` always has a reward, whatever other functions it has.
     values = [value for section in sections for value in record.get(section, {}).values()]
     return any(isinstance(value, dict) and "functions" in value for value in values)
 

@@ -32,7 +32,7 @@ class PivotMaster:
         self.chain = problem.chain(self.policy, run.threads)
         self.scale = self.value
         #: Relative residuals: that of the final solve, and that of the next one.
-        self.target = max(rough * _ROUGH / problem.shape[-1] ** 2, problem.roundoff / 2)
+        self.target = max(rough * _ROUGH / problem.resolution**2, problem.roundoff / 2)
         self.accuracy = max(1e-4, self.target)
         #: The relative violation that counts as one.
         self.threshold = 10 * self.target if rough else problem.threshold

@@ -16,7 +16,6 @@ from pipeline.masters.highs import INFINITY, LinearProgram
 from pipeline.methods.exact import ExactPlan
 from pipeline.solve.context import Run
 from tasks.arrays import Floats, Ints
-from tasks.chains.occupancy import occupancy
 from tasks.errors import InputError, Mistrust, SolverError
 from tasks.side_costs import SideCosts
 
@@ -65,7 +64,7 @@ class _Generator:
         """Add the best policy at these prices. Return a bound, it, and whether it is new."""
         priced = self.costs.priced(weight, prices) if prices.any() else self.problem
         result = ExactPlan().attempt(priced, run := Run(self.run.settings, self.run.threads))
-        visits = occupancy(self.problem.chain(result.policy, run.threads), self.initial)
+        visits = self.problem.occupancy(result.policy, self.initial, run.threads)
         self.costs.audit(result.policy)
         flows = np.vstack(
             [self.problem.policy_rewards(result.policy), self.costs.of_policy(result.policy)]

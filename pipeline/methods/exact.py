@@ -5,18 +5,20 @@ meet the tolerance), and returns bounds that were checked against the original m
 """
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 
 from pipeline.masters.pivot import PivotMaster, SweepingMaster
 from pipeline.masters.value_iteration import ValueIterator
+from pipeline.methods.backward import solve_backward
 from pipeline.methods.plan import Plan
 from pipeline.solve.bounds import certify
 from pipeline.solve.context import Run
 from pipeline.solve.loop import generate
 from pipeline.solve.result import Bounds, Result
 from tasks.errors import InputError
+from tasks.horizon import Horizon
 from tasks.problem import Basis, Cuts, Problem
 
 # The paper doubles from 16 points. Block pivots are cheap enough to take longer strides.
@@ -35,7 +37,11 @@ class ExactPlan(Plan):
     early_stop: bool = False
 
     def attempt(self, problem: Problem, run: Run) -> Result:
-        return _solve(problem, self, run)
+        return (
+            solve_backward(cast(Horizon, problem), run)
+            if problem.periods
+            else _solve(problem, self, run)
+        )
 
     def memory(self, problem: Problem) -> int:
         per_state = 3000 if self.master == "highs" else 110
@@ -48,12 +54,12 @@ class ExactPlan(Plan):
         if self.every_row and problem.n_pairs > _MOST_ROWS:
             raise InputError(
                 f"method: the full LP of this model has up to {problem.n_pairs:,} constraints, and "
-                f"takes at most {_MOST_ROWS:,}; use method 'auto', or lower n_k"
+                f"takes at most {_MOST_ROWS:,}; use method 'auto', or {problem.size_advice()[1]}"
             )
         if self.master == "highs" and problem.n_states > _MOST_HIGHS_STATES:
             raise InputError(
                 f"method: the HiGHS master takes at most {_MOST_HIGHS_STATES:,} states, and this "
-                f"model has {problem.n_states:,}; use master 'pivot', or lower n_k"
+                f"model has {problem.n_states:,}; use master 'pivot', or {problem.size_advice()[1]}"
             )
         super().check_size(problem, memory)
 
@@ -176,8 +182,5 @@ def _solve(problem: Problem, plan: ExactPlan, run: Run) -> Result:
     if not optimal:
         run.warn_of_early_stop(bounds.gap)
     elif bounds.gap > tol:
-        run.warnings.append(
-            f"round-off limits the gap to {bounds.gap:.3g}, above tol = {tol:g}; the bounds are "
-            "valid; loosen tol"
-        )
+        run.warn_of_round_off(bounds.gap)
     return run.result(problem, master.value, bounds, master.policy, optimal and bounds.gap <= tol)

@@ -14,7 +14,7 @@ from tasks.arrays import TINY, Floats, Ints, batches
 from tasks.chains.evaluation import Chain, evaluate
 from tasks.chains.kernels import largest_ratio
 from tasks.errors import Mistrust, SolverError
-from tasks.problem import Candidate, Cuts, Problem
+from tasks.problem import Audit, Candidate, Cuts, Problem
 
 
 def _constant(problem: Problem, violation: float) -> float:
@@ -82,10 +82,8 @@ def upper_bound(problem: Problem, run: Run, near: Candidate, need: Floats) -> Fl
 
 def checked(problem: Problem, run: Run, near: Candidate, lower: Floats, upper: Floats) -> Bounds:
     """Run the problem's own audit, and measure the gap."""
-    scanned, scale = (
-        problem.audit(near.policy, upper, run.settings.scans(problem), run.threads),
-        near.scale,
-    )
+    scans, scale = run.settings.scans(problem), near.scale
+    scanned = problem.audit(Audit(near.policy, upper, upper, scans, run.threads))
     parts = batches(0, len(upper))
     gap = float(np.max([largest_ratio(upper[part] - lower[part], scale[part]) for part in parts]))
     if not (np.isfinite(gap) and (lower <= upper).all()):
@@ -137,7 +135,7 @@ def faults(problem: Problem, run: Run, policy: Ints, lower: Floats, upper: Float
     if (infeasible := (policy < 0) | (earned == -np.inf)).any():
         return [f"the policy is infeasible in {problem.name_state(int(np.argmax(infeasible)))}"]
     try:
-        problem.audit(policy, upper, run.settings.scans(problem), run.threads)
+        problem.audit(Audit(policy, upper, upper, run.settings.scans(problem), run.threads))
     except Mistrust as doubt:
         return faults(problem.without_shortcut(doubt)[0], run, policy, lower, upper)
     found = []
@@ -145,6 +143,6 @@ def faults(problem: Problem, run: Run, policy: Ints, lower: Floats, upper: Float
         found.append(
             f"the upper bound violates a constraint in {problem.name_state(cuts.states[0])}"
         )
-    if (above := lower > earned + problem.chain(policy, run.threads).expect(lower)).any():
+    if (above := lower > problem.step(policy, earned, lower, run.threads)).any():
         found.append(f"the lower bound is too high in {problem.name_state(int(np.argmax(above)))}")
     return found

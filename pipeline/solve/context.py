@@ -68,7 +68,9 @@ class Run:
 
     def record(self, problem: Problem, rows: int, cuts: int, violation: float) -> None:
         searches = self._full_searches if problem is self._searched else 0
-        self.history.append(Round(problem.shape[-1], rows, cuts, violation, searches, self.seconds))
+        self.history.append(
+            Round(problem.resolution, rows, cuts, violation, searches, self.seconds)
+        )
         if self.on_round:
             self.on_round(self.history[-1])
         self.check_stop()
@@ -97,6 +99,12 @@ class Run:
         self.warnings.append(
             f"stopped after {len(self.history)} rounds with a gap of {gap:.3g}; the bounds are "
             "valid; raise max_rounds to go on"
+        )
+
+    def warn_of_round_off(self, gap: float) -> None:
+        self.warnings.append(
+            f"round-off limits the gap to {gap:.3g}, above tol = {self.settings.tol:g}; the bounds "
+            "are valid; loosen tol"
         )
 
     def result(

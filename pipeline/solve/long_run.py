@@ -19,16 +19,18 @@ def main_class(shares: Floats) -> int:
 
 def pile_warnings(problem: Problem, found: Stationary, shares: Floats, floor: bool) -> list[str]:
     """With `floor`, the lower end of the grid is a limit of the model."""
-    k, warnings = problem.k, []
-    mass, labels = found.mass.reshape(-1, len(k)), found.labels.reshape(-1, len(k))
+    axes, warnings = problem.axes, []
     matters = np.append(shares >= _MINOR * shares.max(), False)
-    for at in problem.open_ends():
-        piles = np.bincount(labels[:, at] + 1, mass[:, at] * matters[labels[:, at]])
+    for axis, at, field in problem.open_ends():
+        along = list(axes.sizes).index(axis)
+        mass = found.mass.reshape(axes.shape).take(at, along).ravel()
+        labels = found.labels.reshape(axes.shape).take(at, along).ravel()
+        piles = np.bincount(labels + 1, mass * matters[labels])
         if (share := min(piles.max(), 1.0)) > _PILE and (at or not floor):
-            end, fix = ("k_max", "raise") if at else ("k_min", "lower")
+            fix = f"{'raise' if at else 'lower'} {field}" if field else "extend it"
             warnings.append(
-                f"{share:.1%} of the ergodic mass is piled up at {end} = {k[at]:g}, the end of "
-                f"the grid; {fix} {end}, or refine the solution. If the model itself stops there, "
-                "give choices beyond it a reward of -inf"
+                f"{share:.1%} of the ergodic mass is piled up at {field or axis} = "
+                f"{axes.levels[axis][1][at]:g}, the end of the grid; {fix}, or refine the "
+                "solution. If the model itself stops there, give choices beyond it a reward of -inf"
             )
     return warnings

@@ -65,3 +65,5 @@ class Result:
     warnings: list[str]
     fit: Fit | None = None
     ergodic: Stationary | None = None
+    #: The share of states that leads to each class.
+    shares: Floats | None = None

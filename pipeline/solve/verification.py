@@ -23,8 +23,8 @@ def bound_faults(problem: Problem, result: Result) -> list[str]:
 
 
 def distribution_faults(problem: Problem, result: Result, listed: list[list[float]]) -> list[str]:
-    """Check the distributions and their `listed` moments. This runs no code of the user's."""
-    if result.ergodic is None or result.policy.min() < 0:
+    """Check the distributions and their `listed` moments, unless that needs barred code."""
+    if result.ergodic is None or result.policy.min() < 0 or not problem.can_move:
         return []
     chain = problem.markov_chain(result.policy, allowed_cpus())
     if not np.array_equal(classes(chain), result.ergodic.labels):

@@ -90,13 +90,17 @@ def failure(point: Point, error: BaseException) -> Outcome:
 
 def _long_run(point: Point, problem: Problem, result: Result, threads: int) -> Record:
     """Give the result its ergodic distributions, and return what the record says of them."""
+    nothing = {"classes": 0, "moments": []}
+    if problem.periods:
+        return nothing
     chain = problem.markov_chain(result.policy, threads)
     try:
-        found = result.ergodic = result.ergodic or stationary(chain, threads)
+        found = result.ergodic or stationary(chain, threads)
+        table, shares = moments(found, problem.k), class_shares(chain, found.labels)
     except SolverError as error:
         result.warnings.append(str(error))
-        return {"classes": 0, "moments": []}
-    table, shares = moments(found, problem.k), class_shares(chain, found.labels)
+        return nothing
+    result.ergodic, result.shares = found, shares
     result.warnings += pile_warnings(problem, found, shares, point.floor)
     return {
         "classes": len(table),

@@ -24,6 +24,8 @@ def result_arrays(problem: Problem, result: Result) -> dict[str, Array]:
     arrays = {name: Array(a.reshape(axes.shape), states) for name, a in per_state.items()}
     arrays |= {name: Array(levels, (axis,)) for name, (axis, levels) in axes.levels.items()}
     arrays["history"] = Array(result.history, ("round", "measure"), {"columns": Round._fields})
+    if result.shares is not None and len(result.shares) > 1:
+        arrays["class_shares"] = Array(result.shares, ("class",))
     if fit := result.fit:
         shocks = states[0] if len(states) == 2 else "shock"
         arrays |= {
@@ -54,6 +56,8 @@ def stored_result(problem: Problem, record: Record, load: Callable[[str], np.nda
     )
     if "ergodic" in record["arrays"]:
         result.ergodic = Stationary(flat("ergodic"), flat("ergodic_class"))
+    if "class_shares" in record["arrays"]:
+        result.shares = load("class_shares")
     if "knots" in record["arrays"]:
         names = ("knots", "coefficients", "absolute_gaps", "relative_gaps", "steps")
         gap = np.nan if record["ergodic_gap"] is None else record["ergodic_gap"]

@@ -14,7 +14,7 @@ from scipy import linalg, sparse
 from scipy.sparse import csgraph, linalg as sparse_linalg
 
 from tasks.arrays import TINY, Floats, Ints
-from tasks.chains.kernels import Rows, distance, gauss_seidel, largest_ratio
+from tasks.chains.kernels import Rows, distance, gauss_seidel, largest_ratio, step_and_shift
 from tasks.chains.krylov import krylov
 from tasks.errors import InputError
 
@@ -58,9 +58,13 @@ class Chain(ABC):
     def expect(self, value: Floats) -> Floats:
         """Return beta P value, in a new array."""
 
-    @abstractmethod
     def relax(self, reward: Floats, value: Floats, scale: Floats, tol: float) -> float:
         """Iterate on `value` in place while that pays; return the last relative change."""
+        pace = Pace(rate=0.85, window=6)  # any slower, and a Krylov method wins
+        while True:
+            change = step_and_shift(reward, self.expect(value), self.beta, scale, tol, value)
+            if change <= tol or not pace.keeps_up(change):
+                return change
 
     @abstractmethod
     def build_matrix(self) -> sparse.csr_array: ...
@@ -133,6 +137,11 @@ class Chain(ABC):
         links = sparse.csr_array(matrix + matrix.T)
         reach = rank - np.minimum.reduceat(rank[links.indices], links.indptr[:-1])
         return bool(np.square(np.maximum(reach, 0.0)).sum() < 2e4 * self.n_states)
+
+    @property
+    def may_factorise(self) -> bool:
+        """Whether to try it as a last resort."""
+        return self.n_states <= _NEVER_FACTORISE
 
     def inverse(self) -> Operator:
         """Factorise I - beta P. Diagonal pivots keep small entries accurate."""
@@ -239,7 +248,7 @@ def evaluate(
             return precondition(size * krylov(operator, residual / size, rtol, 300))
 
         error = _refine(chain, reward, value, scale, tol, correct)
-        if error <= enough or chain.n_states > _NEVER_FACTORISE:
+        if error <= enough or not chain.may_factorise:
             return error
     return _refine(chain, reward, value, scale, tol, chain.inverse())
 

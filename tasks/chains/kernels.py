@@ -72,6 +72,16 @@ def expect(
 
 
 @kernel
+def push(rows: Rows, mass: Floats, out: Floats) -> None:
+    """Add mass @ rows to `out`."""
+    indptr, indices, data = rows
+    for s in range(len(mass)):
+        if mass[s] != 0.0:
+            for p in range(indptr[s], indptr[s + 1]):
+                out[at(indices[at(p)])] += mass[s] * data[at(p)]
+
+
+@kernel
 def step_and_shift(
     reward: Floats, expected: Floats, beta: float, scale: Floats, tol: float, value: Floats
 ) -> float:
@@ -135,6 +145,14 @@ def largest_ratio(change: Floats, scale: Floats) -> float:
             top, int(np.float64(change[i] / (abs(scale[i]) + TINY)).view(np.int64)) & 2**63 - 1
         )
     return float(np.int64(top).view(np.float64))
+
+
+@summing_kernel
+def dot(a: Floats, b: Floats) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
 
 
 @summing_kernel

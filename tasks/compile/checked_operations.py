@@ -65,7 +65,8 @@ def _checked(function: Function, unusual: Function, kinds: tuple[type, ...] = _R
 
 
 def _large_sum(result, a, b):
-    return not abs(1.0 * a) + abs(1.0 * b) < _EXACT
+    # If these two are small then so is b, and nothing has wrapped.
+    return not (-(2**53) < result < 2**53 and -(2**53) < a < 2**53)
 
 
 def _large_product(result, a, b):

@@ -11,7 +11,7 @@ import numba
 import numpy as np
 
 from tasks.compile.checked_operations import TWINS
-from tasks.compile.jit import OPTIONS
+from tasks.compile.jit import inline
 from tasks.compile.plain import Plain, is_own
 from tasks.compile.python_meaning import Compiler
 
@@ -50,9 +50,7 @@ def _jitted(value: Any, digest: str, done: dict[int, Any]) -> Any:
     twin = types.FunctionType(value.__code__, names, value.__name__, value.__defaults__, cells)
     twin.__kwdefaults__ = value.__kwdefaults__
     twin.__qualname__ += f"_{digest[:16]}_{len(done)}"  # cached code is linked by name
-    done[id(value)] = numba.njit(
-        **OPTIONS, boundscheck=True, forceinline=True, pipeline_class=Compiler
-    )(twin)
+    done[id(value)] = inline(twin, _nrt=True, boundscheck=True, pipeline_class=Compiler)
     names.update({n: _jitted(v, digest, done) for n, v in value.__globals__.items()})
     names["__name__"] = __name__  # loading cached code imports its module
     for cell, old in zip(cells, value.__closure__ or (), strict=True):
@@ -84,9 +82,6 @@ def terms_class(name: str, fields: str, **formulas: Any) -> type:
 
     numba tells such classes apart by name, and its cache finds them again by that name here.
     """
-    members = {
-        key: staticmethod(numba.njit(**OPTIONS, forceinline=True)(formula))
-        for key, formula in formulas.items()
-    }
+    members = {key: staticmethod(inline(formula, _nrt=True)) for key, formula in formulas.items()}
     made = type(name, (namedtuple("Terms", fields),), {**members, "__module__": __name__})
     return globals().setdefault(name, made)

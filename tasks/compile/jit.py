@@ -10,7 +10,7 @@ from tasks.compile.disk_cache import keep_on_disk
 Kernel = Callable[..., Any]
 
 # No blanket fastmath: it assumes that -inf never occurs.
-OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Kernel) -> Kernel:
@@ -26,13 +26,22 @@ def summing_kernel(function: Kernel) -> Kernel:
     return dispatcher
 
 
-def inline(function: Kernel) -> Kernel:
-    """Compile a helper into each kernel that calls it."""
-    return numba.njit(**OPTIONS, forceinline=True, _nrt=False)(function)
+def inline(function: Kernel, **options: Any) -> Kernel:
+    """Compile a helper into each kernel that calls it. Python must not call it."""
+    # Unpacking its arguments from Python would take most of the time that compiling does.
+    options = {"_nrt": False, "no_cpython_wrapper": True} | options
+    dispatcher = numba.njit(**OPTIONS, forceinline=True, **options)(function)
+    typed = dispatcher.get_call_template
+
+    def whatever_the_constants(kinds: Any, named: Any) -> Any:
+        return typed(tuple(map(numba.types.unliteral, kinds)), named)
+
+    dispatcher.get_call_template = whatever_the_constants
+    return dispatcher
 
 
-def specialised(shared: Any, key: str | None) -> Kernel:
-    """Return a twin of a kernel for a user's functions, cached under `key` if there is one."""
-    dispatcher = numba.njit(**OPTIONS, _nrt=False)(shared.py_func)
+def specialised(function: Kernel, key: str | None) -> Kernel:
+    """Compile a kernel for a user's functions, cached under `key` if there is one."""
+    dispatcher = numba.njit(**OPTIONS, _nrt=False)(function)
     keep_on_disk(dispatcher, key, "your model")
     return dispatcher

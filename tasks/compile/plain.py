@@ -1,9 +1,10 @@
 """A user's function as Python runs it, which is the meaning that compiled code is held to."""
 
 import dis
+import inspect
 import pickle
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from typing import Any
 
@@ -66,13 +67,14 @@ class Plain:
     def __init__(self, payload: bytes) -> None:
         met: dict[int, Any] = {}
         self.function: Callable[..., Any] = _widened(pickle.loads(payload), met)
+        self.parameters = list(inspect.signature(self.function).parameters.values())
         self.reads = list(met.values())
         codes = [f.__code__ for f in self.reads if is_own(f) and hasattr(f, "__code__")]
         self.instructions = [step for code in codes for step in operations(code)]
         # ~(c > 0) is written for numpy's booleans; of Python's it is always true.
         self._numpy_only = any(step.opname == "UNARY_INVERT" for step in self.instructions)
 
-    def __call__(self, arguments: tuple[Any, ...], named: dict[str, Any], read: Any = float) -> Any:
+    def __call__(self, arguments: Sequence[Any], named: dict[str, Any], read: Any = float) -> Any:
         """Return `read` of the result, or raise what the function raises."""
         if not self._numpy_only:
             try:
@@ -104,3 +106,16 @@ def differences(fast: Floats, python: Floats) -> np.ndarray:
     with np.errstate(invalid="ignore"):
         near = finite & (np.abs(fast - python) <= allowed)
     return ~(near | (fast == python) | (np.isnan(fast) & np.isnan(python)))
+
+
+def why_not_compiled(error: Exception) -> str:
+    lines = [line.strip() for line in str(error).splitlines()]
+    causes = [n for n in lines if n.startswith(("Untyped", "Unknown", "Use of", "Cannot"))]
+    return (causes or [type(error).__name__])[0][:200]
+
+
+def kind_of(value: Any) -> Any:
+    """Return as much of a value's type as compiled code tells apart."""
+    if isinstance(value, tuple):
+        return tuple(map(kind_of, value))
+    return (value.dtype, value.ndim) if isinstance(value, np.ndarray) else type(value)

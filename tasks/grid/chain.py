@@ -6,7 +6,7 @@ by a correction from the same chain on a few dozen nodes: a two-grid method.
 """
 
 from collections.abc import Callable, Iterator
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -56,11 +56,14 @@ class GridChain(Chain):
         self.discounted = beta * transition
         self.stay = self.discounted.diagonal().copy()
         self.leave = self.discounted - np.diag(self.stay)
-        self.rate = _sweep_rate(self.discounted.tobytes(), len(transition))
         # A sweep leaves a residual only through the shocks that it updates later.
         self.lag = max(float(np.triu(self.leave).sum(axis=1).max()), 0.1)
         self.scratch = np.empty((2, self.shape[1]))
         self.coarse: CoarseChain | None = None
+
+    @cached_property
+    def rate(self) -> float:
+        return _sweep_rate(self.discounted.tobytes(), len(self.transition))
 
     def expect(self, value: Floats) -> Floats:
         rows, out = value.reshape(self.shape), np.empty(self.shape)

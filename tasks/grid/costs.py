@@ -46,8 +46,8 @@ class _Priced(Reward):
 
         return BatchReward(evaluate, len(k))
 
-    def audit(self, k: Floats, z: Floats, policy: Ints) -> None:
-        self.reward.audit(k, z, policy)
+    def audit(self, k: Floats, z: Floats, policy: Ints, share: float = 1.0) -> None:
+        self.reward.audit(k, z, policy, share)
 
 
 @dataclass

@@ -13,22 +13,19 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from tasks.arrays import ROW_ROUNDOFF, UNIT_ROUNDOFF, Floats, Ints, batches, indices
+from tasks import claim
+from tasks.arrays import ROW_ROUNDOFF, UNIT_ROUNDOFF, Floats, Ints, batches, indices, stochastic
 from tasks.chains.kernels import mix
 from tasks.cuts import keep_violated
-from tasks.errors import FalseClaim, InputError, Miscompiled, Mistrust
+from tasks.errors import UNREACHABLE, InputError, Miscompiled, Mistrust
 from tasks.grid.chain import GridChain, grid_transitions
-from tasks.grid.claim import ClaimTest
 from tasks.grid.kernels import sweeps
 from tasks.grid.rewards import CompiledReward, Reward
-from tasks.grid.searches import GridReward, Start, name_grid_state
+from tasks.grid.searches import GridReward, Start
 from tasks.grid.spacing import Grid
-from tasks.problem import EVERY_STATE, Axes, Basis, Candidate, Cuts, Problem
+from tasks.problem import EVERY_STATE, Audit, Axes, Basis, Candidate, Cuts, End, Problem
 from tasks.threads import Span, over_spans
 
-# In reward evaluations: a full scan that takes a tenth of a second replaces a user's claim of
-# monotonicity, and one that takes a minute or so replaces a claim that has proved false.
-_CHEAP_SCAN, _BEARABLE_SCAN = 2e8, 2e11
 # A scan of this many points takes a millisecond.
 _COARSE_POINTS = 257
 
@@ -76,10 +73,12 @@ class GridProblem(Problem):
 
     @property
     def axes(self) -> Axes:
-        return Axes({"z": self.n_z, "k": self.n_k}, {"z": ("z", self.z), "k": ("k", self.k)})
+        return self.reward.names.axes(self.k, self.z)
 
-    def name_state(self, state: int) -> str:
-        return name_grid_state(self.k, self.z, *divmod(int(state), self.n_k))
+    def size_advice(self) -> tuple[str, str]:
+        if self.reward.names.shocks is None:
+            return "n_k", "lower n_k"
+        return super().size_advice()
 
     def _by_shock(self, start: int, stop: int) -> Iterator[tuple[int, int, int]]:
         for j in range(start // self.n_k, (stop - 1) // self.n_k + 1):
@@ -100,6 +99,14 @@ class GridProblem(Problem):
                 out[own] = self.grid_reward.at(j, states[own] - j * self.n_k, actions[own])
         return out
 
+    def _no_action(self, state: int) -> InputError:
+        name, of_model = self.reward.names.state, self.reward.names.shocks is not None
+        fix = "change the grid (k_min, k_max or k_grid) so that each state has one"
+        return InputError(
+            f"{'reward: ' * of_model}no feasible action in {self.name_state(state)}: every "
+            f"{name}_next has reward -inf; {f'change the grid. {UNREACHABLE}' if of_model else fix}"
+        )
+
     def first_policy(self) -> Ints:
         policy = np.zeros(self.n_states, np.int32)
         stuck = np.flatnonzero(self.policy_rewards(policy) == -np.inf)
@@ -112,13 +119,10 @@ class GridProblem(Problem):
             state, (j, i) = stuck[0], divmod(int(stuck[0]), self.n_k)
             # A state's best action often suits the states that follow it.
             near = stuck[next(batches(0, len(stuck)))]
-            policy[near] = self.grid_reward.scan(j, nothing, i, i + 1)[0]
+            policy[near] = self.grid_reward.scan(j, nothing, np.array([i], np.int32))[0]
             failed = self.rewards(near, policy[near]) == -np.inf
             if failed[0]:
-                raise InputError(
-                    f"no feasible action in {self.name_state(state)}: every k_next has reward "
-                    "-inf; change the grid (k_min, k_max or k_grid) so that each state has one"
-                )
+                raise self._no_action(state)
             stuck = np.concatenate([near[failed], stuck[len(near) :]])
         return policy
 
@@ -138,9 +142,9 @@ class GridProblem(Problem):
         return GridChain(policy.reshape(self.shape), self.transition, self.beta, threads)
 
     def markov_chain(self, policy: Ints, threads: int) -> GridChain:
-        sums = self.transition.sum(axis=1, keepdims=True)
-        rows = self.transition / np.where(np.abs(sums - 1) > ROW_ROUNDOFF, sums, 1.0)
-        return GridChain(policy.reshape(self.shape), rows, self.beta, threads)
+        return GridChain(
+            policy.reshape(self.shape), stochastic(self.transition), self.beta, threads
+        )
 
     def search_work(self, exhaustive: bool) -> float:
         per_state = self.n_k if exhaustive or not self.monotone else 2 * self.n_k.bit_length()
@@ -175,12 +179,12 @@ class GridProblem(Problem):
     def search(
         self, value: Floats, start: int, stop: int, slack: float, exhaustive: bool, threads: int
     ) -> Cuts:
-        best = (
-            self.grid_reward.bisect if self.monotone and not exhaustive else self.grid_reward.scan
-        )
-
         def find(j: int, w: Floats, low: int, high: int) -> list[Cuts]:
-            chosen, found = best(j, w, low, high), []
+            if self.monotone and not exhaustive:
+                chosen = self.grid_reward.bisect(j, w, low, high)
+            else:
+                chosen = self.grid_reward.scan(j, w, indices(slice(low, high)))
+            found = []
             for own in batches(low, high):
                 states, actions = indices(own), chosen[own.start - low : own.stop - low]
                 rewards = self.grid_reward.at(j, states, actions)
@@ -277,10 +281,7 @@ class GridProblem(Problem):
         return Basis(fine_value.reshape(-1), guess, earned, neighbours)
 
     def _false_claim(self, state: int) -> str:
-        return (
-            f"monotone: the claim is false: the best k_next does not rise with k at "
-            f"{self.name_state(state)}; set monotone=False"
-        )
+        return claim.false_claim(self, self.reward.names.state, state)
 
     def _scan_work(self) -> float:
         return self.search_work(True) * self.grid_reward.slowdown
@@ -298,52 +299,56 @@ class GridProblem(Problem):
         if (missed := exact.excess - quick.excess > 4 * self.margin * size).any():
             raise InputError(coarse._false_claim(int(np.argmax(missed))))
 
-    def _doubters(self, policy: Ints, upper: Floats, threads: int) -> Ints:
-        def shocks(first: int, stop: int) -> Ints:
-            w, found = np.empty((1, self.n_k)), []
-            for j in range(first, stop):
-                mix(self.discounted[j : j + 1], upper, 0, self.n_k, w)
-                test = ClaimTest(self.grid_reward, j, w[0], policy[j], upper[j])
-                found.append(test.failures() + j * self.n_k)
-            return np.concatenate(found)
+    def _lines(self, ahead: Floats, threads: int) -> claim.Lines:
+        w, n_k = np.empty(self.shape), self.n_k
+        mix(self.discounted, ahead.reshape(self.shape), 0, n_k, w)
 
-        return np.concatenate(over_spans(shocks, 0, self.n_z, self.search_work(False), threads))
+        def worth(states: Ints, actions: Ints) -> tuple[Floats, Floats]:
+            rewards = self.rewards(states, actions)
+            return rewards, rewards + w.take(states // n_k * n_k + actions)
 
-    def audit(self, policy: Ints, upper: Floats, scanned: bool, threads: int) -> bool:
-        self.reward.audit(self.k, self.z, policy.reshape(self.shape))
-        if scanned or self.concave:
-            return scanned
-        self._refuse_a_plainly_false_claim(upper.reshape(self.shape))
-        if scanned := self._scan_work() <= _CHEAP_SCAN:
-            failed = self.search(upper, 0, self.n_states, 0.0, True, threads).states
-        else:
-            failed = self._doubters(policy.reshape(self.shape), upper.reshape(self.shape), threads)
-        if len(failed):
-            raise FalseClaim(self._false_claim(failed[0]))
-        return scanned
+        def best(states: Ints) -> Floats:
+            def rows(start: int, stop: int) -> list[Ints]:
+                shocks, own = np.divmod(states[start:stop].astype(np.int32), np.int32(n_k))
+                each = np.unique(shocks).tolist()
+                return [self.grid_reward.scan(j, w[j], own[shocks == j]) for j in each]
+
+            parts = over_spans(rows, 0, len(states), len(states) * n_k / 2, threads)
+            return worth(states, np.concatenate([row for part in parts for row in part]))[1]
+
+        return claim.Lines(self.reward.names.state, n_k, 1, worth, best)
+
+    def audit(self, answer: Audit) -> bool:
+        self.reward.audit(self.k, self.z, answer.policy.reshape(self.shape), answer.share)
+        if answer.scanned or self.concave:
+            return answer.scanned
+        if answer.share == 1:
+            self._refuse_a_plainly_false_claim(answer.ahead.reshape(self.shape))
+        return claim.audit(
+            self, self._lines(answer.ahead, answer.threads), answer, self._scan_work()
+        )
 
     def without_shortcut(self, found: Mistrust) -> tuple[GridProblem, str]:
         if isinstance(found, Miscompiled):
             safer = replace(self, reward=self.reward.plainly())
             return safer, f"{found}, so it was called once per pair, some 300 times slower"
-        if self._scan_work() > _BEARABLE_SCAN:
-            raise InputError(str(found))
-        return self.with_reward(self.reward), f"{found}. Every action was tried instead"
+        return self.with_reward(self.reward), claim.give_up(found, self._scan_work())
 
     @property
     def was_misread(self) -> bool:
         uneven = np.abs(self.transition.sum(axis=1) - 1).max() > ROW_ROUNDOFF
         return bool(uneven) or self.reward.was_misread(self.k, self.z)
 
-    def open_ends(self) -> list[int]:
+    def open_ends(self) -> list[End]:
         """The model must allow a step beyond the end. A grid that starts at zero or below, to
-        within a step, starts at a limit on borrowing."""
-        k = self.k
-        if len(k) < 3:
+        within a step, starts at a limit on borrowing; and whole numbers end where they end."""
+        k, (name, shocks, dtype) = self.k, self.reward.names
+        if len(k) < 3 or dtype != np.float64:
             return []
-        beyond = {0: 2 * k[0] - k[1], -1: 2 * k[-1] - k[-2]}
+        beyond = {(0, "k_min"): 2 * k[0] - k[1], (-1, "k_max"): 2 * k[-1] - k[-2]}
         return [
-            end
-            for end, k_next in beyond.items()
-            if (end or k_next > 0) and any(self.reward.allows(k[end], z, k_next) for z in self.z)
+            End(name, end, None if shocks else field)
+            for (end, field), k_next in beyond.items()
+            if (end or (k_next > 0 and not shocks))
+            and any(self.reward.allows(k[end], z, k_next) for z in self.z)
         ]

@@ -9,16 +9,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tasks.arrays import Floats, Ints, batches
+from tasks.compile.argmax import DOUBT, TILE
 from tasks.compile.jit import Kernel
 from tasks.grid.kernels import pivots, search
 from tasks.grid.kernels.utility import Isoelastic, utility_terms
-from tasks.grid.searches import BatchReward, GridReward, Start
+from tasks.grid.searches import BatchReward, GridReward, Names, Start
 from tasks.problem import Cuts
 from tasks.threads import Span
 
 
 class Reward(ABC):
     """A reward r(k, z, k_next): small, picklable, and tied to no grid."""
+
+    names: Names = Names()
 
     @property
     def cost(self) -> float:
@@ -28,7 +31,7 @@ class Reward(ABC):
     @abstractmethod
     def on(self, k: Floats, z: Floats) -> GridReward: ...
 
-    def audit(self, k: Floats, z: Floats, policy: Ints) -> None:  # noqa: B027
+    def audit(self, k: Floats, z: Floats, policy: Ints, share: float = 1.0) -> None:  # noqa: B027
         """Raise `Miscompiled` if what the searches saw is not what the user wrote."""
 
     def plainly(self) -> Reward:
@@ -80,19 +83,19 @@ class CompiledReward(GridReward):
         """The same searches through `at`, for where a kernel meets NaN or +inf."""
         return BatchReward(self.at, len(self.k))
 
-    def scan(self, j: int, w: Floats, start: int, stop: int) -> Ints:
+    def scan(self, j: int, w: Floats, states: Ints) -> Ints:
         if self.budgeted:
-            last = np.searchsorted(self.k, self.x[j][start:stop], "right") - 1
+            last = np.searchsorted(self.k, self.x[j][states], "right") - 1
         else:
-            last = np.full(stop - start, len(self.k) - 1)
-        action, keys = np.empty(stop - start, np.int32), np.empty(search.TILE, np.int64)
-        self.kernels.scan(*self._row(j), w, start, last, keys, action)
-        if len(doubts := np.flatnonzero(action == search.DOUBT)):
-            action[doubts] = self._carefully.scan_states(j, w, (start + doubts).astype(np.int32))
+            last = np.full(len(states), len(self.k) - 1)
+        action, keys = np.empty(len(states), np.int32), np.empty(TILE, np.int64)
+        self.kernels.scan(*self._row(j), w, states, last, keys, action)
+        if len(doubts := np.flatnonzero(action == DOUBT)):
+            action[doubts] = self._carefully.scan(j, w, states[doubts])
         return action
 
     def bisect(self, j: int, w: Floats, start: int, stop: int) -> Ints:
-        action, keys = np.empty(len(self.k), np.int32), np.empty(search.TILE, np.int64)
+        action, keys = np.empty(len(self.k), np.int32), np.empty(TILE, np.int64)
         if self.kernels.bisect(*self._row(j), w, start, stop, keys, action):
             return action[start:stop]
         return self._carefully.bisect(j, w, start, stop)

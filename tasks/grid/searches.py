@@ -3,20 +3,32 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tasks.arrays import Floats, Ints
-from tasks.problem import Cuts
+from tasks.problem import Axes, Cuts
 from tasks.threads import Span
 
 # Pairs per call: enough to hide numpy's overhead, and few enough to stay in cache.
 _BATCH = 2**17
 
 
-def name_grid_state(k: Floats, z: Floats, j: int, i: int) -> str:
-    return f"state (z index {j}, k index {i}), where z = {z[j]:g} and k = {k[i]:g}"
+class Names(NamedTuple):
+    """What the user calls k; and the shocks that z stands for, unless it is z itself."""
+
+    state: str = "k"
+    shocks: Axes | None = None
+    dtype: Any = np.float64
+
+    def axes(self, k: Floats, z: Floats) -> Axes:
+        sizes, levels, exogenous = self.shocks or Axes({"z": len(z)}, {"z": ("z", z)}, ("z",))
+        own = self.state, k.astype(self.dtype, copy=False)
+        return Axes(sizes | {self.state: len(k)}, levels | {self.state: own}, exogenous)
+
+    def pair(self, k: Floats, z: Floats, j: int, i: int, a: int) -> str:
+        return f"{self.axes(k, z).name(j * len(k) + i)}, for {self.state}_next = {k[a]:g}"
 
 
 class Start(NamedTuple):
@@ -42,7 +54,7 @@ class GridReward(ABC):
         """Return the rewards of pairs."""
 
     @abstractmethod
-    def scan(self, j: int, w: Floats, start: int, stop: int) -> Ints:
+    def scan(self, j: int, w: Floats, states: Ints) -> Ints:
         """Return each state's best action, trying all of them."""
 
     @abstractmethod
@@ -82,16 +94,13 @@ class BatchReward(GridReward):
             first = own.stop
         return best
 
-    def scan(self, j: int, w: Floats, start: int, stop: int) -> Ints:
-        return self.scan_states(j, w, np.arange(start, stop, dtype=np.int32))
-
-    def scan_states(self, j: int, w: Floats, states: Ints) -> Ints:
+    def scan(self, j: int, w: Floats, states: Ints) -> Ints:
         return self._best(j, w, states, np.zeros_like(states), np.full_like(states, self.n_k - 1))
 
     def bisect(self, j: int, w: Floats, start: int, stop: int) -> Ints:
         n = self.n_k
         action = np.full(n + 1, n - 1, np.int32)
-        action[:1] = self.scan(j, w, 0, 1)
+        action[:1] = self.scan(j, w, np.zeros(1, np.int32))
         for step in (1 << p for p in reversed(range((n - 1).bit_length()))):
             first = start // (2 * step) * (2 * step) + step
             i = np.arange(first, min(n, stop + step), 2 * step, dtype=np.int32)

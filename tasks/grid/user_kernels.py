@@ -35,4 +35,4 @@ def compile_reward(function: Plain, digest: str, static: bool) -> tuple[type, Ke
     name = f"Terms_{digest[:24]}_{int(static)}"
     terms = terms_class(name, "values choices", formula=with_static_choice if static else plain)
     key = name if can_be_cached(function) else None
-    return terms, Kernels(*(specialised(kernel, key) for kernel in Kernels()))
+    return terms, Kernels(*(specialised(shared.py_func, key) for shared in Kernels()))  # type: ignore[attr-defined]

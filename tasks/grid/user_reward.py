@@ -6,7 +6,6 @@ Python, and `audit` compares the two on pairs where it did not.
 
 from __future__ import annotations
 
-import inspect
 import math
 import threading
 import warnings
@@ -16,11 +15,11 @@ from typing import Any
 
 import numpy as np
 
-from tasks.arrays import Floats, Ints
-from tasks.compile.plain import differences, plain
+from tasks.arrays import Floats, Ints, writable
+from tasks.compile.plain import differences, kind_of, plain, why_not_compiled
 from tasks.errors import InputError, Miscompiled
 from tasks.grid.rewards import CompiledReward, Kernels, Reward
-from tasks.grid.searches import BatchReward, GridReward, name_grid_state
+from tasks.grid.searches import BatchReward, GridReward, Names
 
 #: How many times slower than compiled code each way of running is.
 SLOWDOWN = {"compiled": 1, "vectorised": 10, "interpreted": 300}
@@ -30,12 +29,6 @@ _AUDITED = 4096
 _loading = threading.RLock()
 _compiled: dict[tuple[str, bool], tuple[type, Kernels]] = {}
 _modes: dict[tuple[Any, ...], tuple[str, str]] = {}
-
-
-def why_not_compiled(error: Exception) -> str:
-    lines = [line.strip() for line in str(error).splitlines()]
-    causes = [n for n in lines if n.startswith(("Untyped", "Unknown", "Use of", "Cannot"))]
-    return (causes or [type(error).__name__])[0][:200]
 
 
 @dataclass
@@ -53,12 +46,13 @@ class UserReward(Reward):
     digest: str
     #: The function pickled by value, which is how it reaches a worker; or why it may not run.
     payload: bytes | str
-    params: dict[str, float]
+    params: dict[str, Any]
     choices: Floats | None = None
     #: What errors call it.
     name: str = "reward"
     #: Whether a faster way of running it has proved wrong.
     in_python: bool = False
+    names: Names = field(default_factory=Names)
 
     @property
     def cost(self) -> float:
@@ -115,10 +109,10 @@ class UserReward(Reward):
         if out.max() < np.inf:
             return out
         t = int(np.argmin(out < np.inf))
-        fault, k_next = self._fault(k[states[t]], z[j], k[actions[t]], out[t]), k[actions[t]]
+        fault = self._fault(k[states[t]], z[j], k[actions[t]], out[t])
         raise InputError(
-            f"{self.name}: {fault} in {name_grid_state(k, z, j, states[t])}, for k_next = "
-            f"{k_next:g}; return a finite number, or -inf where infeasible"
+            f"{self.name}: {fault} in {self.names.pair(k, z, j, states[t], actions[t])}; return a "
+            "finite number, or -inf where infeasible"
         )
 
     def _kernels(self, k: Floats, z: Floats) -> _Assisted:
@@ -128,8 +122,8 @@ class UserReward(Reward):
         with _loading:
             if key not in _compiled:
                 _compiled[key] = compile_reward(function, *key)
-        named = list(inspect.signature(function.function).parameters.values())[3 + key[1] :]
-        values = tuple(self.params.get(p.name, p.default) for p in named)
+        named = function.parameters[3 + key[1] :]
+        values = tuple(writable(self.params.get(p.name, p.default)) for p in named)
         terms, kernels = _compiled[key]
         choices = 0.0 if self.choices is None else self.choices.copy()
         settle = partial(self._settle, k, z)
@@ -157,12 +151,18 @@ class UserReward(Reward):
         """Say how the function runs, and why it does not compile if it does not."""
         if self.in_python:
             return "interpreted", "compiled, it disagrees with Python"
-        key = self.digest, self.choices is None, *map(type, self.params.values())
+        key = self.digest, self.choices is None, *map(kind_of, self.params.values())
         plain(self.payload)  # code that may not run is refused, whatever this process has seen
         with _loading:
             if key not in _modes:
                 _modes[key] = self._try(k, z)
         return _modes[key]
+
+    def slowness(self, k: Floats, z: Floats) -> str | None:
+        mode, reason = self.mode(k, z)
+        how = "runs on numpy arrays" if mode == "vectorised" else "is called once per pair"
+        cost = f"so it {how}, some {SLOWDOWN[mode]} times slower"
+        return None if mode == "compiled" else f"the reward cannot be compiled ({reason}), {cost}"
 
     def on(self, k: Floats, z: Floats) -> GridReward:
         if (mode := self.mode(k, z)[0]) == "compiled":
@@ -177,11 +177,14 @@ class UserReward(Reward):
 
         return BatchReward(evaluate, len(k), SLOWDOWN[mode])
 
-    def audit(self, k: Floats, z: Floats, policy: Ints) -> None:
+    def audit(self, k: Floats, z: Floats, policy: Ints, share: float = 1.0) -> None:
         """Compare with Python: the policy's pairs, their neighbours, and pairs at random."""
         rng, fast = np.random.default_rng(0), self.on(k, z)
-        count = min(len(k), max(8, _AUDITED // (len(z) * len(self._each_choice()))))
-        for j, row in enumerate(policy):
+        calls = int(_AUDITED * share) // len(self._each_choice())
+        # Each shock costs a few calls of numpy, so a small share looks at only some of them.
+        shocks = rng.permutation(len(z))[: max(calls // 128, 1) if share < 1 else None]
+        count = min(len(k), max(8, calls // len(shocks)))
+        for j, row in zip(shocks.tolist(), (policy[j] for j in shocks), strict=True):
             own = np.linspace(0, len(k) - 1, count).round().astype(np.int32)
             some = own[::4]
             states = np.concatenate([own, some, some])
@@ -196,7 +199,7 @@ class UserReward(Reward):
                 ours = fast.at(j, states, actions.astype(np.int32))
             if (wrong := differences(ours, python)).any():
                 t = int(np.argmax(wrong))
-                place = f"{name_grid_state(k, z, j, states[t])}, for k_next = {k[actions[t]]:g}"
+                place = self.names.pair(k, z, j, states[t], actions[t])
                 if self.in_python or self.mode(k, z)[0] == "interpreted":
                     raise InputError(
                         f"{self.name}: gives {ours[t]:.12g} and then {python[t]:.12g} in {place}; "

@@ -14,8 +14,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from tasks.arrays import ROW_ROUNDOFF, Floats, Ints
-from tasks.chains.evaluation import Chain, Pace, csr_rows
-from tasks.chains.kernels import ROUNDINGS, Rows, expect, step_and_shift
+from tasks.chains.evaluation import Chain, csr_rows
+from tasks.chains.kernels import ROUNDINGS, Rows, expect
 from tasks.cuts import keep_violated
 from tasks.problem import Axes, Cuts, Problem, Searchable
 from tasks.table.kernels import best_pairs, largest_rewards, take_rows
@@ -107,13 +107,6 @@ class TableChain(Chain):
         )
         return out
 
-    def relax(self, reward: Floats, value: Floats, scale: Floats, tol: float) -> float:
-        pace = Pace(rate=0.85, window=6)  # any slower, and a Krylov method wins
-        while True:
-            change = step_and_shift(reward, self.expect(value), self.beta, scale, tol, value)
-            if change <= tol or not pace.keeps_up(change):
-                return change
-
     def build_matrix(self) -> csr_array:
         if isinstance(self.table.matrix, np.ndarray):
             return csr_array(self.table.matrix[self.pairs])
@@ -128,6 +121,9 @@ class TableProblem(Problem):
         self.n_pairs = len(table.reward)
         self.shape, self.modulus = (self.n_states,), float(table.beta * table.sums[1])
         self.roundings = min(int(np.diff(table.arrays[0]).max()), ROUNDINGS)
+
+    def __copy__(self) -> TableProblem:
+        return self  # it caches nothing that a solve should free
 
     @property
     def k(self) -> Floats:
@@ -144,9 +140,6 @@ class TableProblem(Problem):
     def worth_spreading(self, scans: bool) -> bool:
         # A table this large is better sent in blocks than as one task.
         return self.search_work(scans) > 2e7
-
-    def name_state(self, state: int) -> str:
-        return f"state {state}"
 
     def first_policy(self) -> Ints:
         policy = np.empty(self.n_states, np.int32)

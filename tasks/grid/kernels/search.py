@@ -8,32 +8,18 @@ Indices are cast to unsigned because numba otherwise tests each one for wrap-aro
 import math
 from typing import Any
 
-import numpy as np
 from numpy import uint64 as at
 
 from tasks.arrays import Floats, Ints
+from tasks.compile.argmax import DOUBT, NO_KEY, SHORTEST_VECTOR, TILE, key_of
 from tasks.compile.jit import inline, kernel
 from tasks.grid.kernels.utility import reward
-
-# Actions per vectorised pass: their keys stay in the fastest cache.
-TILE = 512
-DOUBT = -1
-# Fewer actions than this are quicker one by one.
-_SHORTEST_VECTOR = 20
-_NO_KEY = -(2**63)
 
 
 @inline
 def _worth(terms: Any, x: float, z: float, k: Floats, w: Floats, a: int) -> float:
     total = reward(terms, x, z, k[at(a)]) + w[at(a)]
     return total if total == total else math.inf
-
-
-@inline
-def _key(total: float) -> int:
-    """Map floats to integers in the same order: LLVM vectorises an integer maximum only."""
-    bits = int(np.float64(total + 0.0).view(np.int64))
-    return bits ^ ((bits >> 63) & (2**63 - 1))
 
 
 @inline
@@ -44,19 +30,19 @@ def _best_in(
     action = low
     if low == high:
         return action
-    if high - low < _SHORTEST_VECTOR:
+    if high - low < SHORTEST_VECTOR:
         best = -math.inf
         for a in range(low, high + 1):
             total = _worth(terms, x, z, k, w, a)
             action = a if total > best else action
             best = total if total > best else best
         return action if best < math.inf else DOUBT
-    best_key = _NO_KEY
+    best_key = NO_KEY
     for first in range(low, high + 1, TILE):
         length = min(TILE, high + 1 - first)
-        top = _NO_KEY
+        top = NO_KEY
         for t in range(length):
-            key = _key(_worth(terms, x, z, k, w, first + t))
+            key = key_of(reward(terms, x, z, k[at(first + t)]) + w[at(first + t)])
             keys[at(t)] = key
             top = max(top, key)
         if top > best_key:
@@ -64,7 +50,7 @@ def _best_in(
             for t in range(length):
                 offset = min(offset, t if keys[at(t)] == top else length)
             action = first + offset
-    return action if best_key < _key(math.inf) else DOUBT
+    return action if best_key < key_of(math.inf) else DOUBT
 
 
 @kernel
@@ -74,14 +60,14 @@ def scan(
     z: float,
     k: Floats,
     w: Floats,
-    start: int,
+    states: Ints,
     last: Ints,
     keys: Ints,
     action: Ints,
 ) -> None:
-    """Try actions 0..last[t] in state start + t, for every t."""
+    """Try actions 0..last[t] in states[t], for every t."""
     for t in range(len(last)):
-        action[t] = _best_in(terms, x[start + t], z, k, w, 0, last[t], keys)
+        action[t] = _best_in(terms, x[states[t]], z, k, w, 0, last[t], keys)
 
 
 @kernel

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 import bellmanlp as bl
 from tests.commands import call, rows
 from tests.oracles import random_mdp
+from tests.random_models import RICH, random_model
 
 PLOTS = [bl.plot_value, bl.plot_gap, bl.plot_policy, bl.plot_ergodic, bl.plot_convergence]
 
@@ -35,6 +36,32 @@ def test_plots_show_the_solutions_own_numbers(archive):
     ].get_data().values.sum() == pytest.approx(1)
     line = bl.plot_sweep(opened, "beta", "mean", Figure().subplots()).lines[0]
     np.testing.assert_array_equal(line.get_xydata(), opened.table()[["beta", "mean"]])
+
+
+def test_several_states_are_drawn_as_maps_and_slices():
+    solution = bl.solve(random_model(*RICH)[0])  # over y, x and a
+    y, mass = solution.model.shocks["y"][0], solution.ergodic().distributions[0]
+
+    def drawn(plot, **view):
+        return plot(solution, Figure().subplots(), **view)
+
+    ax = drawn(bl.plot_value, at={"y": y[0]})
+    assert (ax.get_xlabel(), ax.get_ylabel(), ax.get_title()) == ("x", "a", f"at y = {y[0]:.4g}")
+    np.testing.assert_array_equal(ax.collections[0].get_array(), solution.value[0].T)
+    np.testing.assert_allclose(drawn(bl.plot_ergodic).collections[0].get_array(), mass.sum(0).T)
+    line = drawn(bl.plot_policy, choice="u", x="x", at={"a": 1}).lines[1]
+    np.testing.assert_array_equal(line.get_ydata(), solution.choices["u"][1, :, 2])
+    for view in ({"x": "w"}, {"at": {"x": "low"}}, {"x": "a", "y": "a"}, {"choice": "v"}):
+        with pytest.raises(bl.InputError):
+            drawn(bl.plot_policy, **view)
+
+
+def test_a_horizon_is_drawn_by_period():
+    solution = bl.solve(bl.MDP(*random_mdp(0), 1.0, horizon=4))
+    lines = bl.plot_value(solution, Figure().subplots()).lines
+    assert [line.get_label() for line in lines] == [f"t = {t}" for t in range(4)]
+    ax = bl.plot_ergodic(solution, Figure().subplots(), initial=np.eye(12)[0])
+    np.testing.assert_allclose(ax.collections[0].get_array().sum(axis=0), 1)
 
 
 def test_a_report_is_self_contained_shows_failures_and_keeps_text_as_text(archive, tmp_path):

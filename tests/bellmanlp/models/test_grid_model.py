@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import bellmanlp as bl
+from tasks import claim
 from tasks.grid import problem as grid_problem, user_reward
 from tests.misread import adjusting
 from tests.oracles import assert_brackets, exact
@@ -153,9 +154,9 @@ def frictions(k, z, k_next, case=0, size=1e-4, at=2.0):
 
 @pytest.mark.parametrize("seed", range(42))
 def test_without_a_full_scan_no_false_claim_gives_a_wrong_bound(seed, monkeypatch):
-    monkeypatch.setattr(grid_problem, "_CHEAP_SCAN", 0)
+    monkeypatch.setattr(claim, "_CHEAP_SCAN", 0)
     monkeypatch.setattr(grid_problem, "_COARSE_POINTS", 2)
-    monkeypatch.setattr("tasks.grid.claim._ROW_WORK", 0)
+    monkeypatch.setattr(claim, "_ROW_WORK", 0)
     rng, kind = np.random.default_rng(seed), seed % 7
     params = {"case": kind, "size": 10 ** rng.uniform(-7, -2), "at": rng.uniform(1, 4)}
     model = bl.GridModel(

@@ -1,0 +1,92 @@
+"""Which part of a solution a plot shows: lines along one axis, or a map over two."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from bellmanlp import _checks as checks
+from tasks.arrays import Floats, Ints
+from tasks.errors import InputError, suggest
+from tasks.problem import Axes
+
+# About what the eye can tell apart in one panel.
+_LINES = 5
+
+
+def spaced(count: int, most: int) -> Ints:
+    """Return at most `most` evenly spaced indices, the first and the last among them."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(np.int64))
+
+
+class View:
+    """`x` runs across. `y` runs up a map; failing that, `by` tells lines apart."""
+
+    def __init__(self, axes: Axes, x: Any, y: Any, at: Any) -> None:
+        self.axes, sizes = axes, axes.sizes
+        if not isinstance(at, Mapping | None):
+            raise InputError(f'at: got {checks.shown(at)}; give levels by name, as in {{"z": 1.0}}')
+        #: The index that the user asked for along each of these axes.
+        self.fixed: dict[str, int] = {}
+        for name, level in (at or {}).items():
+            axis = self._axis("at", name)
+            levels = axes.levels[name][1] if name in axes.levels else self.levels(axis)
+            self.fixed[axis] = int(np.abs(levels - checks.number(f"at[{name!r}]", level)).argmin())
+        given = [None if v is None else self._axis(n, v) for n, v in (("x", x), ("y", y))]
+        if (x and given[0] == given[1]) or self.fixed.keys() & set(given):
+            raise InputError("x: x, y and at name one axis twice; name each once")
+        free = [axis for axis in sizes if axis not in (*self.fixed, *given)]
+        states = sorted(
+            (axis for axis in free if axis not in axes.exogenous), key=sizes.__getitem__
+        )
+        if not (x or free):
+            raise InputError("at: leaves nothing to draw; remove a name from it")
+        self.x = given[0] or (states.pop() if states else free[0])
+        self.y = given[1] or (states[-1] if not x and states and sizes[states[-1]] > 1 else None)
+        others = [axis for axis in free if axis != self.x]
+        self.by = None if self.y or not others else max(others, key=lambda axis: sizes[axis] > 1)
+
+    def _axis(self, field: str, name: Any) -> str:
+        known = {axis: axis for axis in self.axes.sizes} | {
+            variable: axis for variable, (axis, _) in self.axes.levels.items()
+        }
+        if not isinstance(name, str) or name not in known:
+            raise InputError(
+                f"{field}: {checks.shown(name)} is not an axis; {suggest(name, known)}"
+            )
+        return known[name]
+
+    def levels(self, axis: str) -> Floats:
+        own = self.axes.levels.get(axis)
+        return np.asarray(own[1] if own else range(self.axes.sizes[axis]), np.float64)
+
+    def label(self, axis: str, index: int) -> str:
+        own = {n: row[index] for n, (along, row) in self.axes.levels.items() if along == axis}
+        return ", ".join(f"{name} = {level:.4g}" for name, level in (own or {axis: index}).items())
+
+    def _indices(self, middles: bool) -> dict[str, int]:
+        rest = (axis for axis in self.axes.sizes if axis not in (self.x, self.y, self.by))
+        return {a: self.axes.sizes[a] // 2 for a in rest if middles} | self.fixed
+
+    def title(self, middles: bool = True) -> str:
+        listed = ", ".join(self.label(*pair) for pair in self._indices(middles).items())
+        return listed and f"at {listed}"
+
+    def table(self, array: np.ndarray, over: Callable[..., Any] | None = None) -> np.ndarray:
+        """Return rows by `y` or `by`, and columns by `x`.
+
+        Other axes that the user has not fixed are reduced by `over`, or else taken at their middle.
+        """
+        indices = self._indices(middles=over is None)
+        left = [axis for axis in self.axes.sizes if axis not in indices]
+        array = array[tuple(indices.get(axis, slice(None)) for axis in self.axes.sizes)]
+        shown = [axis for axis in (self.y or self.by, self.x) if axis]
+        array = np.moveaxis(array, [left.index(axis) for axis in shown], range(len(shown)))
+        if over and array.ndim > len(shown):
+            array = over(array, axis=tuple(range(len(shown), array.ndim)))
+        return np.atleast_2d(array)
+
+    def lines(self) -> Iterator[tuple[int, str | None]]:
+        """Yield the row and the label of each line to draw."""
+        for row in spaced(self.axes.sizes[self.by] if self.by else 1, _LINES).tolist():
+            yield row, self.by and self.label(self.by, row)

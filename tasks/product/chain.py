@@ -1,0 +1,180 @@
+"""The Markov chain of a policy: its lotteries over grid points, and then the shocks.
+
+Only the policy's own rows are kept, a batch of states at a time. Those that do not fit in
+memory are worked out again whenever they are needed.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import reduce
+
+import numpy as np
+from scipy import sparse
+
+from tasks.arrays import Floats, Ints, indices
+from tasks.chains import kernels
+from tasks.chains.evaluation import Chain, Operator, Sweeper
+from tasks.chains.kernels import Rows
+from tasks.errors import SolverError
+from tasks.product.evaluator import Evaluator
+from tasks.threads import memory_limit, over_spans
+
+# States per batch: enough to hide a call's overhead, and few enough to share out among threads.
+_BATCH = 2**13
+# Past this many entries, working on the whole matrix costs more than doing without it.
+_WORTH_A_MATRIX = 2e7
+# Steps in which a search for the only recurrent class must end, or give way to the matrix.
+_MOST_STEPS = 300
+
+
+def spare_bytes(n_states: int) -> float:
+    """Return what one chain's rows may take. The bounds can need two chains at once."""
+    return (memory_limit() - 200 * n_states) / 4
+
+
+def through_shocks(matrices: list[Floats], value: Floats, threads: int) -> Floats:
+    """Apply each shock's matrix along its own axis."""
+    before = 1
+    for matrix in matrices:
+        rows = value.reshape(before, len(matrix), -1)
+        out = np.empty_like(rows)
+
+        def columns(start: int, stop: int) -> None:
+            for own, mixed in zip(rows, out, strict=True):  # noqa: B023
+                kernels.mix(matrix, own, start, stop, mixed)  # noqa: B023
+
+        over_spans(columns, 0, rows.shape[2], rows.size * (1 + len(matrix) / 8), threads)
+        value, before = out, before * len(matrix)
+    return value.reshape(-1)
+
+
+def with_shocks(rows: Rows, matrices: list[Floats], n_x: int) -> sparse.csr_array:
+    """Turn rows over `w` into rows over the next states."""
+    shocks = sparse.csr_array(reduce(sparse.kron, map(sparse.csr_array, matrices)))
+    size = shocks.shape[0] * n_x
+    moves = sparse.csr_array(rows[::-1], shape=(len(rows[0]) - 1, size))
+    used, columns = np.unique(moves.indices, return_inverse=True)
+    onward = shocks[used // n_x]
+    targets = onward.indices.astype(np.int64) * n_x + np.repeat(used % n_x, np.diff(onward.indptr))
+    onward = sparse.csr_array((onward.data, targets, onward.indptr), shape=(len(used), size))
+    narrow = sparse.csr_array((moves.data, columns, moves.indptr), (moves.shape[0], len(used)))
+    matrix = narrow @ onward
+    matrix.eliminate_zeros()
+    return matrix
+
+
+class ProductChain(Chain):
+    def __init__(
+        self, evaluator: Evaluator, policy: Ints, shocks: list[Floats], beta: float, threads: int
+    ) -> None:
+        self.evaluator, self.policy, self.shocks = evaluator, policy, shocks
+        self.beta, self.threads, self.n_states = beta, threads, len(policy)
+        self.discounted = [beta * shocks[0], *shocks[1:]]
+        self.batches = [
+            slice(first, min(first + _BATCH, len(policy)))
+            for first in range(0, len(policy), _BATCH)
+        ]
+        self.share = spare_bytes(self.n_states) / len(self.batches)
+        #: By batch: the policy that the rows are for, and the rows.
+        self.kept: dict[int, tuple[Ints, Rows]] = {}
+        self.entries = np.zeros(len(self.batches))
+        self.order = np.arange(_BATCH)
+
+    def policy_changed(self) -> None:
+        super().policy_changed()
+        self.kept = {
+            number: (policy, rows)
+            for number, (policy, rows) in self.kept.items()
+            if np.array_equal(policy, self.policy[self.batches[number]])
+        }
+
+    def _rows(self, number: int) -> Rows:
+        if number in self.kept:
+            return self.kept[number][1]
+        own = self.batches[number]
+        rows = self.evaluator.rows(indices(own), self.policy[own])[0]
+        self.entries[number] = len(rows[2])
+        if sum(array.nbytes for array in rows) <= self.share:
+            self.kept[number] = self.policy[own].copy(), rows
+        return rows
+
+    def expect(self, value: Floats) -> Floats:
+        w, out = through_shocks(self.discounted, value, self.threads), np.empty(self.n_states)
+
+        def span(first: int, stop: int) -> None:
+            for number in range(first, stop):
+                own = out[self.batches[number]]
+                kernels.expect(self._rows(number), self.order, 1.0, w, 0, len(own), own)
+
+        missing = (len(self.batches) - len(self.kept)) * _BATCH * 50
+        over_spans(span, 0, len(self.batches), self.entries.sum() + missing, self.threads)
+        return out
+
+    def push(self, mass: Floats) -> Floats:
+        moved = np.zeros(self.n_states)
+        for number, own in enumerate(self.batches):
+            kernels.push(self._rows(number), np.require(mass[own], None, "W"), moved)
+        return through_shocks([matrix.T.copy() for matrix in self.shocks], moved, self.threads)
+
+    @property
+    def _size(self) -> float:
+        """About how many entries the matrix has."""
+        if not self.entries.all():
+            self.expect(np.zeros(self.n_states))
+        return self.entries.sum() * math.prod(np.count_nonzero(m) / len(m) for m in self.shocks)
+
+    def build_matrix(self) -> sparse.csr_array:
+        if 40 * self._size > memory_limit():  # the factor covers a copy, and its transpose
+            raise SolverError(
+                f"this needs the policy's whole transition matrix, whose {self._size:.2g} entries "
+                "do not fit in memory; use fewer grid points"
+            )
+        n_x = self.evaluator.plan.n_x
+        parts = [with_shocks(self._rows(n), self.shocks, n_x) for n in range(len(self.batches))]
+        return sparse.csr_array(sparse.vstack(parts, format="csr"))
+
+    def preconditioner(self) -> Operator:
+        # Sweeps of the matrix take one thread, and cost more than the steps that they save.
+        return super().preconditioner() if self.beta > 0.995 and self._small else lambda x: x
+
+    @property
+    def _small(self) -> bool:
+        return self._size <= _WORTH_A_MATRIX
+
+    def factorises_cheaply(self) -> bool:
+        return self.n_states <= 1500
+
+    @property
+    def may_factorise(self) -> bool:
+        return self._small
+
+    def _closure(self, step: Callable[[Floats], Floats], seed: int) -> np.ndarray | None:
+        marks = np.zeros(self.n_states, bool)
+        marks[seed] = True
+        for _ in range(_MOST_STEPS):
+            if not (new := (step(1.0 * marks) > 0) & ~marks).any():
+                return marks
+            marks |= new
+        return None
+
+    def recurrent_classes(self) -> Ints:
+        """If every state can reach one state, then what that state reaches is the only class."""
+        if not self._small and self.beta:
+            mass = reduce(lambda mass, _: self.push(mass), range(20), np.ones(self.n_states))
+            ancestors = self._closure(self.expect, seed := int(mass.argmax()))
+            everyone = ancestors is not None and ancestors.all()
+            if everyone and (reached := self._closure(self.push, seed)) is not None:
+                return np.subtract(reached, 1, dtype=np.int32)
+        return super().recurrent_classes()
+
+    def mass_sweeper(self, recurrent: np.ndarray) -> Sweeper:
+        if self._small:
+            return super().mass_sweeper(recurrent)
+
+        def steps(mass: Floats) -> Iterator[float]:
+            while True:  # leaving a tenth in place makes a periodic chain settle too
+                moved = 0.9 * self.push(mass) + 0.1 * mass
+                change, mass[:] = kernels.distance(moved, mass), moved
+                yield change
+
+        return steps

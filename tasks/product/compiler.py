@@ -1,0 +1,159 @@
+"""Compiling a model's functions into the kernels, once whatever its grids and parameters.
+
+The names of the arguments say what depends on what. From them this writes the few small
+functions, and the flags, that `tasks.product.kernels` leaves open.
+"""
+
+import hashlib
+import math
+import threading
+import types
+from typing import Any, NamedTuple
+
+from tasks.arrays import Ints, writable
+from tasks.compile.argmax import SHORTEST_VECTOR
+from tasks.compile.functions import can_be_cached, compiled
+from tasks.compile.jit import Kernel, inline, specialised
+from tasks.compile.plain import plain
+from tasks.compile.wired import Wired
+from tasks.product import kernels
+from tasks.product.blueprint import Blueprint, Motion, over_product
+from tasks.product.placing import place, ruler
+
+
+class Kernels(NamedTuple):
+    best: Kernel
+    bisect: Kernel
+    rows: Kernel
+
+
+class _Writer:
+    """Gathers `values`, and writes source that reads them as v[0], v[1], ..."""
+
+    def __init__(self, plan: Blueprint, possible: Ints) -> None:
+        self.plan, self.values, self.lines = plan, list[Any](), list[str]()
+        self.variables = {name: f"here[{n}]" for n, name in enumerate(plan.axes.levels)}
+        choices = over_product([{name: plan.choices[name]} for name in plan.order])
+        self.variables |= {name: f"{self.hold(table)}[at(c)]" for name, table in choices.items()}
+        events = over_product([event.levels for event in plan.events])
+        self.variables |= {n: f"{self.hold(row[possible])}[at(e)]" for n, row in events.items()}
+
+    def hold(self, value: Any) -> str:
+        self.values.append(writable(value))
+        return f"v[{len(self.values) - 1}]"
+
+    def call(self, function: Wired) -> str:
+        sources = self.variables | {n: self.hold(x) for n, x in function.constants().items()}
+        number = self.plan.functions.index(function)
+        return f"function_{number}({', '.join(sources[name] for name in function.arguments)})"
+
+    def define(self, name: str, body: list[str], failure: str) -> None:
+        self.lines += [f"def {name}(v, here, c, e):", "    try:"]
+        self.lines += [f"        {line}" for line in body]
+        self.lines += ["    except Exception:", f"        return {failure}"]
+
+    def state_of(self) -> None:
+        plan, places = self.plan, {}
+        self.lines += ["def state_of(v, state):", "    rest = at(state)"]
+        for n, (axis, size) in reversed(list(enumerate(plan.axes.sizes.items()))):
+            count, places[axis] = f"at({self.hold(size)})", f"i{n}"
+            self.lines.append(
+                f"    i{n}, rest = rest % {count}, rest // {count}" if n else "    i0 = rest"
+            )
+        levels = (f"{self.hold(x)}[{places[axis]}]" for axis, x in plan.axes.levels.values())
+        self.lines.append(f"    return ({', '.join(levels)},)")
+
+    def reward(self) -> None:
+        (reward, *costs), weights = self.plan.payoffs, self.plan.weights
+        body = [f"total = 1.0 * {self.call(reward)}"]
+        if costs:
+            body += ["if total == -math.inf:", "    return total"]
+            terms = [f"{self.hold(weights[0])} * total"]
+            terms += [
+                f"{self.hold(p)} * {self.call(f)}" for p, f in zip(weights[1:], costs, strict=True)
+            ]
+            body += [
+                f"total = {' + '.join(terms)}",
+                "total = total if total > -math.inf else math.nan",
+            ]
+        self.define("reward", [*body, "return total"], "math.nan")
+
+    def chance(self) -> None:
+        body = ["total = 1.0"]
+        for function in self.plan.varying_chances:
+            body += [f"p = {self.call(function)}", "total *= p if p >= 0 else math.nan"]
+        self.define("chance", [*body, "return total"], "math.nan")
+
+    def motions(self, name: str, motions: list[Motion]) -> None:
+        body, sides = ["corner = report = 0"], []
+        for number, motion in enumerate(motions):
+            moved = [f"x{number}_{n}" for n in range(len(motion.states))]
+            targets = ", ".join(moved) + "," * motion.returns_tuple
+            body.append(f"{targets} = {self.call(motion.function)}")
+            for x, state in zip(moved, motion.states, strict=True):
+                stride = self.hold(self.plan.strides[state])
+                grid = self.hold(ruler(self.plan.states[state]))
+                body.append(f"i, {x}_share, flag = place({x} + 0, {grid})")
+                body.append(f"corner, report = corner + i * {stride}, report | flag")
+                sides.append(f"({x}_share, {stride})")
+        nothing = f"(0.0, {self.hold(0)}), "
+        body.append(f"return corner, ({', '.join(sides) + ',' if sides else nothing}), report")
+        self.define(name, body, f"0, ({nothing * max(len(sides), 1)}), {kernels.FAULTY}")
+
+    def flags(self, settled: list[Motion]) -> None:
+        plan = self.plan
+        flags = {
+            "REWARD_BY_EVENT": any(map(plan.takes_event, plan.payoffs)),
+            "SETTLED_BY_EVENT": any(plan.takes_event(m.function) for m in settled),
+            "DECIDED_BY_EVENT": any(plan.takes_event(m.function) for m in plan.decided),
+            "MANY_EVENTS": plan.n_events >= SHORTEST_VECTOR,
+            "CHANCE_BY_STATE": bool(plan.varying_chances),
+            "CHANCE_BY_CHOICE": any(map(plan.takes_choice, plan.varying_chances)),
+            "CONSECUTIVE": [plan.chosen[name] for name in plan.inner]
+            == list(plan.states)[len(plan.states) - len(plan.inner) :],
+        }
+        self.lines += [f"{name} = {flag}" for name, flag in flags.items()]
+
+
+def _compile(source: str, functions: list[Wired], key: str) -> Kernels:
+    names = {**vars(kernels), "math": math, "place": place}
+    names |= {
+        f"function_{n}": compiled(plain(f.payload), f.digest) for n, f in enumerate(functions)
+    }
+    exec(compile(source, "<wiring>", "exec"), names)
+    lasting = all(can_be_cached(plain(function.payload)) for function in functions)
+    for name, value in names.items():
+        if isinstance(value, types.FunctionType) and value.__module__ == kernels.__name__:
+            twin = types.FunctionType(value.__code__, names, name)
+            twin.__qualname__ = f"{name}_{key}"  # cached code is linked by name
+            if name in Kernels._fields:
+                names[name] = specialised(twin, key if lasting else None)
+            else:
+                names[name] = inline(twin)
+    return Kernels(*(names[name] for name in Kernels._fields))
+
+
+_compiling = threading.Lock()
+_compiled: dict[str, Kernels] = {}
+
+
+def kernels_for(plan: Blueprint, possible: Ints) -> tuple[str, Kernels, tuple[Any, ...]]:
+    """Return a key for the compiled code, the kernels, and the values that they read.
+
+    They see only the `possible` combinations of events.
+    """
+    writer = _Writer(plan, possible)
+    settled = [motion for motion in plan.motions if motion not in plan.decided]
+    writer.state_of()
+    writer.reward()
+    writer.chance()
+    writer.motions("settled", settled)
+    writer.motions("decided", plan.decided)
+    writer.flags(settled)
+    source = "\n".join(writer.lines)
+    text = source + "".join(function.digest for function in plan.functions)
+    key = hashlib.sha256(text.encode()).hexdigest()[:24]
+    with _compiling:
+        if key not in _compiled:
+            _compiled[key] = _compile(source, plan.functions, key)
+    return key, _compiled[key], tuple(writer.values)
