@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tasks.arrays import Floats, Ints, indices
+from tasks.arrays import Flags, Floats, Ints, indices
+from tasks.compile.jit import kernel
 from tasks.errors import FalseClaim, InputError, Mistrust
 from tasks.problem import Audit, Problem
 from tasks.threads import over_spans
@@ -24,6 +25,7 @@ _CLOSE_LOOK = 128
 _ROW_WORK = 4
 # A difference of differences is exact to far less than this share of the terms in it.
 _NOISE = 1e-11
+_FALLS, _RISES, _STAYS = 1, 2, 4
 
 
 class Lines(NamedTuple):
@@ -87,16 +89,30 @@ def _crossing(lines: Lines, upper: Floats, states: Ints, low: Ints, high: Ints) 
     return states[(totals[1] + totals[2] > totals[0] + totals[3] + _NOISE * size) & ~penalty]
 
 
+@kernel
+def _mark(policy: Ints, stride: int, marks: Flags) -> None:
+    """Mark where the policy falls, rises by more than two, or stays put. Rows hold whole lines."""
+    n = policy.shape[1] // stride
+    for row in range(len(policy)):
+        for i in range(n):
+            for s in range(i * stride, (i + 1) * stride):
+                own = policy[row, s]
+                step = policy[row, s + stride] - own if i < n - 1 else 0
+                stays = own == i or (own >= n and own % n == i)
+                marks[row, s] = _FALLS * (step < 0) + _RISES * (step > 2) + _STAYS * stays
+
+
 def _failures(lines: Lines, n_actions: int, answer: Audit) -> Ints:
     policy, upper, (_, n, stride, *_) = answer.policy, answer.upper, lines
     size, most = len(policy), max(len(policy) // _CLOSE_LOOK, 64)
-    grid = policy.reshape(-1, n, stride)
-    steps = np.diff(grid, axis=1, append=grid[:, -1:]).reshape(-1)
-    falls = _some(np.flatnonzero(steps < 0), most)
-    jumps = _some(np.flatnonzero(steps > 2 + min(steps.max(), n) // 2), most // 4)
-    staying = (grid if n == n_actions else grid % n) == np.arange(n, dtype=np.int32)[:, None]
+    marks = np.zeros(size, np.uint8)
+    _mark(policy.reshape(-1, n * stride), stride, marks.reshape(-1, n * stride))
+    marked = np.flatnonzero(marks)
+    falls, rises, stays = (marked[marks[marked] & bit > 0] for bit in (_FALLS, _RISES, _STAYS))
+    steps = policy[rises + stride] - policy[rises]
+    jumps = _some(rises[steps > 2 + min(steps.max(initial=0), n) // 2], most // 4)
+    falls, stays = _some(falls, most), _some(stays, most // 4)
     spread = np.linspace(0, size - 1, min(size, most)).astype(np.int64)
-    stays = _some(np.flatnonzero(staying), most // 4)
     close = np.unique(np.concatenate([spread, jumps, jumps + stride, stays]))
     own = policy[close]
     beside = [policy.take(close + way, mode="clip") for way in (-stride, stride)]

@@ -304,7 +304,9 @@ class GridProblem(Problem):
         mix(self.discounted, ahead.reshape(self.shape), 0, n_k, w)
 
         def worth(states: Ints, actions: Ints) -> tuple[Floats, Floats]:
-            rewards = self.rewards(states, actions)
+            rewards, first = self.rewards(states, actions), states[0] // n_k if len(states) else 0
+            if len(states) and states[-1] // n_k == first:
+                return rewards, rewards + w[first].take(actions)
             return rewards, rewards + w.take(states // n_k * n_k + actions)
 
         def best(states: Ints) -> Floats:
