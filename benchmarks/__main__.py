@@ -10,7 +10,7 @@ import psutil
 
 from storage.provenance import environment
 
-SECTIONS = ("peers", "scale", "models", "methods", "parallel", "commands")
+SECTIONS = ("peers", "scale", "calibrations", "models", "methods", "parallel", "commands")
 
 _PREFACE = """# Benchmarks
 

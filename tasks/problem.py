@@ -76,7 +76,7 @@ class Basis:
 
     @classmethod
     def first(cls, problem: Problem) -> Basis:
-        policy = problem.first_policy()
+        policy = problem.first_guess()
         earned = problem.policy_rewards(policy)
         with np.errstate(over="ignore"):
             return cls(earned / (1 - problem.beta), policy, earned)
@@ -168,6 +168,8 @@ class Problem(Searchable):
     #: Whether `search_nearby` can find anything, and whether `sweep_with_pivots` works.
     climbs: bool = False
     pivots_in_sweeps: bool = False
+    #: Whether `sweep_with_pivots` works, but pays only once plain steps have proved slow.
+    pivots_when_slow: bool = False
     #: Whether this is a `coarser` copy.
     is_coarse: bool = False
     #: The length of a finite horizon, or 0.
@@ -242,6 +244,15 @@ class Problem(Searchable):
     def search_work(self, exhaustive: bool) -> float:
         """Estimate the reward evaluations in one search of all states."""
 
+    @property
+    def round_work(self) -> float:
+        """Estimate, in the same units, the work of solving for one policy."""
+        return 1000.0 * self.n_states + 2e5
+
+    def first_guess(self) -> Ints:
+        """Return a feasible policy to start from, which may take more work than `first_policy`."""
+        return self.first_policy()
+
     def name_state(self, state: int) -> str:
         return self.axes.name(int(state))
 
@@ -277,7 +288,7 @@ class Problem(Searchable):
     def sweep_with_pivots(self, basis: Candidate, neighbours: Floats, tol: float) -> float:
         """Improve a policy and its value together; return the last relative change.
 
-        `neighbours` is (2, n_states): the rewards either side of each action, NaN if unknown.
+        On a grid, `neighbours` is (2, n_states): the rewards either side of each action, or NaN.
         """
         raise NotImplementedError
 

@@ -5,9 +5,9 @@ Results never depend on how many threads there are.
 
 import os
 import resource
-import threading
+from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from functools import cache
 from itertools import pairwise
@@ -21,10 +21,9 @@ Span = tuple[int, int]
 
 # Work is counted in reward evaluations, about a nanosecond each. Less than this is done
 # before a second thread has woken up.
-WORTH_A_THREAD = 150_000
+WORTH_A_THREAD = 400_000
 # Pieces no longer than this let Ctrl-C through within a second or so.
 LONGEST_PIECE = 5e8
-_NAME = "bellmanlp-kernels"
 
 
 def allowed_cpus() -> int:
@@ -43,7 +42,7 @@ def split(start: int, stop: int, pieces: int) -> list[Span]:
 @cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     # Keyed by process, since a forked child inherits a pool but none of its threads.
-    return ThreadPoolExecutor(threads, thread_name_prefix=_NAME)
+    return ThreadPoolExecutor(threads, thread_name_prefix="bellmanlp")
 
 
 def over_spans(
@@ -52,13 +51,29 @@ def over_spans(
     """Call `function(start, stop)` on consecutive spans of a range; return results in order."""
     if work < 2 * WORTH_A_THREAD:
         return [function(start, stop)]
-    # A thread of the pool that waited for the others could wait for ever.
-    nested = threading.current_thread().name.startswith(_NAME)
-    threads = 1 if nested else min(threads, int(work // WORTH_A_THREAD))
+    threads = min(threads, int(work // WORTH_A_THREAD))
     spans = split(start, stop, threads * (1 + int(work / threads / LONGEST_PIECE)))
-    if threads == 1:
-        return [function(*span) for span in spans]
-    return list(_pool(threads, os.getpid()).map(lambda span: function(*span), spans))
+    waiting, results, errors = deque(range(len(spans))), dict[int, T](), dict[int, Exception]()
+
+    def take_spans() -> None:
+        with suppress(IndexError):
+            while not errors:
+                number = waiting.popleft()
+                try:
+                    results[number] = function(*spans[number])
+                except Exception as error:
+                    errors[number] = error
+
+    # This thread works too, so a helper that wakes late, or is busy, holds nothing up.
+    helpers = [_pool(threads - 1, os.getpid()).submit(take_spans) for _ in range(threads - 1)]
+    try:
+        take_spans()
+    finally:
+        waiting.clear()
+    wait([helper for helper in helpers if not helper.cancel()])
+    if errors:
+        raise errors[min(errors)]
+    return [results[number] for number in range(len(spans))]
 
 
 @cache

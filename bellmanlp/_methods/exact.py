@@ -18,7 +18,8 @@ class Auto(Method):
     _kind: ClassVar[str] = "auto"
 
     def _plan(self, problem: Problem) -> Plan:
-        return ExactPlan()
+        # Where the reward may be anything, a few coarse points can mislead more than they save.
+        return ExactPlan(coarse_to_fine=problem.monotone or problem.n_states > 4000)
 
 
 @dataclass(frozen=True, kw_only=True)

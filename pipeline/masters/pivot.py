@@ -14,6 +14,8 @@ from tasks.problem import Basis, Candidate, Cuts, Problem
 
 # A basis that is about to change is solved only to this share of the last violation.
 _LOOSENESS = 0.03
+# A residual adds up over the periods, so past a horizon of this many it must be smaller still.
+_PERIODS = 20
 # Rounds in which only errors of evaluation are chased, before the threshold starts to rise.
 _PATIENCE = 12
 # Once no more than this share of states changes action, the next basis is probably the last.
@@ -21,7 +23,7 @@ _NEARLY_DONE = 0.003
 # A coarse grid is solved to this residual over n_k squared.
 _ROUGH = 0.1
 # After this many, a search of every state does more good than further local pivots.
-_MOST_RESTARTS = 3
+_MOST_RESTARTS = 12
 
 
 class PivotMaster:
@@ -52,12 +54,17 @@ class PivotMaster:
         """Whether the basis is solved as well as it will be."""
         return self.accuracy <= self.target
 
+    def rescale(self, fresh: bool) -> None:
+        self.scale = scale_of(self.chain, self.earned, self.value, self.scale, fresh)
+
     def solve(self) -> None:
-        self.scale = scale_of(self.chain, self.earned, self.value, self.scale)
+        self.rescale(fresh=(aimed := self.tight) and not self.problem.is_coarse)
         residual = evaluate(
             self.chain, self.earned, self.value, self.scale, self.accuracy, self.problem.roundoff
         )
         self.accuracy = min(self.accuracy, residual)
+        if self.tight and not aimed and self.scale is not self.value:
+            PivotMaster.solve(self)  # by the right scale, which may be smaller
 
     def new_among(self, cuts: Cuts) -> Cuts:
         """Drop the cuts that are in the basis already, or violated by round-off alone."""
@@ -76,6 +83,7 @@ class PivotMaster:
         self._pivots += 1
         # Shrinking the share makes sure that loose solves cannot cycle.
         share = _LOOSENESS * 0.9 ** max(self._pivots - 8, 0)
+        share *= min(_PERIODS * (1 - self.problem.modulus), 1.0)
         self.accuracy = max(share * min(self._violation, 1.0), self.target)
         if cuts.size <= _NEARLY_DONE * self.problem.n_states:  # spare a search that finds nothing
             self.accuracy = self.target
@@ -95,6 +103,31 @@ class PivotMaster:
 
     def snapshot(self) -> Snapshot:
         return Basis(self.value, self.policy, self.earned).snapshot()
+
+
+class ImpatientMaster(PivotMaster):
+    """Where plain steps are slow, it pivots inside Gauss-Seidel sweeps before it solves in earnest.
+
+    If news must cross a long chain of states, most bases on the way are not worth solving.
+    """
+
+    def solve(self) -> None:
+        if not self.chain.slow:
+            self.rescale(fresh=False)
+            before = self.value.copy()
+            change = self.chain.relax(self.earned, self.value, self.scale, self.accuracy)
+            if change > max(self.accuracy, self.problem.roundoff):
+                self.chain.slow, self.value[:] = True, before  # sweeps do best from below
+            elif not self.tight:
+                return
+        if self.chain.slow:
+            self.rescale(fresh=False)
+            if (
+                self.problem.sweep_with_pivots(self.candidate, np.empty(0), self.target)
+                <= self.target
+            ):
+                self.accuracy = self.target
+        super().solve()
 
 
 class SweepingMaster(PivotMaster):
@@ -121,14 +154,14 @@ class SweepingMaster(PivotMaster):
         neighbours, self._neighbours = self._neighbours, None
         if neighbours is None:
             neighbours = np.full((2, self.problem.n_states), np.nan)
-        for _ in range(_MOST_RESTARTS):
+        for _ in range(_MOST_RESTARTS if self.problem.monotone else 2):
             self.accuracy = self.target
-            self.scale = scale_of(self.chain, self.earned, self.value, self.scale)
+            self.rescale(fresh=False)
             change = self.problem.sweep_with_pivots(self.candidate, neighbours, self.accuracy)
             if change <= max(self.accuracy, self.threshold):
-                self.scale = scale_of(self.chain, self.earned, self.value, self.scale)
+                self.rescale(fresh=not self.problem.is_coarse)
                 return
             # The sweeps are slow here: solve for the policy that they reached, and try again.
-            self.accuracy = max(_LOOSENESS**2 * min(change, 1.0), self.target)
+            self.accuracy = max(_LOOSENESS * min(change, 1.0), self.target)
             super().solve()
             self.run.check_stop()

@@ -2,11 +2,16 @@
 
 import sys
 
+import numpy as np
+
 from pipeline.masters.pivot import PivotMaster
 from pipeline.solve.context import Run
 from tasks.chains.evaluation import scale_of
 from tasks.chains.kernels import largest_ratio
 from tasks.problem import EVERY_STATE, Basis, Cuts, Problem
+
+# A shift is wrong if rows do not sum to one. The bounds then fail, and steps must do the work.
+_MOST_SHIFTS = 3
 
 
 class ValueIterator(PivotMaster):
@@ -16,10 +21,11 @@ class ValueIterator(PivotMaster):
         self.climbing, self.most_rounds = early_stop, sys.maxsize
         self.accuracy = run.settings.tol * (1 - problem.modulus) / 4
         self._next, self._violation, self._best, self._stalled = self.value, float("inf"), 1e300, 0
+        self._shifts = 0
 
     def solve(self) -> None:
         self.value = self._next
-        self.scale = scale_of(self.chain, self.earned, self.value, None)
+        self.scale = scale_of(self.chain, self.earned, self.value, None, fresh=False)
 
     def search(self) -> Cuts:
         if self.climbing:
@@ -43,10 +49,23 @@ class ValueIterator(PivotMaster):
         stuck = self._stalled > 10 / (1 - self.problem.modulus)
         return self._violation <= self.problem.roundoff / 4 or stuck
 
+    def _within_bounds(self) -> bool:
+        """If every state changes alike, the rest of the way is a constant (MacQueen): go there."""
+        change, beta = self._next - self.value, self.problem.beta
+        low, high = float(change.min()), float(change.max())
+        shift = (low + high) / 2 / (1 - beta)
+        size = np.abs(self.value + shift).min()
+        if high - low > self.accuracy * size or self._shifts > _MOST_SHIFTS:
+            return False
+        self.value, self._next = self.value + shift, self._next + beta * shift
+        self._shifts += 1
+        return True
+
     def is_optimal(self, cuts: Cuts) -> bool:
-        if self._violation > self.accuracy and not self.exhausted:
+        if self._violation > self.accuracy and not (self.exhausted or self._within_bounds()):
             return False
         if not self.climbing:
+            self.rescale(fresh=True)
             return True
         self.climbing, self._best, self._stalled = False, 1e300, 0
         return False

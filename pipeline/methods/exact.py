@@ -9,7 +9,7 @@ from typing import Literal, cast
 
 import numpy as np
 
-from pipeline.masters.pivot import PivotMaster, SweepingMaster
+from pipeline.masters.pivot import ImpatientMaster, PivotMaster, SweepingMaster
 from pipeline.masters.value_iteration import ValueIterator
 from pipeline.methods.backward import solve_backward
 from pipeline.methods.plan import Plan
@@ -25,6 +25,8 @@ from tasks.problem import Basis, Cuts, Problem
 _LADDERS = {"highs": (2, 16), "step": (2, 16), "pivot": (4, 48)}
 # Climbing from a cold start on a finer grid than this costs as much as trying every action.
 _SHORT_CLIMB = 256
+# A search of every action that costs fewer rounds than this is not worth putting off.
+_CHEAP_SEARCH = 4
 # Past these HiGHS takes hours.
 _MOST_ROWS, _MOST_HIGHS_STATES = 10_000_000, 150_000
 
@@ -67,21 +69,30 @@ class ExactPlan(Plan):
 class _Search:
     """Cheap candidates near the basis first, so that searches of every action only certify."""
 
-    def __init__(self, master: PivotMaster, nearby: bool) -> None:
-        self.master, self.nearby = master, nearby
+    def __init__(self, master: PivotMaster, nearby: int) -> None:
+        """At most `nearby` rounds in a row make do with those."""
+        self.master, self.nearby, self.left = master, nearby, nearby
         #: What a search of every action found for the master's present value.
         self.violated: Cuts | None = None
 
     def __call__(self) -> Cuts:
         master, problem, self.violated = self.master, self.master.problem, None
-        if self.nearby and problem.climbs:
+        if self.left and problem.climbs:
+            self.left -= 1
             cuts = problem.search_nearby(master.candidate, master.threshold, master.run.threads)
             if not master.is_optimal(cuts):
                 return cuts
+        self.left = self.nearby
         self.violated = master.run.search(
             problem, master.value, max(2 * master.target, problem.threshold)
         )
         return master.new_among(self.violated) if self.violated.size else self.violated
+
+
+def _nearby_rounds(problem: Problem) -> int:
+    """Climbing can be slow to cross a valley, so it may cost only what a few full searches do."""
+    rounds = problem.search_work(True) / problem.round_work
+    return problem.n_states if problem.concave else int(3 * rounds) * (rounds >= _CHEAP_SEARCH)
 
 
 def _ladder(problem: Problem, plan: ExactPlan) -> list[Problem]:
@@ -131,15 +142,18 @@ def _solve_grid(
         if plan.every_row:
             seeds = Cuts.join(list(problem.feasible_pairs()))
         master = HighsMaster(problem, basis, run, seeds=seeds, keep_rows=plan.every_row)
-        search = _Search(master, nearby=False)
+        search = _Search(master, nearby=0)
     else:
         scans = run.settings.scans(problem)
-        climbs = refined or scans or problem.shape[-1] <= _SHORT_CLIMB
-        if climbs and problem.pivots_in_sweeps:
+        nearby = scans * _nearby_rounds(problem)
+        climbs = nearby > 0 if scans else refined or problem.shape[-1] <= _SHORT_CLIMB
+        if problem.pivots_when_slow:
+            master = ImpatientMaster(problem, basis, run)
+        elif climbs and problem.pivots_in_sweeps:
             master = SweepingMaster(problem, basis, run, rough=problem.is_coarse, cold=not refined)
         else:
             master = PivotMaster(problem, basis, run, rough=problem.is_coarse)
-        search = _Search(master, nearby=scans)
+        search = _Search(master, nearby)
     optimal = generate(master, search, run)
     return master, optimal, search.violated if optimal else None
 
@@ -147,6 +161,7 @@ def _solve_grid(
 def _certify(master: PivotMaster, optimal: bool, violated: Cuts | None) -> Bounds:
     if not optimal:  # the basis has changed since it was last solved
         master.solve()
+        master.rescale(fresh=True)
     return certify(master.problem, master.run, master.candidate, violated, sharpen=optimal)
 
 

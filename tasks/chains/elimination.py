@@ -5,6 +5,8 @@ It never subtracts, so it is accurate in every entry however nearly reducible th
 
 import math
 
+import numpy as np
+
 from tasks.arrays import Floats, Ints
 from tasks.compile.jit import kernel
 
@@ -38,10 +40,29 @@ def eliminate(band: Floats, first: Ints, mantissa: Floats, exponent: Ints) -> No
         low = max(first[s], s - b)
         total, top = (1.0, 0) if s == low else (0.0, -(2**40))
         for i in range(low, s):
-            if band[i, b + s - i] * mantissa[i] != 0.0:
-                top = max(top, exponent[i])
-        for i in range(low, s):
-            gap = min(max(exponent[i] - top, -2000), 0)
-            total += math.ldexp(band[i, b + s - i] * mantissa[i], gap)
-        mantissa[s], power = math.frexp(total)
+            term = band[i, b + s - i] * mantissa[i]
+            if term == 0.0:
+                continue
+            if exponent[i] > top:
+                total, top = math.ldexp(total, max(top - exponent[i], -2000)), exponent[i]
+            total += term if exponent[i] == top else math.ldexp(term, max(exponent[i] - top, -2000))
+        # Neighbours mostly share an exponent, which spares their terms the scaling.
+        mantissa[s], power = (total, 0) if 1e-3 < total < 1e3 else math.frexp(total)
         exponent[s] = top + power
+
+
+def by_class(band: Floats, labels: Ints) -> Floats:
+    """Return each state's mass, of order one at most. `labels` are 0, 1, ..., in order."""
+    starts = np.searchsorted(labels, np.arange(labels[-1] + 1))
+    mantissa, exponent = np.empty(len(band)), np.empty(len(band), np.int64)
+    eliminate(band, starts[labels], mantissa, exponent)
+    exponent -= np.maximum.reduceat(exponent, starts)[labels]
+    return np.ldexp(mantissa, np.maximum(exponent, -2000))
+
+
+def of_dense(matrix: Floats) -> Floats:
+    """Return the stationary distribution of a small chain with one class."""
+    n = len(matrix)
+    band, (i, j) = np.zeros((n, 2 * n - 1)), np.indices((n, n))
+    band[i, n - 1 + j - i] = matrix
+    return (mass := by_class(band, np.zeros(n, np.int32))) / mass.sum()

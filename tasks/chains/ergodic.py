@@ -5,19 +5,21 @@ solved by elimination. A wide one is iterated from two different starts, because
 reducible chain one iteration stops moving long before it is right, while two then disagree.
 """
 
+from collections.abc import Callable
+from functools import partial
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 from scipy.sparse.linalg import spsolve
 
 from tasks.arrays import TINY, Floats, Ints
-from tasks.chains.elimination import eliminate
-from tasks.chains.evaluation import Chain, Pace, Sweeper, off_diagonal
+from tasks.chains.elimination import by_class
+from tasks.chains.evaluation import Banded, Chain, Pace, Sweeper, as_band, off_diagonal
 from tasks.chains.kernels import distance
 from tasks.chains.krylov import krylov
+from tasks.chains.occupancy import visits
 from tasks.errors import SolverError
 from tasks.threads import over_spans
 
@@ -25,13 +27,15 @@ from tasks.threads import over_spans
 _SETTLED = 1e-12
 _AGREED = 1e-9
 # Elimination costs states * bandwidth^2 operations, and states * bandwidth numbers.
-_CHEAP, _AFFORDABLE, _MOST_NUMBERS = 5e7, 2e11, 4e8
-# Past this many states, building and ordering the matrix costs more than iterating.
-_WORTH_ORDERING = 20_000
+_CHEAP, _AFFORDABLE, _MOST_NUMBERS = 3e7, 2e11, 4e8
+# Turn by turn: the operations per state that elimination may take, and the steps of iteration.
+_EFFORTS = (4e3, 25), (4e4, 100), (4e5, 400), (np.inf, 400), (0, 400)
+# A class with more states than this may be solved on its own.
+_SMALL_CLASS = 1000
 # Nearly closed parts that aggregation tells apart: few enough to eliminate at once.
 _GROUPS = 200
-# Periods in which most chains shed their transient mass. The others need a factorisation.
-_PUSHES = 200
+# Up to this many transient states, a factorisation quickly finds where they lead.
+_FACTORISED, _RARELY = 3000, 1e-7
 
 
 class Stationary(NamedTuple):
@@ -51,30 +55,16 @@ def _normalise(mass: Floats, labels: Ints) -> Floats:
     return mass
 
 
-def _by_elimination(matrix: sparse.csr_array, labels: Ints, budget: float) -> Floats | None:
-    states = np.flatnonzero(labels >= 0)
-    closed = matrix[states][:, states]
-    order = csgraph.reverse_cuthill_mckee(closed)
-    order = order[np.argsort(labels[states[order]], kind="stable")]
-    links, states = closed[order][:, order].tocoo(), states[order]
-    width = int(np.abs(links.row - links.col).max())
-    if len(states) * width**2 > budget or len(states) * 2 * width > _MOST_NUMBERS:
+def _by_elimination(banded: Callable[..., Banded | None], labels: Ints, budget: float) -> Any:
+    """Return the mass, or None if that would take more operations than the budget."""
+    count = int(np.count_nonzero(labels >= 0))
+    found = banded(labels, lambda b: count * b**2 <= budget and count * 2 * b <= _MOST_NUMBERS)
+    if found is None:
         return None
-    band = np.zeros((len(states), 2 * width + 1))
-    band[links.row, width + links.col - links.row] = links.data
-    own = labels[states]
-    starts = np.searchsorted(own, np.arange(own[-1] + 1))
-    mantissa, exponent = np.empty(len(states)), np.empty(len(states), np.int64)
-    eliminate(band, starts[own], mantissa, exponent)
-    exponent -= np.maximum.reduceat(exponent, starts)[own]
+    band, states = found
     mass = np.zeros(len(labels))
-    mass[states] = np.ldexp(mantissa, np.maximum(exponent, -2000))
+    mass[states] = by_class(band, np.unique(labels[states], return_inverse=True)[1])
     return _normalise(mass, labels)
-
-
-def _sweep_while_it_pays(sweeps: Sweeper, mass: Floats) -> float:
-    pace = Pace(0.9, 10)
-    return next(c for c in sweeps(mass) if c <= _SETTLED or not pace.keeps_up(c))
 
 
 def _swept(sweeps: Sweeper, mass: Floats, count: int = 1) -> Floats:
@@ -84,51 +74,49 @@ def _swept(sweeps: Sweeper, mass: Floats, count: int = 1) -> Floats:
     return mass
 
 
-def _by_iteration(sweeps: Sweeper, labels: Ints, random: bool) -> tuple[Floats, float]:
-    """Return the distribution that sweeps lead to from one start, and the last change."""
-    start = np.random.default_rng(0).random if random else np.ones
-    change = _sweep_while_it_pays(sweeps, mass := _normalise(start(len(labels)), labels))
-    for _ in range(6):
-        if change <= _SETTLED:
-            break
-        # Slow or periodic: solve x = sweep(x) by a Krylov method.
-        drift, rtol = _swept(sweeps, mass) - mass, max(0.01 * _SETTLED / change, 1e-10)
-        trial = _normalise(mass + krylov(lambda x: x - _swept(sweeps, x), drift, rtol, 400), labels)
-        if not (trial_change := _sweep_while_it_pays(sweeps, trial)) < change:
-            break
-        mass, change = trial, trial_change
+def _by_iteration(sweeps: Sweeper, labels: Ints, mass: Floats, steps: int) -> tuple[Floats, float]:
+    """Return the distribution that sweeps lead to from `mass`, and the last change."""
+    pace = Pace(0.7, 4, diverged=10)
+    change = next(c for c in sweeps(mass) if c <= _SETTLED or not pace.keeps_up(c))
+    if change > _SETTLED:  # slow or periodic: solve x = sweep(x) by a Krylov method
+        drift, rtol = _swept(sweeps, mass) - mass, max(0.3 * _SETTLED / change, 1e-12)
+        mass += krylov(lambda x: (x, x - _swept(sweeps, x)), drift, np.ones(len(mass)), rtol, steps)
+        change = next(sweeps(_normalise(mass, labels)))
     return _normalise(mass, labels), change
 
 
-def _by_aggregation(chain: Chain, labels: Ints, pair: list[Floats]) -> Floats | None:
+def _parts(pair: list[Floats]) -> Ints:
+    """Two iterations that disagree do so by one factor throughout a nearly closed part."""
+    share = pair[0] / (pair[0] + pair[1] + TINY)
+    return ((share - share.min()) / (np.ptp(share) + TINY) * (_GROUPS - 1)).round().astype(np.int64)
+
+
+def _by_aggregation(chain: Chain, labels: Ints, pair: list[Floats], given: Ints | None) -> Any:
     """Weigh the nearly closed parts of a chain against each other (Koury, McAllister, Stewart).
 
-    Two iterations that disagree do so by one factor throughout such a part, which finds them.
+    No step subtracts, so the rarest moves between them count. Return None if it does not settle.
     """
-    states, sweeps, matrix = (
-        np.flatnonzero(labels >= 0),
-        chain.mass_sweeper(labels >= 0),
-        chain.matrix(),
-    )
-    for cycle in range(60):
-        share = pair[0][states] / (pair[0][states] + pair[1][states] + TINY)
-        if cycle % 10 == 0:
-            bins = ((share - share.min()) / (np.ptp(share) + TINY) * (_GROUPS - 1)).round()
-            keys, group = np.unique(labels[states] * float(_GROUPS) + bins, return_inverse=True)
-            members = sparse.csr_array(
-                (np.ones(len(states)), (states, group)), shape=(len(labels), len(keys))
-            )
+    states, pair = np.flatnonzero(labels >= 0), list(pair)
+    sweeps, pace = chain.mass_sweeper(labels >= 0, one_class=False), Pace(0.9, 10)
+    for cycle in range(100):
+        if cycle == 0 or (given is None and cycle % 10 == 0):
+            parts = (_parts(pair) if given is None else given)[states]
+            width = int(parts.max()) + 1
+            keys, own = np.unique(labels[states] * np.int64(width) + parts, return_inverse=True)
+            (groups := np.zeros(len(labels), np.int64))[states] = own
         before = pair[0]
         for side, mass in enumerate(pair):
-            within = mass + TINY**0.5
-            within /= members @ (members.T @ within) + (labels < 0)
-            flows = sparse.csr_array(members.T @ (sparse.diags_array(within) @ matrix @ members))
-            weights = _by_elimination(flows, (keys // _GROUPS).astype(np.int32), _AFFORDABLE)
+            within = np.where(labels >= 0, mass + TINY**0.5, 0.0)
+            within /= np.bincount(groups, within)[groups]
+            flows = partial(as_band, chain.flows(within, groups, given is not None))
+            weights = _by_elimination(flows, (keys // width).astype(np.int32), _AFFORDABLE / 100)
             if weights is None:
                 return None
-            pair[side] = _normalise(_swept(sweeps, within * (members @ weights), 20), labels)
-        if max(distance(*pair), distance(pair[0], before)) <= _AGREED:
+            pair[side] = _normalise(_swept(sweeps, within * weights[groups], 8), labels)
+        if (apart := max(distance(*pair), 10 * distance(pair[0], before))) <= _AGREED:
             return pair[0]
+        if given is not None and not pace.keeps_up(apart):
+            break
     return None
 
 
@@ -174,45 +162,77 @@ def stationary(chain: Chain, threads: int) -> Stationary:
     return found
 
 
-def class_shares(chain: Chain, labels: Ints) -> Floats:
-    """Return the chance of ending in each class, from a state drawn uniformly."""
+def _soon_absorbed(chain: Chain, labels: Ints, mass: Floats) -> Floats:
+    """Move mass on for a long and random time, which changes no one's chances."""
+    backward, transient = chain.reversed(1 - _RARELY), labels < 0
+    stay = visits(backward, mass * transient, 1e-4 * _RARELY) * transient
+    return np.where(transient, _RARELY * stay, mass + backward.expect(stay))
+
+
+def class_shares(chain: Chain, labels: Ints, initial: Floats | None = None) -> Floats:
+    """Return the chance of ending in each class, from `initial`.
+
+    Without it, return the share of states that leads to each: in a large chain roughly, and
+    leaving out what takes over some 1 / _RARELY periods to arrive.
+    """
     if labels.max() == 0:
         return np.ones(1)
-    mass, transient = np.full(len(labels), 1 / len(labels)), np.flatnonzero(labels < 0)
-    for _ in range(_PUSHES):
-        if mass[transient].sum() <= _AGREED:
-            return _by_class(labels, mass)
-        mass = chain.push(mass)
+    mass = np.full(len(labels), 1 / len(labels)) if initial is None else initial
+    if not mass[transient := np.flatnonzero(labels < 0)].any():
+        return _by_class(labels, mass)
+    rough = initial is None and len(transient) > _FACTORISED
+    if rough and abs((later := _soon_absorbed(chain, labels, mass)).sum() - 1) <= 0.01:
+        return _by_class(labels, later)
     leaving = chain.matrix()[transient]
     moves = off_diagonal(leaving[:, transient])
     outflow = moves.sum(axis=1) + leaving @ (labels >= 0)  # 1 - P[s, s], without subtraction
-    visits = spsolve(sparse.csc_array((sparse.diags_array(outflow) - moves).T), mass[transient])
-    return _by_class(labels, mass + visits @ leaving)
+    stay = spsolve(sparse.csc_array((sparse.diags_array(outflow) - moves).T), mass[transient])
+    return _by_class(labels, mass + stay @ leaving)
 
 
 def _stationary(chain: Chain, threads: int) -> Stationary:
     labels = classes(chain)
-    at_hand = chain.has_matrix or chain.n_states <= _WORTH_ORDERING
-    if at_hand and (mass := _by_elimination(chain.matrix(), labels, _CHEAP)) is not None:
-        return Stationary(mass, labels)
-    sweeps = chain.mass_sweeper(labels >= 0)
+    if labels.max() == 0:
+        return Stationary(_distributions(chain, labels, threads), labels)
+    # A few wide classes are solved one by one, so that they do not slow a host of narrow ones.
+    sizes, rest, mass = np.bincount(labels + 1)[1:], labels.copy(), np.zeros(len(labels))
+    for number in np.flatnonzero(sizes > max(sizes.sum() / 8, _SMALL_CLASS)):
+        mass += _distributions(chain, (labels == number) - np.int32(1), threads)
+        rest[labels == number] = -1
+    if rest.max() >= 0:
+        mass += _distributions(chain, rest, threads)
+    return Stationary(mass, labels)
+
+
+def _distributions(chain: Chain, labels: Ints, threads: int) -> Floats:
+    """Take turns between elimination and iteration, with more effort each time."""
+    pair, sweeps = list[Floats](), None
 
     def run(first: int, stop: int) -> list[tuple[Floats, float]]:
-        return [_by_iteration(sweeps, labels, random=side == 1) for side in range(first, stop)]
+        assert sweeps
+        return [_by_iteration(sweeps, labels, mass, steps) for mass in pair[first:stop]]
 
-    parts = over_spans(run, 0, 2, 50.0 * chain.n_states, threads)
-    (one, change), (other, _) = (found for part in parts for found in part)
-    if change <= 100 * _SETTLED and distance(one, other) <= _AGREED:
-        return Stationary(one, labels)
-    mass = _by_elimination(chain.matrix(), labels, _AFFORDABLE)
-    if mass is None:
-        mass = _by_aggregation(chain, labels, [one, other])
-    if mass is None:
+    for work, steps in _EFFORTS:
+        budget = min(_CHEAP + work * chain.n_states, _AFFORDABLE)
+        if (mass := _by_elimination(chain.banded, labels, budget)) is not None:
+            return mass
+        if sweeps is None:
+            sweeps = chain.mass_sweeper(labels >= 0, one_class=labels.max() == 0)
+            starts = np.ones, np.random.default_rng(0).random
+            pair += [_normalise(start(len(labels)), labels) for start in starts]
+        parts = over_spans(run, 0, 2, 50.0 * chain.n_states, threads)
+        (pair[0], change), (pair[1], _) = (found for part in parts for found in part)
+        if change <= 100 * _SETTLED and distance(*pair) <= _AGREED:
+            return pair[0]
+        lumps = chain.lumps() if (work, steps) == _EFFORTS[0] else None
+        if lumps is not None and (mass := _by_aggregation(chain, labels, pair, lumps)) is not None:
+            return mass
+    if (mass := _by_aggregation(chain, labels, pair, None)) is None:
         raise SolverError(
             "the ergodic distribution did not settle: the chain mixes too slowly to iterate and "
             "is too wide to eliminate; use fewer states"
         )
-    return Stationary(mass, labels)
+    return mass
 
 
 def moments(found: Stationary, k: Floats) -> Floats:

@@ -19,11 +19,15 @@ from tasks.chains.krylov import krylov
 from tasks.errors import InputError
 
 Operator = Callable[[Floats], Floats]
+#: A band as `eliminate` takes it, and the state of each row.
+Banded = tuple[Floats, Ints]
 Sweeper = Callable[[Floats], Iterator[float]]
 
 # In states. Even a dense factorisation of the first size is quick; below the second, a wrong guess
 # at the fill costs under a second; and past the third, no factors fit in memory.
 _ALWAYS_FACTORISE, _JUDGE_ONCE, _NEVER_FACTORISE = 1500, 4000, 3_000_000
+# Building and ordering a matrix costs as much as eliminating a band of this half-width.
+_WORTH_A_MATRIX = 100
 # Where a reward is zero, this share of the smallest other one stands in for it in the scale.
 _ZERO_REWARD = 1e-6
 
@@ -39,6 +43,21 @@ def csr_rows(matrix: sparse.csr_array) -> Rows:
 
 def off_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array(matrix - sparse.diags_array(matrix.diagonal()))
+
+
+def as_band(
+    matrix: sparse.csr_array, labels: Ints, affordable: Callable[[int], bool]
+) -> Banded | None:
+    states = np.flatnonzero(labels >= 0)
+    closed = matrix[states][:, states]
+    order = csgraph.reverse_cuthill_mckee(closed)
+    order = order[np.argsort(labels[states[order]], kind="stable")]
+    links = closed[order][:, order].tocoo()
+    if not affordable(width := int(np.abs(links.row - links.col).max())):
+        return None
+    band = np.zeros((len(states), 2 * width + 1))
+    band[links.row, width + links.col - links.row] = links.data
+    return band, states[order]
 
 
 class Chain(ABC):
@@ -105,11 +124,26 @@ class Chain(ABC):
 
         return apply
 
-    def mass_sweeper(self, recurrent: np.ndarray) -> Sweeper:
+    def banded(self, labels: Ints, affordable: Callable[[int], bool]) -> Banded | None:
+        """Return P among the labelled states, class by class, if its half-width is `affordable`."""
+        if not (self.has_matrix or affordable(_WORTH_A_MATRIX)):
+            return None
+        return as_band(self.matrix(), labels, affordable)
+
+    def lumps(self) -> Ints | None:
+        """Number the groups of states that are likeliest to be nearly closed, if that is known."""
+        return None
+
+    def flows(self, mass: Floats, groups: Ints, lumped: bool) -> sparse.csr_array:
+        """Return how much mass moves from each group to each. If `lumped`, they are `lumps`."""
+        members = sparse.csr_array((np.ones(len(groups)), groups, np.arange(len(groups) + 1)))
+        return sparse.csr_array((members.T * mass) @ (self.matrix() @ members))
+
+    def mass_sweeper(self, recurrent: np.ndarray, one_class: bool) -> Sweeper:
         """Return a linear iteration whose fixed points are the stationary distributions.
 
-        It updates in place an array of mass on the `recurrent` states, never subtracts, and
-        yields the relative size of each change.
+        It updates in place an array of mass on the `recurrent` states, and yields
+        the relative size of each change.
         """
         moves = off_diagonal(self.matrix())
         leak = moves.sum(axis=1)
@@ -156,22 +190,22 @@ class Chain(ABC):
                 ).solve
         return self._inverse
 
-    def reversed(self) -> Chain:
-        """Return the operator P', for solves only."""
-        return _Transposed(self)
+    def reversed(self, beta: float) -> Chain:
+        """Return the operator P', discounted by beta, for solves only."""
+        return Transposed(self, beta)
 
 
-class _Transposed(Chain):
+class Transposed(Chain):
     slow = True
 
-    def __init__(self, chain: Chain) -> None:
-        self.beta, self.n_states, self.chain = chain.beta, chain.n_states, chain
+    def __init__(self, chain: Chain, beta: float) -> None:
+        self.beta, self.n_states, self.chain = beta, chain.n_states, chain
 
     def build_matrix(self) -> sparse.csr_array:
         return sparse.csr_array(self.chain.matrix().T)
 
     def expect(self, value: Floats) -> Floats:
-        return self.beta * (self.matrix() @ value)
+        return self.beta * self.chain.push(value)
 
     def relax(self, reward: Floats, value: Floats, scale: Floats, tol: float) -> float:
         return np.inf
@@ -237,15 +271,14 @@ def evaluate(
     if not chain.cheap_to_factorise:
         precondition = chain.preconditioner()
 
+        def operator(y: Floats) -> tuple[Floats, Floats]:
+            image = chain.expect(x := precondition(y))
+            return x, np.subtract(x, image, out=image)
+
         def correct(residual: Floats) -> Floats:
             size = np.abs(scale) + np.abs(reward) + TINY
-
-            def operator(y: Floats) -> Floats:
-                x = precondition(y * size)
-                return (x - chain.expect(x)) / size
-
-            rtol = min(max(0.1 * tol / largest_ratio(residual, size), 1e-9), 0.1)
-            return precondition(size * krylov(operator, residual / size, rtol, 300))
+            rtol = min(max(0.3 * tol / largest_ratio(residual, size), 1e-11), 0.1)
+            return krylov(operator, residual, size, rtol, 300)
 
         error = _refine(chain, reward, value, scale, tol, correct)
         if error <= enough or not chain.may_factorise:
@@ -253,11 +286,14 @@ def evaluate(
     return _refine(chain, reward, value, scale, tol, chain.inverse())
 
 
-def scale_of(chain: Chain, reward: Floats, value: Floats, previous: Floats | None = None) -> Floats:
+def scale_of(
+    chain: Chain, reward: Floats, value: Floats, previous: Floats | None = None, fresh: bool = True
+) -> Floats:
     """Return the yardstick of relative errors: the discounted sum of |reward| under the policy.
 
     When rewards have one sign that is |value|, and `value` itself is returned, so users of
     a scale take its absolute value. `previous` is an earlier result, which may be overwritten.
+    Unless a `fresh` one is wanted, a guess from that will do.
     """
     low, high = float(reward.min()), float(reward.max())
     if not max(-low, high) < 1e300 * (1 - chain.beta):
@@ -270,9 +306,13 @@ def scale_of(chain: Chain, reward: Floats, value: Floats, previous: Floats | Non
     size = np.abs(reward)
     if (zero := size == 0).any():
         size[zero] = 1.0 if zero.all() else max(_ZERO_REWARD * size[~zero].min(), 1e-290)
-    scale = np.abs(value) + size if previous is None or previous is value else previous
-    rough = 0.05 * (1 - chain.beta)
-    evaluate(chain, size, scale, scale, rough, rough)
+    unknown = previous is None or previous is value
+    scale = np.abs(value) + size if previous is None or unknown or 0 in (low, high) else previous
+    if fresh:
+        rough = 0.05 * (1 - chain.beta)
+        evaluate(chain, size, scale, scale, rough, rough)
+    elif unknown and low < 0 < high:
+        np.maximum(scale, np.median(scale), out=scale)
     return np.maximum(scale, size, out=scale)
 
 

@@ -1,35 +1,33 @@
 """The Markov chain of a policy on a grid, evaluated without forming its matrix.
 
 Ordered sweeps remove rough errors quickly and smooth ones slowly, the more so as beta nears one
-or shocks lose persistence. Smooth errors are what a coarse grid sees, so each sweep is followed
-by a correction from the same chain on a few dozen nodes: a two-grid method.
+or shocks lose persistence. Smooth errors are what a coarse grid sees, so where sweeps are slow each
+is followed by a correction from the same chain on fewer nodes: a two-grid method.
 """
 
-from collections.abc import Callable, Iterator
-from functools import cached_property, lru_cache
+from collections.abc import Callable
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from tasks.arrays import Flags, Floats, Ints
-from tasks.chains.evaluation import Chain, Operator, Pace, Sweeper
-from tasks.chains.kernels import largest_ratio, mix
-from tasks.grid.coarse_chain import CoarseChain
+from tasks.chains.evaluation import Banded, Chain, Operator, Pace, Sweeper
+from tasks.chains.kernels import mix
+from tasks.grid.coarse_chain import CoarseChain, ShockModes, shock_modes
 from tasks.grid.kernels import sweeps
-from tasks.grid.kernels.classes import closed_classes, mark_ancestors, mark_descendants
+from tasks.grid.kernels.classes import closed_classes, fill_band, mark_ancestors, mark_descendants
+from tasks.grid.mass import MassSweeps, ReversedGrid
 from tasks.threads import over_spans
 
 # Sweeps that shrink errors by this factor need no help.
 _FAST_RATE = 0.5
 # The slowest rate worth going on with, the sweeps it is judged over, and the growth that ends it.
-_PACE = 0.9, 10, 30.0
-# A banded factorisation beats sweeps below this work, and a Krylov method within these sizes.
-_TRIVIAL_WORK, _WIDEST_BAND, _MOST_IN_BAND = 1e6, 200, 3e7
+_PACE = 0.7, 4, 10.0
+# Up to this many states, a factorisation beats a Krylov method with no good coarse grid.
+_FACTORISED = 4000
 # Past these, a search of the graph finds the classes sooner than more sweeps would.
 _SEED_STEPS, _MOST_MARKING_SWEEPS = 20_000, 60
-
-# solve(j, weight, others, stay, value, change) updates shock j's row of values.
-ShockSolver = Callable[..., None]
 
 
 def grid_transitions(transition: Floats, n_k: int, shocks: Ints, actions: Ints) -> csr_array:
@@ -42,11 +40,12 @@ def grid_transitions(transition: Floats, n_k: int, shocks: Ints, actions: Ints) 
 
 
 @lru_cache(maxsize=16)
-def _sweep_rate(discounted: bytes, n_z: int) -> float:
-    """Return the factor by which a sweep shrinks its slowest error, one that is flat in k."""
-    matrix = np.frombuffer(discounted).reshape(n_z, n_z)
-    step = np.linalg.solve(np.eye(n_z) - np.tril(matrix), np.triu(matrix, 1))
-    return float(np.abs(np.linalg.eigvals(step)).max())
+def _sweep_rate(discounted: bytes, order: tuple[int, ...]) -> tuple[float, float]:
+    """Return the factor by which a sweep shrinks its slowest error, one that is flat in k; and
+    the residual that it leaves per unit of change, which comes from the shocks updated later."""
+    matrix = np.frombuffer(discounted).reshape(len(order), -1)[np.ix_(order, order)]
+    step = np.linalg.solve(np.eye(len(order)) - np.tril(matrix), later := np.triu(matrix, 1))
+    return float(np.abs(np.linalg.eigvals(step)).max()), max(float(later.sum(axis=1).max()), 0.1)
 
 
 class GridChain(Chain):
@@ -54,99 +53,79 @@ class GridChain(Chain):
         self.policy, self.transition, self.beta, self.threads = policy, transition, beta, threads
         self.n_states, self.shape = policy.size, policy.shape
         self.discounted = beta * transition
-        self.stay = self.discounted.diagonal().copy()
-        self.leave = self.discounted - np.diag(self.stay)
-        # A sweep leaves a residual only through the shocks that it updates later.
-        self.lag = max(float(np.triu(self.leave).sum(axis=1).max()), 0.1)
-        self.scratch = np.empty((2, self.shape[1]))
-        self.coarse: CoarseChain | None = None
+        self._coarse: CoarseChain | None = None
 
     @cached_property
-    def rate(self) -> float:
-        return _sweep_rate(self.discounted.tobytes(), len(self.transition))
+    def modes(self) -> ShockModes:
+        return shock_modes(self.transition)
+
+    @cached_property
+    def order(self) -> sweeps.Order:
+        stay, scratch = self.discounted.diagonal().copy(), np.empty((2, self.shape[1]))
+        leave = self.discounted - np.diag(stay)
+        return sweeps.Order(np.array(self.modes.order), stay, leave, scratch)
+
+    @cached_property
+    def _rate_and_lag(self) -> tuple[float, float]:
+        return _sweep_rate(self.discounted.tobytes(), tuple(self.modes.order))
+
+    def coarse(self) -> CoarseChain:
+        if not (self._coarse and self._coarse.suits(self.policy)):
+            self._coarse = None  # frees its band first
+            self._coarse = CoarseChain(self.policy, self.discounted, self.modes)
+        return self._coarse
 
     def expect(self, value: Floats) -> Floats:
-        rows, out = value.reshape(self.shape), np.empty(self.shape)
+        (n_z, n_k), w, out = self.shape, np.empty(self.shape), np.empty(self.shape)
+        rows, work = value.reshape(self.shape), self.n_states * (1 + n_z / 8)
 
         def shocks(start: int, stop: int) -> None:
-            w = np.empty((1, self.shape[1]))
-            for j in range(start, stop):
-                mix(self.discounted[j : j + 1], rows, 0, self.shape[1], w)
-                sweeps.gather(w[0], self.policy[j], out[j])
+            sweeps.gather(w[start:stop], self.policy[start:stop], out[start:stop])
 
-        over_spans(shocks, 0, self.shape[0], 2 * self.n_states, self.threads)
+        over_spans(lambda a, b: mix(self.discounted, rows, a, b, w), 0, n_k, work, self.threads)
+        over_spans(shocks, 0, n_z, self.n_states, self.threads)
         return out.reshape(-1)
 
     def push(self, mass: Floats) -> Floats:
-        moved, out = np.zeros(self.shape), np.empty(self.shape)
-        sweeps.scatter(mass.reshape(self.shape), self.policy, 0, self.shape[1], moved)
+        moved, out = np.empty(self.shape), np.empty(self.shape)
+        sweeps.scatter(mass.reshape(self.shape), self.policy, moved)
         mix(np.ascontiguousarray(self.transition.T), moved, 0, self.shape[1], out)
         return out.reshape(-1)
 
-    def _sweep(self, solve: ShockSolver, value: Floats, scale: Floats, corrected: bool) -> float:
-        """Take one Gauss-Seidel step over the shocks, and bound the relative residual left."""
-        (n_z, n_k), largest, change = self.shape, 0.0, self.scratch[1]
-        for j in range(n_z):
-            if n_z == 2:
-                weight, others = self.leave[j, 1 - j], value[1 - j]
-            else:
-                mix(self.leave[j : j + 1], value, 0, n_k, self.scratch)
-                weight, others = 1.0, self.scratch[0]
-            solve(j, weight, others, self.stay[j], value[j], change)
-            ratio = largest_ratio(change, scale[j])
-            largest = largest if ratio <= largest else ratio
-            if corrected and self.coarse:
-                self.coarse.observe(j, change)
-        return largest * self.lag
-
-    def iterate(self, solve: ShockSolver, value: Floats, scale: Floats, tol: float) -> float:
-        """Sweep with `solve` while that pays, and return the last relative residual."""
-        value, scale = value.reshape(self.shape), scale.reshape(self.shape)
-        if self.rate > _FAST_RATE and self.coarse is None and not self.slow:
-            small = self.n_states < _TRIVIAL_WORK / 16
-            if small and self.n_states * self._band() ** 2 <= _TRIVIAL_WORK:
-                self.slow = True
-            else:
-                self.coarse = CoarseChain(self.policy, self.discounted)
-        pace = Pace(*_PACE)
-        while (change := self._sweep(solve, value, scale, True)) > tol:
-            if (self.slow and self.rate > _FAST_RATE) or not pace.keeps_up(change):
-                self.slow, self.coarse = self.slow or self.coarse is not None, None
-                break
-            if self.coarse:
-                self.coarse.correct(value)
+    def iterate(
+        self, sweep: Callable[[], float], reward: Floats, value: Floats, tol: float
+    ) -> float:
+        """Sweep while that pays, and return a bound on the last relative residual."""
+        pace, (rate, lag) = Pace(*_PACE), self._rate_and_lag
+        while (change := lag * sweep()) > tol and not self.slow and pace.keeps_up(change):
+            if rate > _FAST_RATE:
+                residual = self.expect(value)
+                residual += reward
+                residual -= value
+                self.coarse().correct(residual, value)
         return change
 
-    def _band(self) -> int:
-        """Return the half-width of the whole system, which is narrow if the policy moves little."""
-        n_z, n_k = self.shape
-        return (max(int(np.abs(row - np.arange(n_k)).max()) for row in self.policy) + 2) * n_z
-
-    def _banded(self) -> bool:
-        return (band := self._band()) <= _WIDEST_BAND and band * self.n_states <= _MOST_IN_BAND
-
-    def inverse(self) -> Operator:
-        if not self._banded() or self.shape[1] == 1:
-            return super().inverse()
-        return CoarseChain(self.policy, self.discounted, exact=True).solve
-
-    def _following(self, reward: Floats) -> ShockSolver:
-        rows = reward.reshape(self.shape)
-        return lambda j, *rest: sweeps.solve_shock(self.policy[j], rows[j], *rest)
-
     def relax(self, reward: Floats, value: Floats, scale: Floats, tol: float) -> float:
-        return self.iterate(self._following(reward), value, scale, tol)
+        if self._rate_and_lag[0] > _FAST_RATE and self.factorises_cheaply():
+            return np.inf
+        rows = (array.reshape(self.shape) for array in (reward, value, scale))
+        return self.iterate(
+            partial(sweeps.sweep, self.order, self.policy, *rows), reward, value, tol
+        )
 
     def preconditioner(self) -> Operator:
+        coarse = self.coarse()
+
         def apply(residual: Floats) -> Floats:
-            x = np.zeros(self.shape)
-            self._sweep(self._following(residual), x, x, False)
+            coarse.correct(residual, x := np.zeros(self.shape))
+            sweeps.sweep(self.order, self.policy, residual.reshape(self.shape), x, x[:0])
             return x.reshape(-1)
 
         return apply
 
     def factorises_cheaply(self) -> bool:
-        return self.n_states <= 3000 or self.shape[0] == 1 or self._banded()
+        """The errors of a policy that jumps about are not smooth, so a coarse grid helps less."""
+        return self.shape[0] == 1 or (self.n_states <= _FACTORISED and not self._rises)
 
     def build_matrix(self) -> csr_array:
         shocks = np.repeat(np.arange(self.shape[0], dtype=np.int32), self.shape[1])
@@ -190,23 +169,51 @@ class GridChain(Chain):
         closed_classes(self.policy, support.indptr, support.indices, stacks, labels)
         return labels
 
-    def mass_sweeper(self, recurrent: np.ndarray) -> Sweeper:
-        stay = self.transition.diagonal().copy()
-        arrive = np.ascontiguousarray((self.transition - np.diag(stay)).T)
-        leak = arrive.sum(axis=0)
-        if (leak == 0).any() or (self.policy[:, 1:] < self.policy[:, :-1]).any():
-            return super().mass_sweeper(recurrent)
-        visited = np.logical_or.reduce(recurrent.reshape(self.shape))
-        low, high = int(visited.argmax()), len(visited) - int(visited[::-1].argmax())
-        spans = np.array([(low, *sweeps.directions(g, low, high), high) for g in self.policy])
+    @property
+    def _rises(self) -> bool:
+        return not (self.policy[:, 1:] < self.policy[:, :-1]).any()
 
-        def passes(mass: Floats) -> Iterator[float]:
-            rows, moved = mass.reshape(self.shape), np.zeros(self.shape)
-            scratch = np.empty((1, self.shape[1]))
-            sweeps.scatter(rows, self.policy, low, high, moved)
-            while True:
-                yield sweeps.sweep_mass(
-                    self.policy, spans, arrive, stay, leak, moved, rows, scratch
-                )
+    def banded(self, labels: Ints, affordable: Callable[[int], bool]) -> Banded | None:
+        """In order of grid point, the band is as wide as the longest move."""
+        (n_z, n_k), j = self.shape, self.modes.order[0]
+        if (
+            labels.max() == 0 and (self.transition[j] > 0).all()
+        ):  # a quick look at one shock's moves
+            some = np.flatnonzero(labels[j * n_k : (j + 1) * n_k] == 0)
+            moves = np.abs(
+                np.searchsorted(some, self.policy[j, some[::64]]) - range(0, len(some), 64)
+            )
+            if not affordable(n_z * int(moves.max())) and self._rises:
+                return None
+        own = labels.reshape(self.shape).T.ravel()
+        order = np.flatnonzero(own >= 0)
+        if labels.max() > 0:
+            order = order[np.argsort(own[order], kind="stable")]
+        rank = np.full(self.shape[::-1], -1, np.int32)
+        rank.reshape(-1)[order] = np.arange(len(order))
+        arrays = self.policy, self.transition, rank
+        if not affordable(width := fill_band(*arrays, np.empty((0, 1)))):
+            return None if self._rises else super().banded(labels, affordable)
+        fill_band(*arrays, band := np.zeros((len(order), 2 * width + 1)))
+        return band, order % n_z * n_k + order // n_z
 
-        return passes
+    def lumps(self) -> Ints:
+        """Where only rare shocks move the policy, a grid point's states are nearly closed."""
+        return np.tile(np.arange(self.shape[1]), self.shape[0])
+
+    def flows(self, mass: Floats, groups: Ints, lumped: bool) -> csr_array:
+        if not lumped:
+            return super().flows(mass, groups, lumped)
+        rows, own = groups.reshape(self.shape), np.flatnonzero(mass)
+        successors = self.transition.argmax(axis=1)[:, None]  # any one tells the group
+        ends = groups[own], rows[successors, self.policy].reshape(-1)[own]
+        return csr_array((mass[own], ends), shape=(groups.max() + 1,) * 2)
+
+    def reversed(self, beta: float) -> Chain:
+        return ReversedGrid(self, beta, self.policy, self.transition)
+
+    def mass_sweeper(self, recurrent: np.ndarray, one_class: bool) -> Sweeper:
+        leaves = (self.transition - np.diag(self.transition.diagonal())).any(axis=1)
+        if not leaves.all() or not self._rises:
+            return super().mass_sweeper(recurrent, one_class)
+        return MassSweeps(self.policy, self.transition, recurrent.reshape(self.shape), one_class)

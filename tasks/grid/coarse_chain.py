@@ -1,63 +1,106 @@
-"""The coarse half of the two-grid method that evaluates a policy on a grid."""
+"""The coarse half of the two-grid method that solves for a policy's value or distribution.
+
+What sweeps leave of an error is smooth in k, on the scale of the policy's moves, and lies in the
+few modes of the shocks that fade slowest. The system is projected onto such functions (Galerkin)
+and solved there directly. Where the policy moves by a point or less, every point is a node.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from tasks.arrays import Floats, Ints
+from tasks.chains.elimination import of_dense
+from tasks.chains.kernels import mix
 from tasks.grid.kernels import coarse
 
-# Enough nodes to see any error that sweeps leave.
-_MOST_CELLS = 256
-# The factorisation may cost this many operations per state of the fine grid, and a few more.
-_WORK_PER_STATE, _FREE_WORK = 100, 1e5
-# Factorise again when the policy has changed by this share of how far it moves.
-_STALE = 0.1
+# A mode of the shocks that keeps more than this share of itself in a sweep is a slow one.
+_SLOW_MODE, _MOST_MODES = 0.4, 6
+# Modes are cut off this many deviations out, where they would swamp the values of rare shocks.
+_FARTHEST = 4.0
+# Nodes lie this many typical moves apart, and farther where shocks last.
+_SPACING = 1.2
+# Shocks rarer than this, against the likeliest, do not widen the band.
+_RARE = 1e-3
+# The band may have this many entries for each state of the fine grid, and some more.
+_ENTRIES_PER_STATE, _FREE_ENTRIES = 2, 2e7
+# A move across more cells than this is cut short, unless there are few nodes.
+_REACH = 6
+
+
+class ShockModes(NamedTuple):
+    #: Roughly the long-run chance of each shock, and never zero.
+    odds: Floats
+    #: The shocks, likeliest first: news travels from those to the rare ones.
+    order: list[int]
+    #: (n_z, modes), and its left inverse.
+    basis: Floats
+    weights: Floats
+    #: The mean number of periods that a shock lasts.
+    spell: float
+
+
+@lru_cache(maxsize=16)
+def _modes(data: bytes, n: int) -> ShockModes:
+    matrix = np.frombuffer(data).reshape(n, n)
+    matrix = matrix / matrix.sum(axis=1, keepdims=True) + 1e-20  # which leaves one class
+    odds = of_dense(matrix)
+    order = np.argsort(-odds.round(12), kind="stable").tolist()
+    flows = odds[:, None] * matrix
+    flows = (flows + flows.T) / 2
+    leaving = flows.sum(axis=1) - flows.diagonal()
+    spell = 1 / max(float(leaving.sum()), 1e-9)
+    root = np.sqrt(odds)
+    rates, vectors = np.linalg.eigh((np.diag(flows.sum(axis=1)) - flows) / root / root[:, None])
+    count = min(int((rates * spell < 1 - _SLOW_MODE).sum()) + 1, _MOST_MODES)
+    if n <= max(count + 1, 4):
+        return ShockModes(odds, order, np.eye(n), np.eye(n), spell)
+    basis = np.clip(vectors[:, :count] / root[:, None], -_FARTHEST, _FARTHEST, order="C")
+    basis[:, 0] = 1.0
+    weights = np.linalg.solve(basis.T * odds @ basis, basis.T * odds)
+    return ShockModes(odds, order, basis, weights, spell)
+
+
+def shock_modes(transition: Floats) -> ShockModes:
+    return _modes(transition.tobytes(), len(transition))
 
 
 class CoarseChain:
-    """Follows the policy array that it is given, as that changes."""
+    def __init__(self, policy: Ints, discounted: Floats, modes: ShockModes) -> None:
+        (self.n_z, n_k), self.modes, r = policy.shape, modes, len(modes.weights)
+        room = (_ENTRIES_PER_STATE * policy.size + _FREE_ENTRIES) / (r * r * (2 * _REACH + 4))
+        least = int(n_k / room) + 1
+        nodes = np.empty(n_k // least + 2, np.int64)
+        spacing = _SPACING * modes.spell**0.5
+        self.nodes = nodes[: coarse.choose_nodes(policy, modes.odds, spacing, least, nodes)].copy()
+        count, self.targets = len(self.nodes), policy.take(self.nodes, axis=1)
+        self.fading = 1 - discounted[0].sum()
+        cells = np.repeat(np.arange(count, dtype=np.int32), np.diff(self.nodes, append=n_k))
+        usual = np.flatnonzero(modes.odds >= _RARE * modes.odds.max())
+        reach = 1 + max(coarse.longest_move(policy[j], self.nodes, cells) for j in usual)
+        reach = min(reach, max(_REACH, 2000 // count))
+        blocks = np.empty((self.n_z + 1, r, r))
+        blocks[:-1] = modes.weights.T[:, :, None] * (discounted @ modes.basis)[:, None, :]
+        blocks[-1] = np.eye(r)
+        self.band = np.zeros((count * r, 2 * (reach + 2) * r - 1))
+        self.ends = np.repeat(np.arange(count * r), 2).reshape(-1, 2)
+        flows = np.zeros((2, 2 * reach + 2))
+        coarse.assemble(policy, self.nodes, cells, blocks, flows, self.band, self.ends)
+        coarse.factorise(self.band, self.ends)
 
-    def __init__(self, policy: Ints, discounted: Floats, exact: bool = False) -> None:
-        """If `exact`, every grid point is a node, whatever that costs."""
-        self.policy, self.discounted, self.exact = policy, discounted, exact
-        self._factorise()
+    def suits(self, policy: Ints) -> bool:
+        return coarse.is_close(policy, self.targets, self.nodes, self.modes.odds, self.fading)
 
-    def _factorise(self) -> None:
-        (n_z, n_k), cells = self.policy.shape, self.policy.shape[1] if self.exact else _MOST_CELLS
-        while True:
-            self.width = max(1, -(-(n_k - 1) // cells))
-            count = max(1, -(-(n_k - 1) // self.width)) + 1
-            self.target = np.zeros((n_z, count))
-            longest, _ = coarse.read_targets(self.policy, self.width, self.target, self.target)
-            self.band = min(int(longest) + 2, count) * n_z - 1
-            work = count * n_z * self.band**2
-            if self.exact or cells == 1 or work <= _WORK_PER_STATE * self.policy.size + _FREE_WORK:
-                break
-            cells //= 2
-        system = np.zeros((count * n_z, 3 * self.band + 1))
-        coarse.fill_system(self.target, self.discounted, self.band, system)
-        self.factors, self.pivots, _ = lapack.dgbtrf(system.T, self.band, self.band, overwrite_ab=1)
-        self.change, self.spare = np.zeros((2, n_z, count))
-
-    def solve(self, residual: Floats) -> Floats:
-        """Apply the inverse of I - beta P to a vector over the nodes, in order of state."""
-        by_node = residual.reshape(len(self.policy), -1).T.ravel()
-        error, _ = lapack.dgbtrs(self.factors, self.band, self.band, by_node, self.pivots)
-        return error.reshape(-1, len(self.policy)).T.ravel()
-
-    def observe(self, j: int, change: Floats) -> None:
-        """Take note of how a sweep changed shock j's values."""
-        coarse.restrict(change, self.width, self.change[j])
-
-    def correct(self, value: Floats) -> None:
-        """Remove from `value` the smooth error that the last sweep revealed."""
-        if coarse.read_targets(self.policy, self.width, self.target, self.spare)[1] > _STALE:
-            change = self.change
-            self._factorise()
-            if self.change.shape != change.shape:
-                return
-            self.change = change
-        residual = self.spare.reshape(-1)
-        coarse.residual_after_sweep(self.target, self.discounted, self.change, residual)
-        error, _ = lapack.dgbtrs(self.factors, self.band, self.band, residual, self.pivots)
-        coarse.prolong(error, self.width, value)
+    def correct(self, residual: Floats, x: Floats, transposed: bool = False) -> None:
+        """Add to x the smooth part of the inverse of I - beta P, times the residual."""
+        down, up, count = self.modes.weights, self.modes.basis, len(self.nodes)
+        if transposed:
+            down, up = up.T.copy(), down.T.copy()
+        by_shock, by_mode = np.empty((self.n_z, count)), np.empty((len(down), count))
+        coarse.restrict(residual.reshape(self.n_z, -1), self.nodes, by_shock)
+        mix(down, by_shock, 0, count, by_mode)
+        unknowns = by_mode.T.flatten()
+        (coarse.solve_transposed if transposed else coarse.solve)(self.band, self.ends, unknowns)
+        mix(up, unknowns.reshape(count, -1).T.copy(), 0, count, by_shock)
+        coarse.prolong(by_shock, self.nodes, x.reshape(self.n_z, -1))

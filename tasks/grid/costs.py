@@ -23,8 +23,8 @@ class _Priced(Reward):
     def on(self, k: Floats, z: Floats) -> GridReward:
         reward, costs = self.reward.on(k, z), [cost.on(k, z) for cost in self.costs]
 
-        def evaluate(j: int, states: Ints, actions: Ints) -> Floats:
-            total = reward.at(j, states, actions)
+        def evaluate(states: Ints, actions: Ints) -> Floats:
+            total = reward.at(states, actions)
             feasible = np.flatnonzero(total > -np.inf)
             states, actions, net = (
                 states[feasible],
@@ -32,12 +32,12 @@ class _Priced(Reward):
                 self.weight * total[feasible],
             )
             for number, (price, cost) in enumerate(zip(self.prices, costs, strict=True)):
-                paid = cost.at(j, states, actions)
+                paid = cost.at(states, actions)
                 if not (finite := np.isfinite(paid)).all():
-                    t = np.argmin(finite)
+                    j, i = divmod(states[t := np.argmin(finite)], len(k))
                     raise InputError(
                         f"constraints[{number}].cost: got {paid[t]} in state (z index {j}, k index "
-                        f"{states[t]}), for k_next = {k[actions[t]]:g}; a cost must be finite "
+                        f"{i}), for k_next = {k[actions[t]]:g}; a cost must be finite "
                         "wherever the reward is"
                     )
                 net -= price * paid

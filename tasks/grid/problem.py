@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from tasks.errors import UNREACHABLE, InputError, Miscompiled, Mistrust
 from tasks.grid.chain import GridChain, grid_transitions
 from tasks.grid.kernels import sweeps
 from tasks.grid.rewards import CompiledReward, Reward
-from tasks.grid.searches import GridReward, Start
+from tasks.grid.searches import GridReward, Start, by_shock
 from tasks.grid.spacing import Grid
 from tasks.problem import EVERY_STATE, Audit, Axes, Basis, Candidate, Cuts, End, Problem
 from tasks.threads import Span, over_spans
@@ -29,7 +29,7 @@ from tasks.threads import Span, over_spans
 # A scan of this many points takes a millisecond.
 _COARSE_POINTS = 257
 
-_Finder = Callable[[int, Floats, int, int], list[Cuts]]
+_Finder = Callable[[int, int], list[Cuts]]
 
 
 @dataclass(eq=False)
@@ -80,10 +80,6 @@ class GridProblem(Problem):
             return "n_k", "lower n_k"
         return super().size_advice()
 
-    def _by_shock(self, start: int, stop: int) -> Iterator[tuple[int, int, int]]:
-        for j in range(start // self.n_k, (stop - 1) // self.n_k + 1):
-            yield j, max(start - j * self.n_k, 0), min(stop - j * self.n_k, self.n_k)
-
     def _settled(self, policy: Ints, earned: Floats) -> None:
         """Settle what a kernel left as NaN or +inf, or raise an error that names the state."""
         if not earned.max() < np.inf:
@@ -92,11 +88,9 @@ class GridProblem(Problem):
 
     def rewards(self, states: Ints, actions: Ints) -> Floats:
         states, actions = np.asarray(states, np.int32), np.asarray(actions, np.int32)
-        edges = np.searchsorted(states, np.arange(self.n_z + 1, dtype=np.int32) * self.n_k)
         out = np.empty(len(states))
-        for j in range(self.n_z):
-            for own in batches(edges[j], edges[j + 1]):
-                out[own] = self.grid_reward.at(j, states[own] - j * self.n_k, actions[own])
+        for own in batches(0, len(states)):
+            out[own] = self.grid_reward.at(states[own], actions[own])
         return out
 
     def _no_action(self, state: int) -> InputError:
@@ -114,17 +108,22 @@ class GridProblem(Problem):
             if len(stuck):
                 policy[stuck] = stuck % self.n_k if attempt == "stay" else self.n_k - 1
                 stuck = stuck[self.rewards(stuck, policy[stuck]) == -np.inf]
-        nothing = np.zeros(self.n_k)
+        nothing = np.zeros(self.shape)
         while len(stuck):
-            state, (j, i) = stuck[0], divmod(int(stuck[0]), self.n_k)
+            state = stuck[0]
             # A state's best action often suits the states that follow it.
             near = stuck[next(batches(0, len(stuck)))]
-            policy[near] = self.grid_reward.scan(j, nothing, np.array([i], np.int32))[0]
+            policy[near] = self.grid_reward.scan(nothing, np.array([state], np.int32))[0]
             failed = self.rewards(near, policy[near]) == -np.inf
             if failed[0]:
                 raise self._no_action(state)
             stuck = np.concatenate([near[failed], stuck[len(near) :]])
         return policy
+
+    def first_guess(self) -> Ints:
+        if self.monotone or self.n_k > _COARSE_POINTS * 4:
+            return self.first_policy()
+        return self.search(np.zeros(self.n_states), 0, self.n_states, EVERY_STATE, True, 1).actions
 
     def transitions(self, states: Ints, actions: Ints) -> csr_array:
         return grid_transitions(self.transition, self.n_k, states // self.n_k, actions)
@@ -150,51 +149,48 @@ class GridProblem(Problem):
         per_state = self.n_k if exhaustive or not self.monotone else 2 * self.n_k.bit_length()
         return self.n_states * per_state * self.reward.cost
 
-    def _over_shocks(
-        self, value: Floats, block: Span, work: float, threads: int, find: _Finder
-    ) -> Cuts:
-        """Run `find(j, w, start, stop)` on threads, and gather its cuts in order of state."""
-        start, stop = block
-        first, last = start // self.n_k, (stop - 1) // self.n_k + 1
-        rows, w = value.reshape(self.shape), np.empty((last - first, self.n_k))
-        weights = self.discounted[first:last]
+    def _ahead(self, value: Floats, block: Span, threads: int) -> Floats:
+        """Return `w`, with the rows that a block of states needs."""
+        own = slice(block[0] // self.n_k, (block[1] - 1) // self.n_k + 1)
+        rows, w = value.reshape(self.shape), np.empty(self.shape)
+        work = w[own].size * (1 + self.n_z / 8)
         over_spans(
-            lambda a, b: mix(weights, rows, a, b, w),
-            0,
-            self.n_k,
-            w.size * (1 + self.n_z / 8),
-            threads,
+            lambda a, b: mix(self.discounted[own], rows, a, b, w[own]), 0, self.n_k, work, threads
         )
+        return w
 
-        def span(a: int, b: int) -> list[Cuts]:
-            return [c for j, *ends in self._by_shock(a, b) for c in find(j, w[j - first], *ends)]
-
-        work *= (stop - start) / self.n_states
-        found = over_spans(span, start, stop, work, threads)
+    def _gathered(self, find: _Finder, block: Span, work: float, threads: int) -> Cuts:
+        found = over_spans(find, *block, work * (block[1] - block[0]) / self.n_states, threads)
         cuts = Cuts.join([part for parts in found for part in parts])
         if cuts.size and not cuts.rewards.max() < np.inf:
             cuts.rewards[:] = self.rewards(cuts.states, cuts.actions)
         return cuts
 
+    def _worth(self, w: Floats, states: Ints, actions: Ints) -> Cuts:
+        """Return pairs with their rewards, and their totals as the excess."""
+        states, actions = np.asarray(states, np.int32), np.asarray(actions, np.int32)
+        cuts = Cuts(states, actions, self.grid_reward.at(states, actions), np.empty(len(states)))
+        sweeps.totals(w, *cuts)
+        return cuts
+
     def search(
         self, value: Floats, start: int, stop: int, slack: float, exhaustive: bool, threads: int
     ) -> Cuts:
-        def find(j: int, w: Floats, low: int, high: int) -> list[Cuts]:
+        w = self._ahead(value, (start, stop), threads)
+
+        def find(low: int, high: int) -> list[Cuts]:
             if self.monotone and not exhaustive:
-                chosen = self.grid_reward.bisect(j, w, low, high)
+                chosen = self.grid_reward.bisect(w, low, high)
             else:
-                chosen = self.grid_reward.scan(j, w, indices(slice(low, high)))
+                chosen = self.grid_reward.scan(w, indices(slice(low, high)))
             found = []
             for own in batches(low, high):
-                states, actions = indices(own), chosen[own.start - low : own.stop - low]
-                rewards = self.grid_reward.at(j, states, actions)
-                states += j * self.n_k
-                cuts = Cuts(states, actions, rewards, rewards + w.take(actions))
+                cuts = self._worth(w, indices(own), chosen[own.start - low : own.stop - low])
                 kept = keep_violated(value, slack, *cuts)
                 found.append(cuts if kept == cuts.size else cuts.take(np.arange(kept)))
             return found
 
-        cuts = self._over_shocks(value, (start, stop), self.search_work(exhaustive), threads, find)
+        cuts = self._gathered(find, (start, stop), self.search_work(exhaustive), threads)
         if cuts.size and cuts.rewards.min() == -np.inf:
             self.first_policy()  # raises if the state has no feasible action at all
             raise InputError(self._false_claim(cuts.states[np.argmin(cuts.rewards)]))
@@ -203,15 +199,18 @@ class GridProblem(Problem):
     def search_nearby(self, near: Candidate, slack: float, threads: int) -> Cuts:
         rows = [array.reshape(self.shape) for array in (near.policy, near.earned, near.scale)]
 
-        def find(j: int, w: Floats, low: int, high: int) -> list[Cuts]:
-            cuts = self.grid_reward.climb(
-                j, w, (low, high), Start._make([*(r[j] for r in rows), slack])
-            )
-            np.add(cuts.states, j * self.n_k, out=cuts.states)
-            return [cuts]
+        w = self._ahead(near.value, block := (0, self.n_states), threads)
 
-        work = 6 * self.n_states * self.reward.cost
-        return self._over_shocks(near.value, (0, self.n_states), work, threads, find)
+        def climb(j: int, low: int, high: int) -> Cuts:
+            start = Start._make([*(row[j] for row in rows), slack])
+            cuts = self.grid_reward.climb(j, w, (low, high), start)
+            np.add(cuts.states, j * self.n_k, out=cuts.states)
+            return cuts
+
+        def find(start: int, stop: int) -> list[Cuts]:
+            return [climb(*own) for own in by_shock(start, stop, self.n_k)]
+
+        return self._gathered(find, block, 6 * self.n_states * self.reward.cost, threads)
 
     @property
     def pivots_in_sweeps(self) -> bool:  # type: ignore[override]
@@ -220,11 +219,9 @@ class GridProblem(Problem):
     def sweep_with_pivots(self, basis: Candidate, neighbours: Floats, tol: float) -> float:
         (value, policy, earned, scale, chain), reward = basis, self.grid_reward
         assert isinstance(reward, CompiledReward) and isinstance(chain, GridChain)
-        rows = [array.reshape(self.shape) for array in (policy, earned, *neighbours, scale)]
-        own = [(*arrays, self.roundoff / 2) for arrays in zip(*rows, strict=True)]
-        change = chain.iterate(
-            lambda j, *rest: reward.pivot_shock(j, *own[j], *rest), value, scale, tol
-        )
+        rows = tuple(a.reshape(self.shape) for a in (policy, earned, *neighbours, scale, value))
+        sweep = partial(reward.sweep_with_pivots, chain.order, rows, self.roundoff / 2)
+        change = chain.iterate(sweep, earned, value, tol)
         chain.policy_changed()
         if not change < np.inf:
             self._settled(policy, earned)
@@ -252,7 +249,7 @@ class GridProblem(Problem):
         rows = [array.reshape(self.shape) for array in (policy, earned, *neighbours)]
 
         def span(start: int, stop: int) -> None:
-            for j, *ends in self._by_shock(start, stop):
+            for j, *ends in by_shock(start, stop, self.n_k):
                 reward.rewards_around(j, *ends, *[array[j] for array in rows])
 
         over_spans(span, 0, self.n_states, 8 * self.n_states * self.reward.cost, threads)
@@ -300,25 +297,18 @@ class GridProblem(Problem):
             raise InputError(coarse._false_claim(int(np.argmax(missed))))
 
     def _lines(self, ahead: Floats, threads: int) -> claim.Lines:
-        w, n_k = np.empty(self.shape), self.n_k
-        mix(self.discounted, ahead.reshape(self.shape), 0, n_k, w)
-
-        def worth(states: Ints, actions: Ints) -> tuple[Floats, Floats]:
-            rewards, first = self.rewards(states, actions), states[0] // n_k if len(states) else 0
-            if len(states) and states[-1] // n_k == first:
-                return rewards, rewards + w[first].take(actions)
-            return rewards, rewards + w.take(states // n_k * n_k + actions)
+        w = self._ahead(ahead, (0, self.n_states), threads)
 
         def best(states: Ints) -> Floats:
-            def rows(start: int, stop: int) -> list[Ints]:
-                shocks, own = np.divmod(states[start:stop].astype(np.int32), np.int32(n_k))
-                each = np.unique(shocks).tolist()
-                return [self.grid_reward.scan(j, w[j], own[shocks == j]) for j in each]
+            def some(start: int, stop: int) -> Floats:
+                own = states[start:stop].astype(np.int32)
+                return self._worth(w, own, self.grid_reward.scan(w, own)).excess
 
-            parts = over_spans(rows, 0, len(states), len(states) * n_k / 2, threads)
-            return worth(states, np.concatenate([row for part in parts for row in part]))[1]
+            work = len(states) * self.n_k * self.reward.cost
+            return np.concatenate(over_spans(some, 0, len(states), work, threads))
 
-        return claim.Lines(self.reward.names.state, n_k, 1, worth, best)
+        name = self.reward.names.state
+        return claim.Lines(name, self.n_k, 1, lambda s, a: self._worth(w, s, a)[2:], best)
 
     def audit(self, answer: Audit) -> bool:
         self.reward.audit(self.k, self.z, answer.policy.reshape(self.shape), answer.share)

@@ -55,7 +55,7 @@ class Kernels(NamedTuple):
     bisect: Kernel = search.bisect
     climb: Kernel = search.climb
     rewards_around: Kernel = pivots.rewards_around
-    pivot_shock: Kernel = pivots.pivot_shock
+    sweep_with_pivots: Kernel = pivots.sweep_with_pivots
 
 
 @dataclass
@@ -64,18 +64,22 @@ class CompiledReward(GridReward):
 
     kernels: Kernels
     terms: tuple[Any, ...]
-    x: Floats | list[Floats]  # per shock: what the formula knows of each state
+    #: What the formula knows of each state: a row per shock, or one for all.
+    x: Floats
     z: Floats
     k: Floats
     #: Whether x is a budget, so that only k_next <= x need be tried.
     budgeted: bool = False
 
-    def _row(self, j: int) -> tuple[Any, ...]:
-        return self.terms, self.x[j], self.z[j], self.k
+    @property
+    def _all(self) -> tuple[Any, ...]:
+        return self.terms, self.x, self.z, self.k
 
-    def at(self, j: int, states: Ints, actions: Ints) -> Floats:
-        out = np.empty(len(states))
-        self.kernels.rewards_at(*self._row(j), states, actions, out)
+    def _row(self, j: int) -> tuple[Any, ...]:
+        return self.terms, self.x[min(j, len(self.x) - 1)], self.z[j], self.k
+
+    def at(self, states: Ints, actions: Ints) -> Floats:
+        self.kernels.rewards_at(*self._all, states, actions, out := np.empty(len(states)))
         return out
 
     @property
@@ -83,33 +87,30 @@ class CompiledReward(GridReward):
         """The same searches through `at`, for where a kernel meets NaN or +inf."""
         return BatchReward(self.at, len(self.k))
 
-    def scan(self, j: int, w: Floats, states: Ints) -> Ints:
-        if self.budgeted:
-            last = np.searchsorted(self.k, self.x[j][states], "right") - 1
-        else:
-            last = np.full(len(states), len(self.k) - 1)
+    def scan(self, w: Floats, states: Ints) -> Ints:
         action, keys = np.empty(len(states), np.int32), np.empty(TILE, np.int64)
-        self.kernels.scan(*self._row(j), w, states, last, keys, action)
+        self.kernels.scan(*self._all, w, self.budgeted, states, keys, action)
         if len(doubts := np.flatnonzero(action == DOUBT)):
-            action[doubts] = self._carefully.scan(j, w, states[doubts])
+            action[doubts] = self._carefully.scan(w, states[doubts])
         return action
 
-    def bisect(self, j: int, w: Floats, start: int, stop: int) -> Ints:
-        action, keys = np.empty(len(self.k), np.int32), np.empty(TILE, np.int64)
-        if self.kernels.bisect(*self._row(j), w, start, stop, keys, action):
-            return action[start:stop]
-        return self._carefully.bisect(j, w, start, stop)
+    def bisect(self, w: Floats, start: int, stop: int) -> Ints:
+        n, keys = len(self.k), np.empty(TILE, np.int64)
+        action = np.empty(((stop - 1) // n + 1 - start // n, n), np.int32)
+        if self.kernels.bisect(*self._all, w, (start, stop), keys, action):
+            return action.reshape(-1)[start % n :][: stop - start]
+        return self._carefully.bisect(w, start, stop)
 
     def climb(self, j: int, w: Floats, block: Span, near: Start) -> Cuts:
         cuts = Cuts.empty(block[1] - block[0])
-        found = self.kernels.climb(*self._row(j), w, *block, *near, *cuts)
+        found = self.kernels.climb(*self._row(j), w[j], *block, *near, *cuts)
         return cuts.take(slice(found))
 
     def rewards_around(self, j: int, *arrays: Any) -> None:
         self.kernels.rewards_around(*self._row(j), *arrays)
 
-    def pivot_shock(self, j: int, *arrays: Any) -> None:
-        self.kernels.pivot_shock(*self._row(j), *arrays)
+    def sweep_with_pivots(self, *rest: Any) -> float:
+        return self.kernels.sweep_with_pivots(*self._all, *rest)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The searches of a reward on one grid, and how they run when kernels cannot call it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -27,8 +27,8 @@ class Names(NamedTuple):
         own = self.state, k.astype(self.dtype, copy=False)
         return Axes(sizes | {self.state: len(k)}, levels | {self.state: own}, exogenous)
 
-    def pair(self, k: Floats, z: Floats, j: int, i: int, a: int) -> str:
-        return f"{self.axes(k, z).name(j * len(k) + i)}, for {self.state}_next = {k[a]:g}"
+    def pair(self, k: Floats, z: Floats, state: int, a: int) -> str:
+        return f"{self.axes(k, z).name(state)}, for {self.state}_next = {k[a]:g}"
 
 
 class Start(NamedTuple):
@@ -40,44 +40,47 @@ class Start(NamedTuple):
     slack: float
 
 
-class GridReward(ABC):
-    """A reward on one grid. Each method takes a shock j and positions along the grid.
+def by_shock(start: int, stop: int, n_k: int) -> Iterator[tuple[int, int, int]]:
+    """Cut a block of states into each shock and its stretch of the grid."""
+    for j in range(start // n_k, (stop - 1) // n_k + 1):
+        yield j, max(start - j * n_k, 0), min(stop - j * n_k, n_k)
 
-    `w[a]` is the discounted expected value of choosing a.
-    """
+
+class GridReward(ABC):
+    """A reward on one grid. `w[j, a]` is the discounted expected value of choosing a under j."""
 
     #: How many times slower than `Reward.cost` says.
     slowdown: float = 1
 
     @abstractmethod
-    def at(self, j: int, states: Ints, actions: Ints) -> Floats:
+    def at(self, states: Ints, actions: Ints) -> Floats:
         """Return the rewards of pairs."""
 
     @abstractmethod
-    def scan(self, j: int, w: Floats, states: Ints) -> Ints:
+    def scan(self, w: Floats, states: Ints) -> Ints:
         """Return each state's best action, trying all of them."""
 
     @abstractmethod
-    def bisect(self, j: int, w: Floats, start: int, stop: int) -> Ints:
-        """Return each state's best action, given that it rises with the state."""
+    def bisect(self, w: Floats, start: int, stop: int) -> Ints:
+        """Return each state's best action, given that it rises along the grid."""
 
     @abstractmethod
     def climb(self, j: int, w: Floats, block: Span, near: Start) -> Cuts:
-        """Return actions near the policy's that gain over it."""
+        """Under one shock, return actions near the policy's that gain over it."""
 
 
 @dataclass
 class BatchReward(GridReward):
     """A reward that kernels cannot call, and that is evaluated on arrays of pairs."""
 
-    evaluate: Callable[[int, Ints, Ints], Floats]
+    evaluate: Callable[[Ints, Ints], Floats]
     n_k: int
     slowdown: float = 1
 
-    def at(self, j: int, states: Ints, actions: Ints) -> Floats:
-        return self.evaluate(j, states, actions)
+    def at(self, states: Ints, actions: Ints) -> Floats:
+        return self.evaluate(states, actions)
 
-    def _best(self, j: int, w: Floats, states: Ints, low: Ints, high: Ints) -> Ints:
+    def _best(self, w: Floats, states: Ints, low: Ints, high: Ints) -> Ints:
         """Return each state's first best action in low..high. NaN wins, to be reported."""
         best, counts = np.empty(len(states), np.int32), np.maximum(high - low, 0) + 1
         ends, first = np.cumsum(counts), 0
@@ -87,24 +90,28 @@ class BatchReward(GridReward):
             starts = ends[own] - counts[own] - done
             actions = np.arange(counts[own].sum()) + np.repeat(low[own] - starts, counts[own])
             actions = actions.astype(np.int32)
-            totals = self.evaluate(j, np.repeat(states[own], counts[own]), actions) + w[actions]
+            each = np.repeat(states[own], counts[own])
+            totals = self.evaluate(each, actions) + w[each // self.n_k, actions]
             totals[np.isnan(totals)] = np.inf
             top = totals == np.repeat(np.maximum.reduceat(totals, starts), counts[own])
             best[own] = np.minimum.reduceat(np.where(top, actions, self.n_k), starts)
             first = own.stop
         return best
 
-    def scan(self, j: int, w: Floats, states: Ints) -> Ints:
-        return self._best(j, w, states, np.zeros_like(states), np.full_like(states, self.n_k - 1))
+    def scan(self, w: Floats, states: Ints) -> Ints:
+        return self._best(w, states, np.zeros_like(states), np.full_like(states, self.n_k - 1))
 
-    def bisect(self, j: int, w: Floats, start: int, stop: int) -> Ints:
+    def bisect(self, w: Floats, start: int, stop: int) -> Ints:
+        return np.concatenate([self._bisect(w, *own) for own in by_shock(start, stop, self.n_k)])
+
+    def _bisect(self, w: Floats, j: int, start: int, stop: int) -> Ints:
         n = self.n_k
         action = np.full(n + 1, n - 1, np.int32)
-        action[:1] = self.scan(j, w, np.zeros(1, np.int32))
+        action[:1] = self.scan(w, np.array([j * n], np.int32))
         for step in (1 << p for p in reversed(range((n - 1).bit_length()))):
             first = start // (2 * step) * (2 * step) + step
             i = np.arange(first, min(n, stop + step), 2 * step, dtype=np.int32)
-            action[i] = self._best(j, w, i, action[i - step], action[np.minimum(i + step, n)])
+            action[i] = self._best(w, j * n + i, action[i - step], action[np.minimum(i + step, n)])
         return action[start:stop]
 
     def climb(self, j: int, w: Floats, block: Span, near: Start) -> Cuts:
@@ -115,8 +122,8 @@ class BatchReward(GridReward):
         while len(moving):  # a state that ends at the edge of its window looks further
             centre = actions[moving]
             low, high = np.maximum(centre - reach, 0), np.minimum(centre + reach, self.n_k - 1)
-            actions[moving] = self._best(j, w, states[moving], low, high)
+            actions[moving] = self._best(w, j * self.n_k + states[moving], low, high)
             moving, reach = moving[np.abs(actions[moving] - centre) == reach], 2 * reach
-        rewards = self.evaluate(j, states, actions)
-        gains = rewards + w[actions] - (earned[start:stop] + w[old])
+        rewards = self.evaluate(j * self.n_k + states, actions)
+        gains = rewards + w[j, actions] - (earned[start:stop] + w[j, old])
         return Cuts(states, actions, rewards, gains).take(gains > slack * np.abs(scale[start:stop]))

@@ -31,12 +31,17 @@ _compiled: dict[tuple[str, bool], tuple[type, Kernels]] = {}
 _modes: dict[tuple[Any, ...], tuple[str, str]] = {}
 
 
+def _levels(k: Floats, z: Floats, states: Any, actions: Any) -> tuple[Any, Any, Any]:
+    shocks, points = np.divmod(states, len(k))
+    return k[points], z[shocks], k[actions]
+
+
 @dataclass
 class _Assisted(CompiledReward):
     settle: Any = field(default=None, repr=False)
 
-    def at(self, j: int, states: Ints, actions: Ints) -> Floats:
-        return self.settle(j, states, actions, super().at(j, states, actions))
+    def at(self, states: Ints, actions: Ints) -> Floats:
+        return self.settle(states, actions, super().at(states, actions))
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,16 +66,17 @@ class UserReward(Reward):
     def _each_choice(self) -> list[tuple[float, ...]]:
         return [()] if self.choices is None else [(choice,) for choice in self.choices.tolist()]
 
-    def _one_by_one(self, k: Floats, z: float, k_next: Floats, until_fault: bool = False) -> Floats:
+    def _one_by_one(
+        self, k: Floats, z: Floats, k_next: Floats, until_fault: bool = False
+    ) -> Floats:
         """Return Python's rewards, with NaN where it raises."""
-        call, out = plain(self.payload), np.full(len(k), np.nan)
-        z, choices = float(z), self._each_choice()
+        call, out, choices = plain(self.payload), np.full(len(k), np.nan), self._each_choice()
         with np.errstate(all="ignore"):
-            for t, (here, there) in enumerate(zip(k.tolist(), k_next.tolist(), strict=True)):
+            for t, pair in enumerate(zip(k.tolist(), z.tolist(), k_next.tolist(), strict=True)):
                 best = -math.inf
                 try:
                     for choice in choices:
-                        gained = call((here, z, there, *choice), self.params)
+                        gained = call(pair + choice, self.params)
                         best = gained if gained > best or gained != gained else best
                 except Exception:
                     best = math.nan
@@ -79,14 +85,18 @@ class UserReward(Reward):
                     break
         return out
 
-    def _all_at_once(self, k: Floats, z: float, k_next: Floats) -> Floats:
+    def _all_at_once(self, k: Floats, z: Floats, k_next: Floats) -> Floats:
+        """The function gets one z at a time, since it may branch on it."""
         function, best = plain(self.payload).function, np.full(len(k), -np.inf)
-        try:
-            with np.errstate(all="ignore"):
-                for choice in self._each_choice():
-                    np.maximum(best, function(k, z, k_next, *choice, **self.params), out=best)
-        except Exception:
-            best[:] = np.nan
+        edges = [0, *(np.flatnonzero(z[1:] != z[:-1]) + 1).tolist(), len(k)][: len(k) + 1]
+        for own in map(slice, edges, edges[1:]):
+            try:
+                with np.errstate(all="ignore"):
+                    for choice in self._each_choice():
+                        gained = function(k[own], z[own.start], k_next[own], *choice, **self.params)
+                        np.maximum(best[own], gained, out=best[own])
+            except Exception:
+                best[own] = np.nan
         return best
 
     def _fault(self, k: float, z: float, k_next: float, got: float) -> str:
@@ -98,20 +108,18 @@ class UserReward(Reward):
                 return f"raised {type(error).__name__} ({error})"
         return f"got {got}"
 
-    def _settle(
-        self, k: Floats, z: Floats, j: int, states: Ints, actions: Ints, out: Floats
-    ) -> Floats:
+    def _settle(self, k: Floats, z: Floats, states: Ints, actions: Ints, out: Floats) -> Floats:
         """Replace NaN and +inf by what Python says, and raise an error if that is no better."""
         if not len(out) or out.max() < np.inf:
             return out
         doubts = np.flatnonzero(~(out < np.inf))
-        out[doubts] = self._one_by_one(k[states[doubts]], z[j], k[actions[doubts]], True)
+        out[doubts] = self._one_by_one(*_levels(k, z, states[doubts], actions[doubts]), True)
         if out.max() < np.inf:
             return out
         t = int(np.argmin(out < np.inf))
-        fault = self._fault(k[states[t]], z[j], k[actions[t]], out[t])
+        fault = self._fault(*_levels(k, z, states[t], actions[t]), out[t])
         raise InputError(
-            f"{self.name}: {fault} in {self.names.pair(k, z, j, states[t], actions[t])}; return a "
+            f"{self.name}: {fault} in {self.names.pair(k, z, states[t], actions[t])}; return a "
             "finite number, or -inf where infeasible"
         )
 
@@ -127,16 +135,16 @@ class UserReward(Reward):
         terms, kernels = _compiled[key]
         choices = 0.0 if self.choices is None else self.choices.copy()
         settle = partial(self._settle, k, z)
-        return _Assisted(kernels, terms(values, choices), [k] * len(z), z, k, settle=settle)
+        return _Assisted(kernels, terms(values, choices), k[None], z, k, settle=settle)
 
     def _try(self, k: Floats, z: Floats) -> tuple[str, str]:
         sample = np.linspace(0, len(k) - 1, 6).astype(np.int32)
         states, actions = np.repeat(sample, 6), np.tile(sample, 6)
-        pairs = k[states], z[0], k[actions]
+        pairs = _levels(k, z, states, actions)
         python = self._one_by_one(*pairs)
         try:
             with warnings.catch_warnings(action="ignore"):
-                fast = CompiledReward.at(self._kernels(k, z), 0, states, actions)
+                fast = CompiledReward.at(self._kernels(k, z), states, actions)
         except Exception as error:
             reason = why_not_compiled(error)
         else:
@@ -168,47 +176,44 @@ class UserReward(Reward):
         if (mode := self.mode(k, z)[0]) == "compiled":
             return self._kernels(k, z)
 
-        def evaluate(j: int, states: Ints, actions: Ints) -> Floats:
+        def evaluate(states: Ints, actions: Ints) -> Floats:
             if mode == "vectorised":
-                out = self._all_at_once(k[states], z[j], k[actions])
+                out = self._all_at_once(*_levels(k, z, states, actions))
             else:
                 out = np.full(len(states), np.nan)
-            return self._settle(k, z, j, states, actions, out)
+            return self._settle(k, z, states, actions, out)
 
         return BatchReward(evaluate, len(k), SLOWDOWN[mode])
 
     def audit(self, k: Floats, z: Floats, policy: Ints, share: float = 1.0) -> None:
         """Compare with Python: the policy's pairs, their neighbours, and pairs at random."""
         rng, fast = np.random.default_rng(0), self.on(k, z)
-        calls = int(_AUDITED * share) // len(self._each_choice())
-        # Each shock costs a few calls of numpy, so a small share looks at only some of them.
-        shocks = rng.permutation(len(z))[: max(calls // 128, 1) if share < 1 else None]
-        count = min(len(k), max(8, calls // len(shocks)))
-        for j, row in zip(shocks.tolist(), (policy[j] for j in shocks), strict=True):
-            own = np.linspace(0, len(k) - 1, count).round().astype(np.int32)
-            some = own[::4]
-            states = np.concatenate([own, some, some])
-            near = np.clip(row[some] + rng.choice([-1, 1], len(some)), 0, len(k) - 1)
-            actions = np.concatenate([row[own], near, rng.integers(len(k), size=len(some))])
-            python = self._one_by_one(k[states], z[j], k[actions])
-            try:
-                ours = fast.at(j, states, actions.astype(np.int32))
-            except InputError:  # a pair that no search needs may be faulty
-                sound = (python < np.inf) | (np.arange(len(states)) < count)
-                states, actions, python = states[sound], actions[sound], python[sound]
-                ours = fast.at(j, states, actions.astype(np.int32))
-            if (wrong := differences(ours, python)).any():
-                t = int(np.argmax(wrong))
-                place = self.names.pair(k, z, j, states[t], actions[t])
-                if self.in_python or self.mode(k, z)[0] == "interpreted":
-                    raise InputError(
-                        f"{self.name}: gives {ours[t]:.12g} and then {python[t]:.12g} in {place}; "
-                        "make it depend on its arguments alone"
-                    )
-                raise Miscompiled(
-                    f"{self.name}: gives {python[t]:.12g} in Python but {ours[t]:.12g} when sped "
-                    f"up, in {place}"
+        count = min(policy.size, max(8 * len(z), int(_AUDITED * share) // len(self._each_choice())))
+        own, flat = np.linspace(0, policy.size - 1, count).round().astype(np.int32), policy.ravel()
+        some = own[::4]
+        near = np.clip(flat[some] + rng.choice([-1, 1], len(some)), 0, len(k) - 1)
+        states = np.concatenate([own, some, some])
+        others = near, rng.integers(len(k), size=len(some))
+        actions = np.concatenate([flat[own], *others]).astype(np.int32)
+        python = self._one_by_one(*_levels(k, z, states, actions))
+        try:
+            ours = fast.at(states, actions)
+        except InputError:  # a pair that no search needs may be faulty
+            sound = (python < np.inf) | (np.arange(len(states)) < count)
+            states, actions, python = states[sound], actions[sound], python[sound]
+            ours = fast.at(states, actions)
+        if (wrong := differences(ours, python)).any():
+            t = int(np.argmax(wrong))
+            place = self.names.pair(k, z, states[t], actions[t])
+            if self.in_python or self.mode(k, z)[0] == "interpreted":
+                raise InputError(
+                    f"{self.name}: gives {ours[t]:.12g} and then {python[t]:.12g} in {place}; "
+                    "make it depend on its arguments alone"
                 )
+            raise Miscompiled(
+                f"{self.name}: gives {python[t]:.12g} in Python but {ours[t]:.12g} when sped "
+                f"up, in {place}"
+            )
 
     def plainly(self) -> UserReward:
         return replace(self, in_python=True)
@@ -216,7 +221,7 @@ class UserReward(Reward):
     def allows(self, k: float, z: float, k_next: float) -> bool:
         if isinstance(self.payload, str):
             return False
-        return bool(np.isfinite(self._one_by_one(np.array([k]), z, np.array([k_next]))[0]))
+        return bool(np.isfinite(self._one_by_one(*np.array([[k], [z], [k_next]]))[0]))
 
     def best_choices(self, k: Floats, z: Floats, policy: Ints) -> Floats:
         """Return the static choice that goes with each action of an (n_z, n_k) policy."""
@@ -226,10 +231,10 @@ class UserReward(Reward):
         except Miscompiled:
             return self.plainly().best_choices(k, z, policy)
         best, chosen = np.full(policy.shape, -np.inf), np.full(policy.shape, np.nan)
-        states = np.arange(len(k), dtype=np.int32)
+        states = np.arange(policy.size, dtype=np.int32)
         for choice in self.choices:
             fixed = replace(self, choices=np.array([choice])).on(k, z)
-            gained = np.array([fixed.at(j, states, row) for j, row in enumerate(policy)])
+            gained = fixed.at(states, policy.ravel()).reshape(policy.shape)
             chosen[gained > best], best = choice, np.maximum(best, gained)
         return chosen
 

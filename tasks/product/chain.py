@@ -13,7 +13,7 @@ from scipy import sparse
 
 from tasks.arrays import Floats, Ints, indices
 from tasks.chains import kernels
-from tasks.chains.evaluation import Chain, Operator, Sweeper
+from tasks.chains.evaluation import Banded, Chain, Operator, Sweeper
 from tasks.chains.kernels import Rows
 from tasks.errors import SolverError
 from tasks.product.evaluator import Evaluator
@@ -167,9 +167,12 @@ class ProductChain(Chain):
                 return np.subtract(reached, 1, dtype=np.int32)
         return super().recurrent_classes()
 
-    def mass_sweeper(self, recurrent: np.ndarray) -> Sweeper:
+    def banded(self, labels: Ints, affordable: Callable[[int], bool]) -> Banded | None:
+        return super().banded(labels, affordable) if self._small else None
+
+    def mass_sweeper(self, recurrent: np.ndarray, one_class: bool) -> Sweeper:
         if self._small:
-            return super().mass_sweeper(recurrent)
+            return super().mass_sweeper(recurrent, one_class)
 
         def steps(mass: Floats) -> Iterator[float]:
             while True:  # leaving a tenth in place makes a periodic chain settle too

@@ -7,19 +7,26 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from tasks.arrays import ROW_ROUNDOFF, Floats, Ints
-from tasks.chains.evaluation import Chain, csr_rows
+from tasks.chains.evaluation import Chain, Pace, csr_rows
 from tasks.chains.kernels import ROUNDINGS, Rows, expect
 from tasks.cuts import keep_violated
-from tasks.problem import Axes, Cuts, Problem, Searchable
-from tasks.table.kernels import best_pairs, largest_rewards, take_rows
+from tasks.problem import Axes, Candidate, Cuts, Problem, Searchable
+from tasks.table.kernels import best_pairs, largest_rewards, sweep, take_rows
 from tasks.threads import over_spans
+
+# With fewer states than this, a factorisation is quicker than sweeps.
+_WORTH_SWEEPING = 1500
+# Sweeps that pivot, and plain ones after each: together about as costly as a factorisation.
+_MOST_TURNS, _STEPS_PER_TURN = 100, 4
+_CACHES = "arrays", "searched"
 
 
 @dataclass(eq=False)
@@ -35,7 +42,7 @@ class Table(Searchable):
     sums: tuple[float, float]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "arrays"}
+        return {name: value for name, value in vars(self).items() if name not in _CACHES}
 
     def _rows(self) -> Rows:
         if isinstance(self.matrix, np.ndarray):
@@ -60,18 +67,22 @@ class Table(Searchable):
     def search(
         self, value: Floats, start: int, stop: int, slack: float, exhaustive: bool, threads: int
     ) -> Cuts:
-        rows, top = self.arrays, float(value.max())
-        ceiling = self.beta * max(total * top for total in self.sums) + 1e-12 * np.abs(value).max()
+        rows, whole = self.arrays, stop - start == len(self.offsets) - 1
+        # Taking the last search's totals away leaves none for another thread to share.
+        before, bounds = vars(self).pop("searched", None) or (0.0, self.reward.copy())
+        top, size = float((value - before).max()), np.abs(value).max() + np.abs(before).max()
+        rise = self.beta * max(total * top for total in self.sums) + 1e-12 * size
         cuts = Cuts.empty(stop - start)
         cuts.states[:] = np.arange(start, stop)
 
         def span(a: int, b: int) -> None:
             found = cuts.take(slice(a - start, b - start))[1:]
-            best_pairs(
-                rows, self.reward, self.offsets, self.beta, value, ceiling, a - self.first, *found
-            )
+            arrays = self.reward, self.offsets, self.beta, value, bounds
+            best_pairs(rows, *arrays, rise, a - self.first, found)
 
         over_spans(span, start, stop, len(rows[2]) / 2, threads)
+        if whole and rise < np.inf:
+            vars(self)["searched"] = value.copy(), bounds
         return cuts.take(slice(keep_violated(value, slack, *cuts)))
 
 
@@ -121,9 +132,15 @@ class TableProblem(Problem):
         self.n_pairs = len(table.reward)
         self.shape, self.modulus = (self.n_states,), float(table.beta * table.sums[1])
         self.roundings = min(int(np.diff(table.arrays[0]).max()), ROUNDINGS)
+        self.table_bytes = 8 * self.n_pairs
+        sparse = not isinstance(table.matrix, np.ndarray)
+        self.pivots_when_slow = sparse and self.n_states > _WORTH_SWEEPING
 
     def __copy__(self) -> TableProblem:
-        return self  # it caches nothing that a solve should free
+        twin, arrays = object.__new__(TableProblem), self.table.arrays
+        vars(twin).update(vars(self), table=replace(self.table))
+        vars(twin.table).update(arrays=arrays)
+        return twin
 
     @property
     def k(self) -> Floats:
@@ -181,6 +198,20 @@ class TableProblem(Problem):
         self, value: Floats, start: int, stop: int, slack: float, exhaustive: bool, threads: int
     ) -> Cuts:
         return self.table.search(value, start, stop, slack, exhaustive, threads)
+
+    def sweep_with_pivots(self, basis: Candidate, neighbours: Floats, tol: float) -> float:
+        """Sweep against the policy's flow, so that each state comes after its successors."""
+        table, arrays = self.table, (basis.policy, basis.earned, basis.scale, basis.value)
+        once = partial(sweep, table.arrays, table.reward, table.offsets, self.beta, arrays)
+        ways, pace = cycle([True, False]), Pace(0.8, 3)
+        for _ in range(_MOST_TURNS):
+            change, switches, later = once(self.roundoff / 2, next(ways))
+            if change <= tol or not (pace.keeps_up(change) or switches > self.n_states / 1000):
+                break
+            for _ in range(_STEPS_PER_TURN):
+                once(np.inf, later > 0.5 if abs(later - 0.5) > 0.2 else next(ways))
+        basis.chain.policy_changed()
+        return change
 
     def part(self, start: int, stop: int) -> Table:
         table, offsets = self.table, self.table.offsets[start : stop + 1]

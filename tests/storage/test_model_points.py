@@ -18,6 +18,7 @@ from tests.commands import ROOT, call, run
 from tests.oracles import random_mdp
 
 
+@pytest.mark.slow
 def test_model_files_sweep_verify_reproduce_and_report(tmp_path):
     for name in ("dams", "life_cycle"):
         shutil.copy(ROOT / "examples" / f"{name}.py", tmp_path)

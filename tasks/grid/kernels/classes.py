@@ -2,7 +2,7 @@
 
 from numpy import uint64 as at
 
-from tasks.arrays import Flags, Ints
+from tasks.arrays import Flags, Floats, Ints
 from tasks.compile.jit import inline, kernel
 
 _TRANSIENT = -1
@@ -105,3 +105,19 @@ def mark_descendants(
             if g[at(i)] < i:
                 row[at(i)] |= others[at(i)] | (stays & out[at(i)])
                 out[at(g[at(i)])] |= row[at(i)]
+
+
+@kernel
+def fill_band(policy: Ints, transition: Floats, rank: Ints, band: Floats) -> int:
+    """Return the half-width of the chain among the states that have a `rank`, given by point and
+    shock. Unless the band is empty, write the chain into it."""
+    width, b = 0, band.shape[1] // 2
+    for i in range(len(rank)):
+        for j in range(len(transition)):
+            own, targets = rank[i, j], rank[at(policy[j, i])]
+            for m in range(len(transition) if own >= 0 else 0):
+                width = max(width, abs(targets[m] - own) if transition[j, m] > 0.0 else 0)
+            for m in range(len(transition) if own >= 0 and len(band) else 0):
+                if transition[j, m] > 0.0:
+                    band[own, b + targets[m] - own] = transition[j, m]
+    return width

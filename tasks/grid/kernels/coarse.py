@@ -1,81 +1,172 @@
-"""A policy's chain on every `width`-th grid point, with a lottery between neighbouring nodes.
+"""A policy's chain seen through hat functions on some of the grid's points, the `nodes`.
 
-`target[j, c]` is where node c moves under shock j, in units of nodes. Unknowns are ordered by
-node and then shock, which makes the coarse system banded.
+The coarse unknowns are ordered by node and then by mode of the shocks, which makes their system
+banded: `band[i, b + j - i]` is entry (i, j), for a half-width b. `ends[i]` holds the first column
+of row i that is not zero, and the last.
 """
 
+import math
+
+from numpy import uint64 as at
+
 from tasks.arrays import Floats, Ints
-from tasks.compile.jit import kernel, summing_kernel
+from tasks.compile.jit import inline, kernel, summing_kernel
 
 
 @kernel
-def read_targets(policy: Ints, width: int, old: Floats, target: Floats) -> tuple[float, float]:
-    """Fill `target`; return its longest move, and its distance from `old` per distance moved."""
-    longest = moved = changed = 0.0
-    for j in range(len(target)):
-        for c in range(target.shape[1]):
-            i = min(c * width, policy.shape[1] - 1)
-            target[j, c] = min(max(c + (policy[j, i] - i) / width, 0), target.shape[1] - 1)
-            longest = max(longest, abs(target[j, c] - c))
-            moved += abs(target[j, c] - c)
-            changed += abs(target[j, c] - old[j, c])
-    return longest, changed / (moved + 1e-9)
+def choose_nodes(policy: Ints, odds: Floats, spacing: float, least: int, nodes: Ints) -> int:
+    """Space nodes by how far the policy moves, in root mean square. Return their number."""
+    last, count, i = policy.shape[1] - 1, 0, 0
+    while i < last:
+        nodes[count], squares = i, 0.0
+        for j in range(len(odds)):
+            squares += odds[j] * (1.0 * policy[j, i] - i) ** 2
+        i += max(min(int(spacing * math.sqrt(squares)), last // 16), least)
+        count += 1
+    nodes[count] = last
+    return count + 1
 
 
 @kernel
-def fill_system(target: Floats, discounted: Floats, band: int, system: Floats) -> None:
-    """Write I - beta P into zeros, as the transpose of LAPACK's band storage."""
-    n_z, count = target.shape
-    for c in range(count):
-        for j in range(n_z):
-            row, left = c * n_z + j, min(int(target[j, c]), count - 2)
-            system[row, 2 * band] += 1.0
+def is_close(policy: Ints, old: Ints, nodes: Ints, odds: Floats, fading: float) -> bool:
+    """Whether no node's moves have changed by a third, or by more than discounting hides."""
+    for c in range(len(nodes)):
+        i, changed, moved = nodes[c], 0.0, 0.0
+        for j in range(len(odds)):
+            changed += odds[j] * abs(policy[j, i] - old[j, c])
+            moved += odds[j] * abs(old[j, c] - i)
+        if 3 * changed > moved + fading * (i - nodes[c - 1] if c else 1):
+            return False
+    return True
+
+
+@kernel
+def longest_move(policy: Ints, nodes: Ints, cells: Ints) -> int:
+    """Return the most cells that one shock's policy crosses from a node."""
+    longest = 0
+    for c in range(len(nodes)):
+        longest = max(longest, abs(cells[policy[nodes[c]]] - c))
+    return longest
+
+
+@inline
+def _add(band: Floats, ends: Ints, row: int, column: int, weight: float, block: Floats) -> None:
+    """Add `weight * block` to the rows of one node and the columns of another."""
+    r, b = len(block), band.shape[1] // 2
+    for p in range(r):
+        i = row * r + p
+        for q in range(r):
+            band[at(i), at(b + column * r + q - i)] += weight * block[p, q]
+        ends[at(i), 0] = min(ends[at(i), 0], column * r)
+        ends[at(i), 1] = max(ends[at(i), 1], column * r + r - 1)
+
+
+@kernel
+def assemble(
+    policy: Ints, nodes: Ints, cells: Ints, blocks: Floats, flows: Floats, band: Floats, ends: Ints
+) -> None:
+    """Add up the Galerkin system. `cells` gives the last node at or below each grid point.
+
+    `blocks[j]` is shock j's part of beta P among the modes, and the last block that of I.
+    `flows` is (2, 2 * reach + 2) zeros: a move across more than `reach` cells is cut short.
+    """
+    reach, last = flows.shape[1] // 2 - 1, len(nodes) - 1
+    for c in range(len(nodes)):
+        width = nodes[c + 1] - nodes[c] if c < last else 1
+        for j in range(len(blocks)):
+            low, high = 2 * reach, 0
+            for t in range(width):
+                i = nodes[c] + t
+                g = policy[j, at(i)] if j < len(policy) else i
+                to, here = cells[at(g)], t / width
+                there = (g - nodes[to]) / (nodes[to + 1] - nodes[to]) if g > nodes[to] else 0.0
+                m = min(max(to - c + reach, 0), 2 * reach)
+                low, high = min(low, m), max(high, m)
+                flows[0, m] += (1.0 - here) * (1.0 - there)
+                flows[0, m + 1] += (1.0 - here) * there
+                flows[1, m] += here * (1.0 - there)
+                flows[1, m + 1] += here * there
+            sign = -1.0 if j < len(policy) else 1.0
             for side in range(2):
-                share = target[j, c] - left if side else 1.0 - (target[j, c] - left)
-                for m in range(n_z):
-                    column = (left + side) * n_z + m
-                    system[column, 2 * band + row - column] -= share * discounted[j, m]
+                for m in range(low, high + 2):
+                    if flows[side, m] != 0.0:
+                        _add(band, ends, c + side, c + m - reach, sign * flows[side, m], blocks[j])
+                        flows[side, m] = 0.0
 
 
 @kernel
-def residual_after_sweep(target: Floats, discounted: Floats, change: Floats, out: Floats) -> None:
-    """What a sweep leaves of the residual comes from the shocks that it updated later."""
-    n_z, count = target.shape
-    for c in range(count):
-        for j in range(n_z):
-            left = min(int(target[j, c]), count - 2)
-            share, total = target[j, c] - left, 0.0
-            for m in range(j + 1, n_z):
-                total += discounted[j, m] * (
-                    (1 - share) * change[m, left] + share * change[m, left + 1]
-                )
-            out[c * n_z + j] = total
+def factorise(band: Floats, ends: Ints) -> None:
+    """Overwrite the band with L and U, without pivoting. The diagonal gets 1 / U's."""
+    b = band.shape[1] // 2
+    for i in range(len(band)):
+        for k in range(ends[i, 0], i):
+            share = band[i, b + k - i] = band[i, b + k - i] * band[k, b]
+            if share != 0.0:
+                row, pivots, first = band[i], band[k], b + k - i + 1
+                for t in range(ends[k, 1] - k):
+                    row[at(first + t)] -= share * pivots[at(b + 1 + t)]
+                ends[i, 1] = max(ends[i, 1], ends[k, 1])
+        band[i, b] = 1.0 / band[i, b]
 
 
 @summing_kernel
-def restrict(change: Floats, width: int, nodes: Floats) -> None:
-    """Average a row onto the nodes, with hat-shaped weights."""
-    nodes[:] = 0.0
-    for c in range(len(nodes) - 1):
-        cell = change[c * width : (c + 1) * width]
-        total = moment = 0.0
-        for t in range(len(cell)):
-            total += cell[t]
-            moment += cell[t] * t
-        nodes[c] += (total - moment / width) / width
-        nodes[c + 1] += moment / width / width
-    if len(change) > (len(nodes) - 1) * width:
-        nodes[-1] += change[-1] / width
+def solve(band: Floats, ends: Ints, x: Floats) -> None:
+    b = band.shape[1] // 2
+    for i in range(len(x)):
+        row, total = band[i], x[i]
+        for k in range(ends[i, 0], i):
+            total -= row[at(b + k - i)] * x[at(k)]
+        x[i] = total
+    for i in range(len(x) - 1, -1, -1):
+        row, total = band[i], x[i]
+        for k in range(i + 1, ends[i, 1] + 1):
+            total -= row[at(b + k - i)] * x[at(k)]
+        x[i] = total * row[b]
 
 
 @kernel
-def prolong(error: Floats, width: int, value: Floats) -> None:
-    """Add to `value` the linear interpolant of the coarse unknowns."""
-    n_z = len(value)
-    count = len(error) // n_z
-    for j in range(n_z):
-        for c in range(count):
-            cell, level = value[j, c * width : (c + 1) * width], error[c * n_z + j]
-            slope = (error[min(c + 1, count - 1) * n_z + j] - level) / width
-            for t in range(len(cell)):
-                cell[t] += level + slope * t
+def solve_transposed(band: Floats, ends: Ints, x: Floats) -> None:
+    b = band.shape[1] // 2
+    for i in range(len(x)):
+        row = band[i]
+        own = x[i] = x[i] * row[b]
+        for k in range(i + 1, ends[i, 1] + 1):
+            x[at(k)] -= row[at(b + k - i)] * own
+    for i in range(len(x) - 1, -1, -1):
+        row, own = band[i], x[i]
+        for k in range(ends[i, 0], i):
+            x[at(k)] -= row[at(b + k - i)] * own
+
+
+@summing_kernel
+def restrict(fine: Floats, nodes: Ints, out: Floats) -> None:
+    """Sum each row onto the nodes, with hat-shaped weights."""
+    for j in range(len(fine)):
+        row, carried = fine[j], 0.0
+        for c in range(len(nodes) - 1):
+            first, width = nodes[c], nodes[c + 1] - nodes[c]
+            if width == 1:
+                out[j, c], carried = carried + row[at(first)], 0.0
+                continue
+            total = moment = 0.0
+            for t in range(width):
+                total += row[at(first + t)]
+                moment += row[at(first + t)] * t
+            out[j, c], carried = carried + total - moment / width, moment / width
+        out[j, -1] = carried + row[-1]
+
+
+@kernel
+def prolong(coarse: Floats, nodes: Ints, fine: Floats) -> None:
+    """Add to each row the linear interpolant of its values at the nodes."""
+    for j in range(len(fine)):
+        row = fine[j]
+        for c in range(len(nodes) - 1):
+            first, width, level = nodes[c], nodes[c + 1] - nodes[c], coarse[j, c]
+            if width == 1:
+                row[at(first)] += level
+                continue
+            slope = (coarse[j, c + 1] - level) / width
+            for t in range(width):
+                row[at(first + t)] += level + slope * t
+        row[-1] += coarse[j, -1]

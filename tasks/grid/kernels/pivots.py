@@ -11,7 +11,9 @@ from typing import Any
 from numpy import uint64 as at
 
 from tasks.arrays import Floats, Ints
+from tasks.chains.kernels import largest_ratio
 from tasks.compile.jit import inline, kernel
+from tasks.grid.kernels.sweeps import Order, elsewhere
 from tasks.grid.kernels.utility import reward
 
 # States either side of a steady state that its pivots can affect in one sweep.
@@ -56,8 +58,8 @@ def rewards_around(
         above[at(i)] = _reward_or_none(terms, here, z, k, g + 1)
 
 
-@kernel
-def pivot_shock(
+@inline
+def _pivot_shock(
     terms: Any,
     x: Floats,
     z: float,
@@ -128,3 +130,34 @@ def pivot_shock(
             rising = top + 1
         start, stop = max(first_steady - _FRINGE, 0), min(last_steady + 1 + _FRINGE, len(k))
         budget, again = budget - (stop - start), True
+
+
+@kernel
+def sweep_with_pivots(
+    terms: Any, x: Floats, z: Floats, k: Floats, order: Order, basis: Any, slack: float
+) -> float:
+    """Sweep every shock, and return the largest relative change. `x` may be one row for all."""
+    policy, earned, below, above, scale, value = basis
+    largest, change = 0.0, order.scratch[1]
+    for j in order.shocks:
+        weight, others = elsewhere(order, j, value)
+        _pivot_shock(
+            terms,
+            x[min(j, len(x) - 1)],
+            z[j],
+            k,
+            policy[j],
+            earned[j],
+            below[j],
+            above[j],
+            scale[j],
+            slack,
+            weight,
+            others,
+            order.stay[j],
+            value[j],
+            change,
+        )
+        ratio = largest_ratio(change, scale[j])
+        largest = largest if ratio <= largest or largest != largest else ratio
+    return largest

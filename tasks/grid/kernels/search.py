@@ -1,7 +1,8 @@
-"""Searches for the best next grid point, for one shock at a time.
+"""Searches for the best next grid point, under any number of shocks.
 
-Throughout, state i taking action a is worth `reward(terms, x[i], z, k[a]) + w[a]`. Ties go to
-the lowest action. A state that meets NaN or +inf gets the action DOUBT, for the caller to settle.
+Throughout, state j * n_k + i taking action a is worth `reward(terms, x[j, i], z[j], k[a])` plus
+`w[j, a]`, and `x` may be one row for all shocks. Ties go to the lowest action. A state that meets
+NaN or +inf gets the action DOUBT, for the caller to settle.
 Indices are cast to unsigned because numba otherwise tests each one for wrap-around.
 """
 
@@ -13,6 +14,7 @@ from numpy import uint64 as at
 from tasks.arrays import Floats, Ints
 from tasks.compile.argmax import DOUBT, NO_KEY, SHORTEST_VECTOR, TILE, key_of
 from tasks.compile.jit import inline, kernel
+from tasks.grid.kernels.chords import narrowed
 from tasks.grid.kernels.utility import reward
 
 
@@ -57,21 +59,26 @@ def _best_in(
 def scan(
     terms: Any,
     x: Floats,
-    z: float,
+    z: Floats,
     k: Floats,
     w: Floats,
+    budgeted: bool,
     states: Ints,
-    last: Ints,
     keys: Ints,
     action: Ints,
 ) -> None:
-    """Try actions 0..last[t] in states[t], for every t."""
-    for t in range(len(last)):
-        action[t] = _best_in(terms, x[states[t]], z, k, w, 0, last[t], keys)
+    """Try every action in each state; or, if `budgeted`, those that x can pay for."""
+    for t in range(len(states)):
+        j, i = divmod(at(states[t]), at(len(k)))
+        here, last, low = x[min(j, at(len(x) - 1)), i], len(k) - 1, 0
+        while budgeted and low < last:
+            middle = (low + last + 1) // 2
+            low, last = (middle, last) if k[middle] <= here else (low, middle - 1)
+        action[t] = _best_in(terms, here, z[j], k, w[j], 0, last, keys)
 
 
-@kernel
-def bisect(
+@inline
+def _bisect(
     terms: Any,
     x: Floats,
     z: float,
@@ -98,10 +105,32 @@ def bisect(
         for i in range(first, min(n, stop + step), 2 * step):
             low = action[at(i - step)] if i >= step else 0
             high = action[at(i + step)] if i + step < n else n - 1
+            low, high = narrowed(terms, x[at(i)], k, w, low + 0, high + 0)
             action[at(i)] = _best_in(terms, x[at(i)], z, k, w, low, high, keys)
             if action[at(i)] == DOUBT:
                 return False
         step //= 2
+    return True
+
+
+@kernel
+def bisect(
+    terms: Any,
+    x: Floats,
+    z: Floats,
+    k: Floats,
+    w: Floats,
+    block: Any,
+    keys: Ints,
+    action: Ints,
+) -> bool:
+    """Do that for each shock in a block of states. `action` has a row for each of those."""
+    (start, stop), n = block, len(k)
+    for row in range(len(action)):
+        j = start // n + row
+        low, high, own = max(start - j * n, 0), min(stop - j * n, n), x[min(j, len(x) - 1)]
+        if not _bisect(terms, own, z[j], k, w[j], low, high, keys, action[row]):
+            return False
     return True
 
 
@@ -123,7 +152,7 @@ def climb(
     rewards: Floats,
     gains: Floats,
 ) -> int:
-    """Walk uphill from each state's action and stop at the first decrease. Not exact.
+    """Under one shock, walk uphill from each action and stop at the first decrease. Not exact.
 
     `earned` holds the policy's rewards. Gains above `slack * |scale|` are written to the last
     four arrays, and counted.
@@ -160,7 +189,12 @@ def climb(
 
 @kernel
 def rewards_at(
-    terms: Any, x: Floats, z: float, k: Floats, states: Ints, actions: Ints, out: Floats
+    terms: Any, x: Floats, z: Floats, k: Floats, states: Ints, actions: Ints, out: Floats
 ) -> None:
+    j, first, n = 0, 0, len(k)
     for t in range(len(states)):
-        out[t] = reward(terms, x[at(states[t])], z, k[at(actions[t])])
+        if not first <= states[t] < first + n:
+            j = states[t] // n
+            first = j * n
+        here = x[at(min(j, len(x) - 1)), at(states[t] - first)]
+        out[t] = reward(terms, here, z[at(j)], k[at(actions[t])])

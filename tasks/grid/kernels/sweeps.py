@@ -5,15 +5,50 @@ that shock's block in one pass: exactly for a monotone policy, and as a Gauss-Se
 other. Distributions flow the other way, so their sweep visits each state before its successor.
 """
 
+from typing import NamedTuple
+
 from numpy import uint64 as at
 
 from tasks.arrays import TINY, Floats, Ints
-from tasks.chains.kernels import mix
-from tasks.compile.jit import kernel
+from tasks.chains.kernels import largest_ratio, mix
+from tasks.compile.jit import inline, kernel
+
+
+class Order(NamedTuple):
+    """How a sweep takes the shocks, and room for its work."""
+
+    shocks: Ints
+    #: The discounted chance that each lasts, and of each other one.
+    stay: Floats
+    leave: Floats
+    #: (2, n_k): for what the other shocks are worth, and for the change.
+    scratch: Floats
+
+
+@inline
+def elsewhere(order: Order, j: int, value: Floats) -> tuple[float, Floats]:
+    """Return what the shocks other than j are worth at each point, as a weight and a row."""
+    if len(value) == 2:
+        return order.leave[j, 1 - j], value[1 - j]
+    mix(order.leave[j : j + 1], value, 0, value.shape[1], order.scratch)
+    return 1.0, order.scratch[0]
 
 
 @kernel
-def solve_shock(
+def sweep(order: Order, policy: Ints, reward: Floats, value: Floats, scale: Floats) -> float:
+    """Take a Gauss-Seidel step over the shocks. Return the largest change relative to `scale`,
+    unless that is empty."""
+    largest, change = 0.0, order.scratch[1]
+    for j in order.shocks:
+        weight, others = elsewhere(order, j, value)
+        _solve_shock(policy[j], reward[j], weight, others, order.stay[j], value[j], change)
+        ratio = largest_ratio(change, scale[j]) if len(scale) else 0.0
+        largest = largest if ratio <= largest or largest != largest else ratio
+    return largest
+
+
+@inline
+def _solve_shock(
     policy: Ints,
     reward: Floats,
     weight: float,
@@ -45,34 +80,39 @@ def sweep_mass(
     arrive: Floats,
     stay: Floats,
     leak: Floats,
+    source: Floats,
     moved: Floats,
     mass: Floats,
     scratch: Floats,
 ) -> float:
-    """Take one step on mass = P' mass, for a monotone policy; return the relative change.
+    """Take one step on mass = source + P' mass, for a monotone policy; return the relative change.
 
-    `moved[j, a]` is the mass that chose a under shock j, and carries over between sweeps.
-    `arrive[j, m]` is the chance of shock j after another shock m. `leak` is 1 - stay, computed
-    without subtraction. `spans[j]` is (low, first, stop, high): all mass lies in low..high-1,
-    states before `first` move up, and none from `stop` on does.
+    `source` may be empty. `moved[j, a]` is the mass that chose a under shock j, and carries over
+    between sweeps. `arrive[j, m]` is the chance of shock j after another shock m. `leak` is
+    1 - stay. `spans` has (j, first, stop) for each shock in turn: states before `first` move up,
+    and none from `stop` on does.
     """
     apart = total = 0.0
-    for j in range(len(mass)):
-        low, first, stop, high = spans[j]
+    for turn in range(len(mass)):
+        (j, first, stop), n = spans[turn], mass.shape[1]
         if len(mass) == 2:
             weight, inflow = arrive[j, 1 - j], moved[1 - j]
         else:
-            mix(arrive[j : j + 1], moved, low, high, scratch)
+            mix(arrive[j : j + 1], moved, 0, n, scratch)
+            weight, inflow = 1.0, scratch[0]
+        if len(source):
+            for t in range(n):
+                scratch[0, t] = weight * inflow[t] + source[j, t]
             weight, inflow = 1.0, scratch[0]
         row, out, g, own = mass[j], moved[j], policy[j], stay[j]
-        out[low:high] = 0.0
-        for signed in range(low, stop):
+        out[:] = 0.0
+        for signed in range(stop):
             i = at(signed)
             if at(g[i]) > i:
                 new = weight * inflow[i] + own * out[i]
                 out[at(g[i])] += new
                 apart, total, row[i] = apart + abs(new - row[i]), total + abs(new), new
-        for signed in range(high - 1, first - 1, -1):
+        for signed in range(n - 1, first - 1, -1):
             i = at(signed)
             if at(g[i]) <= i:
                 new = weight * inflow[i] + own * out[i]
@@ -84,13 +124,12 @@ def sweep_mass(
 
 
 @kernel
-def directions(policy: Ints, low: int, high: int) -> tuple[int, int]:
-    """Within low..high-1, return the first state that does not move up, and one past the last
-    that does."""
-    first, stop = high, low
-    for i in range(low, high):
-        first = min(first, i if policy[at(i)] <= i else high)
-        stop = max(stop, i + 1 if policy[at(i)] > i else low)
+def directions(policy: Ints) -> tuple[int, int]:
+    """Return the first state that does not move up, and one past the last that does."""
+    first, stop = len(policy), 0
+    for i in range(len(policy)):
+        first = min(first, i if policy[i] <= i else len(policy))
+        stop = max(stop, i + 1 if policy[i] > i else 0)
     return first, stop
 
 
@@ -113,12 +152,23 @@ def refine(
 
 @kernel
 def gather(w: Floats, policy: Ints, out: Floats) -> None:
-    for i in range(len(policy)):
-        out[i] = w[at(policy[i])]
+    for j in range(len(policy)):
+        for i in range(policy.shape[1]):
+            out[j, i] = w[j, at(policy[j, i])]
 
 
 @kernel
-def scatter(mass: Floats, policy: Ints, low: int, high: int, moved: Floats) -> None:
+def scatter(mass: Floats, policy: Ints, moved: Floats) -> None:
     for j in range(len(mass)):
-        for i in range(low, high):
-            moved[j, at(policy[j, at(i)])] += mass[j, at(i)]
+        moved[j] = 0.0
+        for i in range(mass.shape[1]):
+            moved[j, at(policy[j, i])] += mass[j, i]
+
+
+@kernel
+def totals(w: Floats, states: Ints, actions: Ints, rewards: Floats, out: Floats) -> None:
+    j, n = 0, w.shape[1]
+    for t in range(len(states)):
+        if not j * n <= states[t] < (j + 1) * n:
+            j = states[t] // n
+        out[t] = rewards[t] + w[at(j), at(actions[t])]

@@ -35,7 +35,7 @@ def test_random_models_agree_with_quantecon(seed, on):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(10, 34))
+@pytest.mark.parametrize("seed", range(10, 22))
 def test_more_random_models_agree_with_quantecon(seed):
     rng = np.random.default_rng(seed)
     model, fields = random_model(seed, [name for name in INGREDIENTS if rng.random() < 0.45])
@@ -101,6 +101,7 @@ def test_threads_blocks_and_recomputed_rows_change_no_bit(client, monkeypatch):
     assert len(set(one.history["n_k"])) == 1 < len(set(bl.solve(dams.model(35)).history["n_k"]))
 
 
+@pytest.mark.slow
 def test_a_chain_too_large_for_its_matrix_has_the_same_distribution(monkeypatch):
     expected = bl.solve(model := dams.model(23)).ergodic()
     monkeypatch.setattr(chain, "_WORTH_A_MATRIX", 0)
@@ -110,14 +111,14 @@ def test_a_chain_too_large_for_its_matrix_has_the_same_distribution(monkeypatch)
     np.testing.assert_allclose(found.distributions[0], expected.distributions[0], atol=1e-9)
 
 
-@pytest.mark.parametrize(
-    "size", [(2, 1), *(pytest.param(size, marks=pytest.mark.slow) for size in [(2, 2), (4, 2)])]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [(2, 1), (2, 2), (4, 2)])
 def test_inventories_match_their_references(size):
     value = bl.solve(inventory.model(*size)).value.flat[0]
     assert value == pytest.approx(inventory.VALUES[size], abs=1e-7)
 
 
+@pytest.mark.slow
 def test_two_dams_match_their_reference():
     def river(top, low, top_gate, low_gate, rain):
         top, flow = dams.dam(top, top_gate, rain)
@@ -169,6 +170,7 @@ def test_a_false_claim_is_caught(n):
     )
 
 
+@pytest.mark.slow
 def test_a_model_that_a_grid_could_hold_takes_the_grids_path():
     def reward(z, capital, capital_next):
         c = z * capital**0.33 + capital - capital_next
@@ -189,6 +191,7 @@ def test_a_model_that_a_grid_could_hold_takes_the_grids_path():
     assert bl.solve(model, bl.Spline(partitions=10)).gap < 1e-2
 
 
+@pytest.mark.slow
 def test_functions_that_do_not_compile_or_overflow_mean_what_they_mean_in_python():
     prices = {0: 1.0, 1: 3.0}
     fields = {

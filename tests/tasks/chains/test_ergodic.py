@@ -23,7 +23,8 @@ def ergodic_of(matrix):
 @pytest.mark.parametrize("seed", range(25))
 def test_any_policy_on_a_grid_matches_quantecon(seed, iterate, monkeypatch):
     if iterate:
-        monkeypatch.setattr(ergodic, "_WORTH_ORDERING", 0)
+        monkeypatch.setattr(ergodic, "_CHEAP", 0)
+        monkeypatch.setattr(ergodic, "_EFFORTS", ((0, 25), (0, 400), *ergodic._EFFORTS[2:]))
     rng = np.random.default_rng(seed)
     n_z, n_k = int(rng.integers(1, 4)), int(rng.integers(2, 40))
     policy = np.clip(np.arange(n_k) + rng.integers(-2, 3, (n_z, n_k)), 0, n_k - 1).astype(np.int32)

@@ -86,7 +86,7 @@ def test_generated_programs_agree_with_python_or_leave_the_pair_to_it(seed):
     for case in range(60):
         for params in ({"g": 2, "h": -3, "x": 0.0}, {"g": 0, "h": 41, "x": -1.5}):
             reward = base.replace(case=case, **params)._user_reward()._kernels(k, np.ones(1))
-            compiled = CompiledReward.at(reward, 0, states, actions)
+            compiled = CompiledReward.at(reward, states, actions)
             for i, a, fast in zip(states, actions, compiled, strict=True):
                 if not math.isnan(fast):
                     python = in_python(names["reward"], k[i], 1.0, k[a], case=case, **params)
@@ -126,8 +126,8 @@ def test_pairs_that_compiled_code_cannot_do_are_left_to_python(case, monotone):
         table = -199 * np.subtract.outer(model.k, model.k) ** 2
     if monotone:  # whether or not the claim is true, both ways of searching must agree
         fast = model._problem().grid_reward
-        w = np.zeros(9)
-        np.testing.assert_array_equal(fast.bisect(0, w, 0, 9), fast._carefully.bisect(0, w, 0, 9))
+        w = np.zeros((1, 9))
+        np.testing.assert_array_equal(fast.bisect(w, 0, 9), fast._carefully.bisect(w, 0, 9))
     else:
         assert_brackets(bl.solve(model), exact(model, np.array([table]))[0])
 

@@ -1,0 +1,98 @@
+"""The two-grid method run the other way, for how mass moves under a policy on a grid."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from tasks.arrays import TINY, Floats, Ints
+from tasks.chains.evaluation import Chain, Operator, Transposed
+from tasks.chains.kernels import distance, mix
+from tasks.grid.coarse_chain import CoarseChain, shock_modes
+from tasks.grid.kernels import sweeps
+
+# The coarse system is singular, so it is discounted by this much.
+_SHIFT = 1e-11
+# Sweeps alone do well if mass crosses the class within this many spells of a shock.
+_FEW_SPELLS = 3.0
+
+
+class _Sweep:
+    """One ordered sweep over all shocks."""
+
+    def __init__(self, policy: Ints, transition: Floats, beta: float) -> None:
+        self.policy, self.modes = policy, shock_modes(transition)
+        self.arriving = np.ascontiguousarray(beta * transition.T)
+        stay = self.arriving.diagonal().copy()
+        arrive = self.arriving - np.diag(stay)
+        leak = arrive.sum(axis=0) + (1 - beta * transition.sum(axis=1) if beta < 1 else 0.0)
+        spans = np.array([(j, *sweeps.directions(policy[j])) for j in self.modes.order])
+        self._arrays = policy, spans, arrive, stay, leak
+
+    def __call__(self, source: Floats, moved: Floats, mass: Floats) -> float:
+        return sweeps.sweep_mass(*self._arrays, source, moved, mass, np.empty((1, mass.shape[1])))
+
+    def residual(self, moved: Floats, mass: Floats) -> Floats:
+        mix(self.arriving, moved, 0, mass.shape[1], out := np.empty_like(mass))
+        return np.subtract(out, mass, out=out)
+
+
+class ReversedGrid(Transposed):
+    def __init__(self, chain: Chain, beta: float, policy: Ints, transition: Floats) -> None:
+        super().__init__(chain, beta)
+        self.sweep, self.discounted = _Sweep(policy, transition, beta), beta * transition
+
+    @cached_property
+    def coarse(self) -> CoarseChain:
+        return CoarseChain(self.sweep.policy, self.discounted, self.sweep.modes)
+
+    def preconditioner(self) -> Operator:
+        def apply(residual: Floats) -> Floats:
+            moved, x = np.zeros((2, *self.sweep.policy.shape))
+            self.sweep(source := residual.reshape(x.shape), moved, x)
+            self.coarse.correct(source + self.sweep.residual(moved, x), x, transposed=True)
+            return x.reshape(-1)
+
+        return apply
+
+
+class MassSweeps:
+    """A `Sweeper` for a policy that rises, on the stretch of grid that recurrent states span."""
+
+    def __init__(
+        self, policy: Ints, transition: Floats, recurrent: np.ndarray, one_class: bool
+    ) -> None:
+        visited = np.logical_or.reduce(recurrent)
+        low, high = int(visited.argmax()), len(visited) - int(visited[::-1].argmax())
+        self.window, self.shape, n = slice(low, high), policy.shape, high - low
+        self.policy = np.clip(policy[:, self.window], low, high - 1)  # moves transient states only
+        self.policy -= low
+        self.sweep, modes = _Sweep(self.policy, transition, 1.0), shock_modes(transition)
+        move = modes.odds @ np.abs(self.policy[:, n // 2] - n // 2)
+        self.coarse = None
+        if one_class and _FEW_SPELLS * modes.spell * move * len(transition) / 2 < n:
+            self.coarse = CoarseChain(self.policy, (1 - _SHIFT) * transition, modes)
+            self.coarse.correct(
+                np.ones(self.policy.shape), null := np.zeros(self.policy.shape), True
+            )
+            self.null = null / (null.sum() + TINY)
+
+    def _correct(self, mass: Floats, moved: Floats) -> None:
+        assert self.coarse
+        self.coarse.correct(self.sweep.residual(moved, mass), step := np.zeros_like(mass), True)
+        mass += step
+        mass -= np.multiply(self.null, step.sum(), out=step)  # round-off that the shift magnified
+        sweeps.scatter(mass, self.policy, moved)
+
+    def __call__(self, everywhere: Floats) -> Iterator[float]:
+        own = everywhere.reshape(self.shape)[:, self.window]
+        mass, moved = np.ascontiguousarray(own), np.empty(own.shape)
+        sweeps.scatter(mass, self.policy, moved)
+        while True:
+            if self.coarse:
+                before = mass.copy()
+                self._correct(mass, moved)
+            change = self.sweep(np.empty((0, 0)), moved, mass)
+            if mass is not own:
+                own[:] = mass
+            yield distance(mass.reshape(-1), before.reshape(-1)) if self.coarse else change
