@@ -1,14 +1,19 @@
 """zarr, behind two functions: an array to the files that store it, and back."""
 
+import json
+import sys
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import zarr
+from numcodecs import Blosc
+from numcodecs.checksum32 import CRC32C
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.core.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
-from storage.format import Array
+from storage.format import METADATA, Array
 
 # Entries per chunk: 4 MB, so that large grids make few files and a slice reads little.
 _CHUNK = 2**19
@@ -23,23 +28,42 @@ def _chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(reversed(chunks))
 
 
-def encode(array: Array) -> dict[str, bytes]:
-    files: dict[str, Any] = {}
-    data = array.data
-    zarr.create_array(
+def _create(files: dict[str, Any], shape: Any, dtype: Any, dimensions: Any, attributes: Any) -> Any:
+    return zarr.create_array(
         MemoryStore(files),
-        shape=data.shape,
-        dtype=data.dtype,
-        chunks=_chunks(data.shape),
+        shape=shape,
+        dtype=dtype,
+        chunks=_chunks(shape),
         # With these, even plain zarr does not take a lost or altered chunk for data.
-        fill_value=np.nan if data.dtype.kind == "f" else data.dtype.kind != "b" and -1,
+        fill_value=np.nan if dtype.kind == "f" else dtype.kind != "b" and -1,
         compressors=[BloscCodec(cname="lz4", clevel=3, shuffle="shuffle"), Crc32cCodec()],
         config={"write_empty_chunks": True},
         chunk_key_encoding={"name": "default", "separator": "."},
-        dimension_names=array.dimensions,
-        attributes=array.attributes,
-    )[...] = data
+        dimension_names=dimensions,
+        attributes=attributes,
+    )
+
+
+@lru_cache(maxsize=256)
+def _metadata(shape: Any, dtype: Any, dimensions: Any, attributes: str) -> bytes:
+    _create(files := dict[str, Any](), shape, dtype, dimensions, json.loads(attributes))
+    return files[METADATA].to_bytes()
+
+
+def by_zarr(array: Array) -> dict[str, bytes]:
+    data, files = array.data, dict[str, Any]()
+    _create(files, data.shape, data.dtype, array.dimensions, array.attributes)[...] = data
     return {name: files.pop(name).to_bytes() for name in sorted(files)}
+
+
+def encode(array: Array) -> dict[str, bytes]:
+    """zarr takes milliseconds per array, so a single chunk goes straight to its codecs."""
+    data = array.data
+    if _chunks(data.shape) != data.shape or not data.ndim or sys.byteorder != "little":
+        return by_zarr(array)
+    packed = Blosc("lz4", 3, Blosc.SHUFFLE).encode(np.ascontiguousarray(data).reshape(-1))
+    described = data.shape, data.dtype, tuple(array.dimensions), json.dumps(array.attributes)
+    return {"c" + ".0" * data.ndim: bytes(CRC32C().encode(packed)), METADATA: _metadata(*described)}
 
 
 def decode(files: dict[str, bytes]) -> np.ndarray:

@@ -24,7 +24,7 @@ MAY_IMPORT = {
 }
 HOMES = {
     "highspy": "pipeline/masters/highs.py",
-    "zarr": "storage/codec.py",
+    **dict.fromkeys(["zarr", "numcodecs"], "storage/codec.py"),
     **dict.fromkeys(["dask", "distributed", "dask_jobqueue"], "pipeline/cluster/"),
 }
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
