@@ -122,10 +122,8 @@ class ImpatientMaster(PivotMaster):
                 return
         if self.chain.slow:
             self.rescale(fresh=False)
-            if (
-                self.problem.sweep_with_pivots(self.candidate, np.empty(0), self.target)
-                <= self.target
-            ):
+            change = self.problem.sweep_with_pivots(self.candidate, np.empty(0), self.target)
+            if change <= self.target:
                 self.accuracy = self.target
         super().solve()
 

@@ -46,7 +46,6 @@ class Stationary(NamedTuple):
 
 
 def _normalise(mass: Floats, labels: Ints) -> Floats:
-    np.maximum(mass, 0.0, out=mass)
     mass *= labels >= 0
     if labels.max() == 0:
         mass /= mass.sum() + TINY
@@ -75,7 +74,10 @@ def _swept(sweeps: Sweeper, mass: Floats, count: int = 1) -> Floats:
 
 
 def _by_iteration(sweeps: Sweeper, labels: Ints, mass: Floats, steps: int) -> tuple[Floats, float]:
-    """Return the distribution that sweeps lead to from `mass`, and the last change."""
+    """Return the distribution that sweeps lead to from `mass`, and the last change.
+
+    Negative mass is left in. Cutting it off could empty a nearly closed part from any start.
+    """
     pace = Pace(0.7, 4, diverged=10)
     change = next(c for c in sweeps(mass) if c <= _SETTLED or not pace.keeps_up(c))
     if change > _SETTLED:  # slow or periodic: solve x = sweep(x) by a Krylov method
@@ -96,8 +98,12 @@ def _by_aggregation(chain: Chain, labels: Ints, pair: list[Floats], given: Ints 
 
     No step subtracts, so the rarest moves between them count. Return None if it does not settle.
     """
-    states, pair = np.flatnonzero(labels >= 0), list(pair)
     sweeps, pace = chain.mass_sweeper(labels >= 0, one_class=False), Pace(0.9, 10)
+    states = np.flatnonzero(labels >= 0)
+    if _positive(pair):
+        pair = [np.maximum(mass, 0.0) for mass in pair]
+    else:
+        pair = [_normalise(_swept(sweeps, mass, 30), labels) for mass in _starts(labels)]
     for cycle in range(100):
         if cycle == 0 or (given is None and cycle % 10 == 0):
             parts = (_parts(pair) if given is None else given)[states]
@@ -204,6 +210,16 @@ def _stationary(chain: Chain, threads: int) -> Stationary:
     return Stationary(mass, labels)
 
 
+def _starts(labels: Ints) -> list[Floats]:
+    return [_normalise(f(len(labels)), labels) for f in (np.ones, np.random.default_rng(0).random)]
+
+
+def _positive(pair: list[Floats]) -> bool:
+    return all(
+        mass.sum(where=mass < 0) >= -_AGREED / 10 and np.isfinite(mass.sum()) for mass in pair
+    )
+
+
 def _distributions(chain: Chain, labels: Ints, threads: int) -> Floats:
     """Take turns between elimination and iteration, with more effort each time."""
     pair, sweeps = list[Floats](), None
@@ -218,12 +234,11 @@ def _distributions(chain: Chain, labels: Ints, threads: int) -> Floats:
             return mass
         if sweeps is None:
             sweeps = chain.mass_sweeper(labels >= 0, one_class=labels.max() == 0)
-            starts = np.ones, np.random.default_rng(0).random
-            pair += [_normalise(start(len(labels)), labels) for start in starts]
+            pair += _starts(labels)
         parts = over_spans(run, 0, 2, 50.0 * chain.n_states, threads)
         (pair[0], change), (pair[1], _) = (found for part in parts for found in part)
-        if change <= 100 * _SETTLED and distance(*pair) <= _AGREED:
-            return pair[0]
+        if change <= 100 * _SETTLED and distance(*pair) <= _AGREED and _positive(pair):
+            return _normalise(np.maximum(pair[0], 0.0, out=pair[0]), labels)
         lumps = chain.lumps() if (work, steps) == _EFFORTS[0] else None
         if lumps is not None and (mass := _by_aggregation(chain, labels, pair, lumps)) is not None:
             return mass

@@ -176,13 +176,11 @@ class GridChain(Chain):
     def banded(self, labels: Ints, affordable: Callable[[int], bool]) -> Banded | None:
         """In order of grid point, the band is as wide as the longest move."""
         (n_z, n_k), j = self.shape, self.modes.order[0]
-        if (
-            labels.max() == 0 and (self.transition[j] > 0).all()
-        ):  # a quick look at one shock's moves
+        # A quick look at some of one shock's moves rules out most wide bands.
+        if labels.max() == 0 and (self.transition[j] > 0).all():
             some = np.flatnonzero(labels[j * n_k : (j + 1) * n_k] == 0)
-            moves = np.abs(
-                np.searchsorted(some, self.policy[j, some[::64]]) - range(0, len(some), 64)
-            )
+            ends = np.searchsorted(some, self.policy[j, some[::64]])
+            moves = np.abs(ends - np.arange(0, len(some), 64))
             if not affordable(n_z * int(moves.max())) and self._rises:
                 return None
         own = labels.reshape(self.shape).T.ravel()

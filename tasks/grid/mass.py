@@ -72,9 +72,8 @@ class MassSweeps:
         self.coarse = None
         if one_class and _FEW_SPELLS * modes.spell * move * len(transition) / 2 < n:
             self.coarse = CoarseChain(self.policy, (1 - _SHIFT) * transition, modes)
-            self.coarse.correct(
-                np.ones(self.policy.shape), null := np.zeros(self.policy.shape), True
-            )
+            null = np.zeros(self.policy.shape)
+            self.coarse.correct(null + 1, null, transposed=True)
             self.null = null / (null.sum() + TINY)
 
     def _correct(self, mass: Floats, moved: Floats) -> None:

@@ -9,6 +9,7 @@ from scipy.sparse.linalg import spsolve
 import bellmanlp as bl
 from benchmarks.draws import draw
 from tasks.chains import ergodic
+from tasks.grid.chain import GridChain
 from tasks.grid.kernels import sweeps
 from tasks.problem import EVERY_STATE
 from tests import awkward
@@ -110,3 +111,16 @@ def test_value_iteration_stops_on_its_bounds():
     exact = DiscreteDP(model.R, model.Q, model.beta, model.s_indices, model.a_indices).solve("pi")
     np.testing.assert_allclose(solution.value, exact.v, 1e-9)
     assert solution.converged and len(solution.history["rows"]) < 1000
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_two_deep_wells_are_weighed_rightly_without_elimination(seed, monkeypatch):
+    rng, points = np.random.default_rng(seed), np.arange(n := 600)
+    pull = np.sin(4 * np.pi * points / n) * rng.uniform(1.5, 3, 2)[2 * points // n]
+    moves = np.rint(pull + rng.uniform(4, 7) * np.array([[-1], [0], [1]])).astype(np.int32)
+    policy = np.maximum.accumulate(np.clip(points + moves, 0, n - 1), axis=1).astype(np.int32)
+    chain = GridChain(policy, bl.rouwenhorst(3, 0.2, 0.1).transition, 1.0, 1)
+    exact = ergodic._by_elimination(chain.banded, ergodic.classes(chain), np.inf)
+    monkeypatch.setattr(ergodic, "_CHEAP", 0)
+    monkeypatch.setattr(ergodic, "_EFFORTS", ((0, 25), (0, 100), (np.inf, 400)))
+    assert np.abs(ergodic.stationary(chain, 1).mass - exact).sum() < 1e-8
