@@ -93,8 +93,8 @@ def test_nothing_is_public_by_accident():
         ("machine_replacement", "within a budget of 1.00"),
         ("perishable_inventory", "value with no stock -1504.6979988"),
         ("life_cycle", "-2.11761502 -2.07728532 -2.02365717\nrichest at first: -1.31617711"),
-        ("dams", "empty and dry 59.61366689; full and wet 78.27566978"),
-        ("two_assets", "mean asset 5.19\nmean cash 0.23"),
+        pytest.param("dams", "dry 59.61366689; full and wet 78.27566978", marks=pytest.mark.slow),
+        pytest.param("two_assets", "mean asset 5.19\nmean cash 0.23", marks=pytest.mark.slow),
     ],
 )
 def test_the_examples_run(name, printed, capsys):

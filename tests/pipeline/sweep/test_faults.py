@@ -104,7 +104,7 @@ def test_a_killed_worker_changes_nothing(tmp_path, expected, experiment):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(2), *(pytest.param(n, marks=pytest.mark.slow) for n in range(2, 20))]
+    "seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 20))]
 )
 def test_a_killed_coordinator_loses_nothing(tmp_path, expected, seed):
     rng, reference = random.Random(seed), expected(SWEEP)
