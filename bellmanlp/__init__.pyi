@@ -9,7 +9,9 @@ from bellmanlp._constrained import (
 from bellmanlp._display.plots import (
     plot_convergence as plot_convergence,
     plot_ergodic as plot_ergodic,
+    plot_excess as plot_excess,
     plot_gap as plot_gap,
+    plot_lorenz as plot_lorenz,
     plot_policy as plot_policy,
     plot_sweep as plot_sweep,
     plot_value as plot_value,
@@ -21,6 +23,7 @@ from bellmanlp._methods.exact import (
     ValueIteration as ValueIteration,
 )
 from bellmanlp._methods.spline import Spline as Spline
+from bellmanlp._models.equilibrium import Equilibrium as Equilibrium
 from bellmanlp._models.grid_model import GridModel as GridModel
 from bellmanlp._models.library import Growth as Growth, Savings as Savings
 from bellmanlp._models.mdp import MDP as MDP

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping
 from contextlib import nullcontext
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 from bellmanlp._experiments.case import Case
+from bellmanlp._experiments.columns import read_statistics
 from bellmanlp._experiments.expansion import Experiment, Variation, product
 from bellmanlp._methods.base import Method, Options, thread_count
 from bellmanlp._methods.catalogue import as_method
-from bellmanlp._models.base import BaseModel, as_model
+from bellmanlp._models.equilibrium import Subject, as_subject
 from bellmanlp._results.archive import Archive, as_path
 from bellmanlp._results.solution import Solution
+from bellmanlp._results.tables import row_of
 from pipeline.solve.context import Run
 from pipeline.solve.executors import executor_for
 from pipeline.sweep.point import Point
@@ -35,7 +36,7 @@ def _pool(client: Any) -> Pool | None:
 
 
 def solve(
-    model: BaseModel,
+    model: Subject,
     method: Method | str = "auto",
     *,
     tol: float = 1e-9,
@@ -45,7 +46,7 @@ def solve(
     client: Any = None,
     blocks: int | None = None,
 ) -> Solution:
-    """Solve a model in this process, and bound the exact value in every state.
+    """Solve a model or an `Equilibrium` in this process, with bounds in every state.
 
     tol: an exact method is `converged` if the relative gap between its bounds is at most this.
     max_rounds: stop after this many rounds in all, with a warning and valid bounds.
@@ -54,13 +55,13 @@ def solve(
     client: a Dask client, whose workers then search the states in `blocks` blocks.
     """
     options = Options(tol=tol, max_rounds=max_rounds, search=search, blocks=blocks)
-    case = Case(as_model(model), as_method(method), options)
-    problem, plan = case.planned()
-    warn(model._preflight(states=False))
+    case = Case(as_subject(model), as_method(method), options)
+    case.planned()
+    warn(case.preflight(states=False))
     run = Run(options.settings, thread_count(threads), executor_for(_pool(client), options.blocks))
-    result = plan.solve(copy.copy(problem), run)  # what a solve caches must not outlive it
-    warn(result.warnings)
-    return Solution(model, case.method, problem, result)
+    solution = case.answer(run).solution
+    warn(solution._result.warnings)
+    return solution
 
 
 class _Troubles(Observer):
@@ -71,10 +72,12 @@ class _Troubles(Observer):
         if record["status"] != "converged":
             cause = record.get("error") or record["warnings"][0]
             self.messages.append(f"point {point.label}: {record['status']}: {cause}")
+        elif error := row_of(record)["error"]:
+            self.messages.append(f"point {point.label}: {error}")
 
 
 def sweep(
-    model: BaseModel,
+    model: Subject,
     values: Mapping[str, Any],
     *,
     out: str | PathLike[str],
@@ -85,6 +88,7 @@ def sweep(
     search: str = "auto",
     threads: int | None = None,
     blocks: int | None = None,
+    statistics: Mapping[str, Any] | None = None,
 ) -> Archive:
     """Solve every combination of `values` into the archive `out`, and open it.
 
@@ -92,8 +96,11 @@ def sweep(
     a setting to a list. Points that the archive holds already are skipped. One that fails is
     recorded, with a warning, and the others finish. With a Dask `client`, points run on its
     workers; otherwise, one after another in this process.
+
+    `statistics` maps the name of a column to a function of a solution, or to text such as
+    "gini(k)". Finished points gain any that they lack, without being solved again.
     """
-    base, path = as_model(model), as_path("out", out)
+    base, path = as_subject(model), as_path("out", out)
     settings = {
         "method": method,
         "tol": tol,
@@ -101,10 +108,10 @@ def sweep(
         "search": search,
         "blocks": blocks,
     }
-    experiment = Experiment()
+    experiment, columns = Experiment(), read_statistics(statistics)
     for combination in product(values):
         with (variation := Variation(combination, settings)).blamed():
-            experiment.add(variation, base.replace(**variation.changes))
+            experiment.add(variation, base.replace(**variation.changes), None, columns)
     warn(experiment.warnings)
     pool, troubles = _pool(client), _Troubles()
     resources = Resources(

@@ -78,6 +78,8 @@ def solve_constrained(
     `initial` is a probability per state, shaped like one period's value; or a dict by name.
     """
     problem, options = Case(as_model(model)).planned()[0], Options(tol=tol)
+    if model._grid_tol:
+        raise InputError("n_k: side constraints need a fixed grid; give a number")
     listed = isinstance(constraints, Sequence) and len(constraints) > 0
     if not (listed and all(isinstance(constraint, Constraint) for constraint in constraints)):
         raise InputError("constraints: give a list of one or more Constraint(cost, limit)")

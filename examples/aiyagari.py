@@ -1,22 +1,41 @@
-"""The Aiyagari household's supply of assets, swept over the interest rate."""
+"""The economy of Aiyagari (1994): households save against risk, and firms rent their savings."""
 
-import tempfile
-from pathlib import Path
+import math
 
 import bellmanlp as bl
 
-household = bl.Savings(
-    beta=0.96,
-    rho=-2,
-    k_min=-1,
-    k_max=60,
-    n_k=4001,
-    shocks=bl.rouwenhorst(7, persistence=0.9, sigma=0.15),
+ALPHA, DELTA = 0.36, 0.08
+
+
+def capital(r):
+    """What firms demand per unit of labour."""
+    return (ALPHA / (r + DELTA)) ** (1 / (1 - ALPHA))
+
+
+def household(r, aversion=3.0, persistence=0.6, deviation=0.2, n_k=6000):
+    innovation = deviation * math.sqrt(1 - persistence**2)
+    return bl.Savings(
+        beta=0.96,
+        rho=1 - aversion,
+        r=r,
+        w=(1 - ALPHA) * capital(r) ** ALPHA,
+        shocks=bl.tauchen(7, persistence, innovation, width=3),
+        choice="continuous",
+        spacing="curved",
+        k_max=300,
+        n_k=n_k,
+    )
+
+
+def excess_supply(solution, r):
+    return solution.mean("k") / (solution.mean("z") * capital(r)) - 1
+
+
+model = bl.Equilibrium(
+    model=household, unknowns={"r": (-0.02, 0.04166)}, conditions=excess_supply, xtol=1e-6
 )
 
-with tempfile.TemporaryDirectory() as folder:
-    archive = bl.sweep(household, {"r": [0.0, 0.01, 0.02, 0.03]}, out=Path(folder, "supply.zarr"))
-    supply = archive.table()[["r", "mean", "gap"]].rename(columns={"mean": "assets"})
-
-print(supply.to_string(index=False))
-print("supply rises with r:", supply.assets.is_monotonic_increasing)
+if __name__ == "__main__":
+    solution = bl.solve(model)
+    print(f"interest rate {solution.equilibrium.unknowns['r']:.3%}")
+    print(f"Gini of wealth {solution.gini('k'):.2f}; of consumption {solution.gini('consumption'):.2f}")

@@ -230,6 +230,14 @@ class Writer:
             if time.monotonic() - self._indexed_at > _INDEX_SECONDS:
                 self._write_index()
 
+    def amend(self, record: Record) -> None:
+        """Replace a point's attributes, in one step."""
+        record = layout.sealed({name: v for name, v in record.items() if name != "checksum"})
+        with _writing(self.path):
+            self._replace(
+                self.path / POINTS / record["id"] / METADATA, layout.group_metadata(record)
+            )
+
     def record_failure(self, record: Record) -> None:
         with _writing(self.path):
             self._ensure_group(FAILURES)

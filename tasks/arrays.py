@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.signedinteger[Any]]
+#: Whole numbers; or positions, where a choice may lie between the points of a grid.
+Actions: TypeAlias = NDArray[Any]
 Flags: TypeAlias = NDArray[np.uint8]
 
 UNIT_ROUNDOFF = 2.0**-53

@@ -172,6 +172,12 @@ class Horizon(Problem):
 
         return step
 
+    def event_odds(self, states: Ints, actions: Ints) -> Iterator[list[tuple[float, dict]]]:
+        """The states come in order."""
+        for t in np.unique(times := states // self.n):
+            with self.period(t) as stage:
+                yield from stage.event_odds(states[times == t] % self.n, actions[times == t])
+
     def events(self, policy: Ints, states: Ints, draws: Floats) -> dict[str, np.ndarray]:
         order, (times, own) = np.argsort(states // self.n, kind="stable"), np.divmod(states, self.n)
         each = [

@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from tasks.arrays import UNIT_ROUNDOFF, Floats, Ints
+from tasks.arrays import UNIT_ROUNDOFF, Actions, Floats, Ints
 from tasks.chains.occupancy import occupancy
 from tasks.errors import InputError, Mistrust
 
@@ -35,7 +35,7 @@ class Cuts(NamedTuple):
     """Constraints, by state and action, with how far each exceeds the value that was searched."""
 
     states: Ints
-    actions: Ints
+    actions: Actions
     rewards: Floats
     excess: Floats
 
@@ -80,6 +80,16 @@ class Basis:
         earned = problem.policy_rewards(policy)
         with np.errstate(over="ignore"):
             return cls(earned / (1 - problem.beta), policy, earned)
+
+
+class Start(NamedTuple):
+    """A solved problem, from which to start a similar one."""
+
+    problem: Problem
+    value: Floats
+    policy: Ints
+    #: Whether it is a better guide than coarser grids would be. If not, it starts the coarsest.
+    near: bool = True
 
 
 class Candidate(NamedTuple):
@@ -170,6 +180,8 @@ class Problem(Searchable):
     pivots_in_sweeps: bool = False
     #: Whether `sweep_with_pivots` works, but pays only once plain steps have proved slow.
     pivots_when_slow: bool = False
+    #: Whether actions form a continuum, and so are floats.
+    continuous: bool = False
     #: Whether this is a `coarser` copy.
     is_coarse: bool = False
     #: The length of a finite horizon, or 0.
@@ -281,6 +293,24 @@ class Problem(Searchable):
         """Turn a solution of `coarser(stride)` into a feasible basis."""
         raise NotImplementedError
 
+    def basis_from(self, last: Start) -> Basis | None:
+        """Turn the solution of a problem like this one into a feasible basis, if that can be."""
+        if type(last.problem) is not type(self) or last.problem.shape != self.shape:
+            return None
+        policy = self.from_labels(last.problem.labels(last.policy))
+        return self._mended(last.value.copy(), policy) if policy.min() >= 0 else None
+
+    def moves_like(self, policy: Ints, other: Problem, theirs: Ints) -> bool:
+        """Whether a policy's chain is known to be that of another problem's policy."""
+        return False
+
+    def _mended(self, value: Floats, policy: Actions) -> Basis:
+        earned = self.policy_rewards(policy)
+        if len(stuck := np.flatnonzero(earned == -np.inf)):
+            policy[stuck] = self.first_policy()[stuck]
+            earned[stuck] = self.rewards(stuck, policy[stuck])
+        return Basis(value, policy, earned)
+
     def search_nearby(self, near: Candidate, slack: float, threads: int) -> Cuts:
         """Return better actions near a policy's own. Cheap, and no proof that none is left."""
         return Cuts.empty()
@@ -306,6 +336,10 @@ class Problem(Searchable):
         """Return, by name, any events that the stepper drew."""
         return {}
 
+    def event_odds(self, states: Ints, actions: Ints) -> Iterator[list[tuple[float, dict]]]:
+        """Yield, for each pair, the chance and the levels by name of each outcome of the events."""
+        return ([(1.0, {})] for _ in states)
+
     def worth_spreading(self, scans: bool) -> bool:
         """Whether to send blocks of states to workers: if a search takes seconds."""
         return scans and self.search_work(scans) > 2e9
@@ -321,6 +355,14 @@ class Problem(Searchable):
     def from_labels(self, labels: Ints) -> Ints:
         """Translate back; an action that a state does not have becomes -1."""
         return np.where((labels >= 0) & (labels < self.n_actions), labels, -1).astype(np.int32)
+
+    def policy_arrays(self, policy: Ints) -> dict[str, np.ndarray]:
+        """Return a policy as users and archives see it: its labels, and whatever they leave out."""
+        return {"policy": self.labels(policy)}
+
+    def stored_policy(self, load: Callable[[str], np.ndarray]) -> Ints:
+        """Translate those flat arrays back."""
+        return self.from_labels(load("policy"))
 
     def audit(self, answer: Audit) -> bool:
         """Test whatever the search took on trust, and raise `Mistrust` if it is false.
@@ -341,6 +383,18 @@ class Problem(Searchable):
     def remarks(self, policy: Ints, threads: int) -> list[str]:
         """Return any warnings about what a policy does."""
         return []
+
+    def thinned(self, stride: int) -> Problem | None:
+        """Return what `coarser` does, but as a problem in its own right, to be solved in full."""
+        return None
+
+    def looks_coarse(self, policy: Ints, mass: Floats) -> bool:
+        """Whether, on a look at the answer alone, the grid could distort the mean."""
+        return False
+
+    def resting_error(self, policy: Ints, mass: Floats) -> float:
+        """Return how far the mean may be off because no mass moves, which coarser grids hide."""
+        return 0.0
 
     def open_ends(self) -> list[End]:
         return []

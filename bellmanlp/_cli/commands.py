@@ -81,7 +81,7 @@ def run(path: Path, out: Path | None, cluster: Path | None) -> int:
     own = [row for row in Archive(out)._rows if row["id"] in wanted]
     print(tables.as_text(own))
     _say(f"archive: {out}")
-    return int(any(row["status"] != "converged" for row in own))
+    return int(any(row["status"] != "converged" or row["error"] for row in own))
 
 
 def submit(path: Path, out: Path | None, cluster: Path, dry_run: bool) -> int:

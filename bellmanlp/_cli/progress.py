@@ -7,7 +7,7 @@ import time
 from rich import progress
 from rich.console import Console
 
-from bellmanlp._results.tables import printable
+from bellmanlp._results.tables import printable, row_of
 from pipeline.solve.result import Round
 from pipeline.sweep.point import Point
 from pipeline.sweep.scheduler import Observer
@@ -50,11 +50,13 @@ class Progress(Observer):
         self._console.print(printable(message))
         self._spoke = time.monotonic()
 
-    def on_start(self, waiting: int, skipped: int, damaged: int) -> None:
-        self._done, self._total = 0, waiting
-        self._bar.update(self._task, total=waiting, completed=0, description="solving")
+    def on_start(self, waiting: int, skipped: int, damaged: int, measured: int) -> None:
+        self._done, self._total = 0, waiting + measured
+        self._bar.update(self._task, total=self._total, completed=0, description="solving")
         repairs = f" ({damaged} of them damaged or wrong in the archive)" if damaged else ""
         self._say(f"{waiting} point(s) to solve{repairs}; {skipped} finished already, and skipped")
+        if measured:
+            self._say(f"adding statistics to {measured} of those")
 
     def on_round(self, point: Point, last: Round) -> None:
         line = f"{point.label}: grid of {last.n_k:.0f}, {last.cuts:.0f} violated constraint(s)"
@@ -66,6 +68,7 @@ class Progress(Observer):
         self._done += 1
         self._bar.update(self._task, completed=self._done, description="solving")
         detail = record.get("error") or f"gap {record['gap']:.1e} in {record['seconds']:.2f} s"
+        detail = "with new statistics" if point.finished else detail
         self._say(f"[{self._done}/{self._total}] {point.label}: {record['status']}, {detail}")
-        for warning in record.get("warnings", ()):
+        for warning in row_of(record)["warnings"]:
             self._say(f"  warning: {warning}")

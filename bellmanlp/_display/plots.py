@@ -142,7 +142,7 @@ def plot_gap(
 
 def choices_to_draw(solution: Solution) -> dict[str, Any]:
     """Return how to compute each choice that needs no stored code; or the action's number."""
-    variables = solution.model._variables(solution.policy)
+    variables = solution._variables()
     variables.pop("static_choice", None)
     return variables or {"action": lambda: solution.policy}
 
@@ -221,6 +221,46 @@ def plot_ergodic(
     return _legend(ax)
 
 
+def plot_lorenz(
+    solution: Solution, of: Any = None, ax: Axes | None = None, *, initial: Any = None
+) -> Axes:
+    """Draw the Lorenz curve of what `Solution.gini` takes: under a horizon, in a few periods."""
+    if hasattr(of, "plot") and ax is None:  # the other plots take the axis second
+        of, ax = None, of
+    last = list(_view(solution, None, None, None).axes.sizes)[-1]
+    samples = list(enumerate(solution._samples(of, initial)))
+    samples = [pair for pair in samples if pair[1].has_total] or samples
+    curves = [(samples[n], samples[n][1].lorenz()) for n in spaced(len(samples), _CLASSES)]
+    ax = _axis(ax)
+    for (t, sample), (people, held) in curves:
+        at = np.unique(
+            np.append(np.searchsorted(people, np.linspace(0, 1, _POINTS)[:-1]), len(people) - 1)
+        )
+        at = np.union1d(at, np.maximum(at - 1, 0))
+        period = f"t = {t}: " * bool(solution._problem.periods)
+        ax.plot(people[at], held[at], label=f"{period}Gini {sample.gini():.3f}")
+    ax.plot([0, 1], [0, 1], color="grey", linewidth=0.8)
+    name = last if of is None else of if isinstance(of, str) else "the total"
+    ax.set(xlabel="share of the population, from the least up", ylabel=f"share of {name}")
+    return _legend(ax)
+
+
+def plot_excess(solution: Solution, ax: Axes | None = None, *, unknown: str | None = None) -> Axes:
+    """Draw an equilibrium's condition at each trial of its `unknown`, by default the first."""
+    if not (found := getattr(solution, "equilibrium", None)):
+        raise InputError("solution: it has no unknowns; pass what solving an Equilibrium returns")
+    name = checks.choice("unknown", unknown or next(iter(found.unknowns)), found.unknowns)
+    x, y, ax = found.history[name], found.history[f"residual_{name}"], _axis(ax)
+    order, alone = np.argsort(x), len(found.unknowns) == 1
+    ax.axhline(0, color="grey", linewidth=0.8)
+    ax.plot(x[order], y[order], marker=".", linestyle=":" if alone else "", label="trials")
+    answer = found.unknowns[name], found.residuals[name]
+    label = f"{name} = {answer[0]:.6g}" + ", not converged" * (not found.converged)
+    ax.plot(*answer, "o", color="C3", fillstyle="none", markersize=9, label=label)
+    ax.set(xlabel=name, ylabel="excess: the condition's value")
+    return _legend(ax)
+
+
 def _root_scale() -> Any:
     """Mass at a constraint would wash out all the rest on a linear scale."""
     from matplotlib.colors import PowerNorm
@@ -253,18 +293,21 @@ def plot_convergence(solution: Solution, ax: Axes | None = None) -> Axes:
 def plot_sweep(archive: Archive, x: str, y: str = "mean", ax: Axes | None = None) -> Axes:
     """Draw a result against a swept field, with a line for each setting of the other fields.
 
-    `y` is "mean", "second", "third", "fourth" (the main class's moments), "gap" or "seconds".
+    `y` is "mean", "second", "third", "fourth" (the main class's moments), "gap", "seconds",
+    "grid_error", a statistic or an unknown.
     """
     solved = [row for row in archive._rows if row["status"] != "failed"]
     fields = dict.fromkeys(name for row in solved for name in tables.inputs(row))
-    for name, value, choices in (("x", x, fields), ("y", y, (*tables.MOMENTS, "gap", "seconds"))):
+    small = "gap", "seconds", "grid_error"
+    results = [*tables.MOMENTS, *small, *(name for row in solved for name in tables.findings(row))]
+    for name, value, choices in (("x", x, fields), ("y", y, dict.fromkeys(results))):
         if value not in choices:
             raise InputError(f"{name}: no solved point has {value!r}; {suggest(value, choices)}")
     others, lines = [name for name in tables.varying(solved) if name != x], defaultdict(list)
     numeric = all(isinstance(tables.inputs(row).get(x), int | float | None) for row in solved)
     for row in solved:
-        own, height = tables.inputs(row), tables.flat(row)[y]
-        if own.get(x) is not None and height is not None:
+        own, height = tables.inputs(row), tables.flat(row).get(y)
+        if own.get(x) is not None and isinstance(height, int | float):
             given = [name for name in others if own.get(name) is not None]
             label = ", ".join(f"{name}={tables.brief(own[name], '.5g')[:40]}" for name in given)
             lines[label].append((own[x] if numeric else _plain(tables.brief(own[x])[:40]), height))
@@ -279,5 +322,7 @@ def plot_sweep(archive: Archive, x: str, y: str = "mean", ax: Axes | None = None
     elif not numeric:
         ax.tick_params(axis="x", labelrotation=15, labelsize="small")
         ax.margins(x=0.2)
-    ax.set(xlabel=_plain(x), ylabel=_TITLES.get(y, y), yscale="linear" if y in _TITLES else "log")
+    ax.set(
+        xlabel=_plain(x), ylabel=_plain(_TITLES.get(y, y)), yscale="log" if y in small else "linear"
+    )
     return _legend(ax)

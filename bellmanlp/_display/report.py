@@ -20,6 +20,7 @@ from tasks.errors import BellmanError
 _MOST_ROWS, _MOST_DRAWN, _MOST_SWEPT, _MOST_CHOICES = 2000, 6, 5, 5
 # Past this many states in all, no further point is read.
 _MOST_STATES = 2**25
+_MOST_FINDINGS = 6
 _DPI = 90
 
 
@@ -66,10 +67,14 @@ def _swept(solved: list[Record]) -> list[str]:
 
 
 def _sweep_image(archive: Archive, name: str) -> str:
-    figure = Figure(figsize=(13, 3.6), layout="constrained")
-    settled = any(row["classes"] for row in archive._rows if name in tables.inputs(row))
-    results = ("mean", "second") if settled else ("gap",)
-    for ax, y in zip(figure.subplots(1, len(results) + 1), (*results, "seconds"), strict=True):
+    rows = [row for row in archive._rows if name in tables.inputs(row)]
+    found = (n for row in rows for n, v in tables.findings(row).items() if isinstance(v, float))
+    results = [n for n in dict.fromkeys(found) if not n.startswith("residual_")][:_MOST_FINDINGS]
+    results += ["mean", "second"] if any(row["classes"] for row in rows) else ["gap"]
+    lines = len(results) // 3 + 1
+    figure = Figure(figsize=(13, 3.6 * lines), layout="constrained")
+    for n, y in enumerate([*results, "seconds"], 1):
+        ax = figure.add_subplot(lines, min(3, len(results) + 1), n)
         plots.plot_sweep(archive, name, y, ax)
         if y != results[0] and (legend := ax.get_legend()):
             legend.remove()
@@ -81,7 +86,7 @@ def _sweep_image(archive: Archive, name: str) -> str:
             ncols=2,
             fontsize="small",
         )
-        figure.set_figheight(4.3)
+        figure.set_figheight(3.6 * lines + 0.7)
     return html.inline(html.png(figure, _DPI))
 
 
@@ -102,7 +107,9 @@ def _point_image(archive: Archive, row: Record) -> tuple[str, int]:
     panels += [partial(plots.plot_policy, choice=name, at=at) for name in choices[:_MOST_CHOICES]]
     if row["classes"]:
         panels.append(plots.plot_ergodic)
-    if not solution._problem.periods:
+    if solution.equilibrium:
+        panels.append(plots.plot_excess)
+    elif not solution._problem.periods:
         panels.append(plots.plot_convergence)
     lines = [panels[first : first + 3] for first in range(0, len(panels), 3)]
     figure = Figure(figsize=(13, 3 * len(lines)), layout="constrained")
@@ -133,7 +140,7 @@ def write_report(path: Path, out: Path | None) -> Path:
     troubles = [
         f"{heading(row)}: {row['status']}: {row['error'] or row['warnings'][0]}"
         for row in listed
-        if row["status"] != "converged"
+        if row["status"] != "converged" or row["error"]
     ]
     details, states = [], 0
     for row in (solved[n] for n in spaced(len(solved), _MOST_DRAWN)):
@@ -160,6 +167,7 @@ def write_report(path: Path, out: Path | None) -> Path:
         most=_MOST_ROWS,
         statuses=Counter(row["status"] for row in listed),
         troubles=troubles,
+        coarse=tables.coarse_grids(listed),
         shared=", ".join(
             f"{name} = {tables.brief(v)}" for name, v in shared.items() if v is not None
         ),

@@ -11,9 +11,10 @@ import numpy as np
 
 from bellmanlp import _checks as checks
 from bellmanlp._experiments.case import Case
+from bellmanlp._experiments.columns import Statistic
 from bellmanlp._methods.base import Method, Options
 from bellmanlp._methods.catalogue import as_method
-from bellmanlp._models.base import BaseModel
+from bellmanlp._models.equilibrium import Subject
 from pipeline.sweep.point import Point
 from storage.format import Record
 from tasks.errors import InputError, nearest
@@ -93,7 +94,14 @@ class Experiment:
     points: list[Point] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
-    def add(self, variation: Variation, model: BaseModel, origin: Record | None = None) -> None:
-        case = Case(model, variation.method, variation.options, origin)
-        self.points.append(case.point(variation.label, self.name, self.memory))
-        self.warnings += model._preflight()
+    def add(
+        self,
+        variation: Variation,
+        model: Subject,
+        origin: Record | None,
+        statistics: Mapping[str, Statistic],
+    ) -> Point:
+        case = Case(model, variation.method, variation.options, origin, statistics, self.memory)
+        self.points.append(case.point(variation.label, self.name))
+        self.warnings += case.preflight()
+        return self.points[-1]

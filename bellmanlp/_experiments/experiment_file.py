@@ -2,6 +2,7 @@
 
 import itertools
 import json
+from functools import cache, partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,9 +11,11 @@ from pydantic import BeforeValidator, ConfigDict
 
 from bellmanlp import _checks as checks
 from bellmanlp._experiments import yaml_reader
+from bellmanlp._experiments.columns import Statistic, read_statistics
 from bellmanlp._experiments.expansion import SETTINGS, Experiment, Variation, product
 from bellmanlp._experiments.model_files import PythonFile, load_mdp
-from bellmanlp._models.base import BaseModel, without_rivals
+from bellmanlp._models.base import without_rivals
+from bellmanlp._models.equilibrium import Subject
 from bellmanlp._models.library import LIBRARY
 from bellmanlp._models.mdp import MDP
 from storage.format import Record
@@ -33,15 +36,23 @@ class _File(pydantic.BaseModel):
     max_rounds: Any = None
     search: Any = "auto"
     blocks: Any = None
+    statistics: Any = None
     sweep: dict[str, Any] = {}
     points: list[dict[str, Any]] = []
+
+
+def _statistics(given: Any, file: PythonFile | None) -> dict[str, Statistic]:
+    if file is None:
+        return read_statistics(given)
+    return read_statistics(file.statistics, file.functions) | read_statistics(given, file.functions)
 
 
 class _Models:
     """Builds each point's model, reading each file once."""
 
-    def __init__(self, base: dict[str, Any], folder: Path) -> None:
+    def __init__(self, base: dict[str, Any], folder: Path, statistics: Any) -> None:
         self.base, self.folder = base, folder
+        self.statistics = cache(partial(_statistics, statistics))
         self._python: dict[tuple[Path, str], PythonFile] = {}
         self._mdps: dict[tuple[Path, str], MDP] = {}
 
@@ -64,7 +75,7 @@ class _Models:
             self._mdps[key] = load_mdp(path, fields)
         return self._mdps[key].replace(beta=fields.get("beta", self._mdps[key].beta))
 
-    def __call__(self, changes: dict[str, Any]) -> tuple[BaseModel, Record | None]:
+    def __call__(self, changes: dict[str, Any]) -> tuple[Subject, Record | None, PythonFile | None]:
         fields = self._fields(changes)
         if "kind" not in fields:
             near = [name for name in fields if nearest(name, ["kind"])]
@@ -75,14 +86,14 @@ class _Models:
             )
         kind = checks.choice("model.kind", fields.pop("kind"), _KINDS)
         if kind in LIBRARY:
-            return LIBRARY[kind](**fields), None
+            return LIBRARY[kind](**fields), None, None
         if not isinstance(name := fields.pop("file", None), str):
             raise InputError(
                 f"model.file: kind {kind} needs it; give a path from the experiment file"
             )
         path = self.folder / Path(name).expanduser()
         if kind == "mdp":
-            return self._mdp(path, fields), None
+            return self._mdp(path, fields), None, None
         try:
             json.dumps(fields, allow_nan=False)
         except (ValueError, TypeError):
@@ -91,7 +102,7 @@ class _Models:
             ) from None
         if (key := (path, str(fields.pop("function", "model")))) not in self._python:
             self._python[key] = PythonFile(path, yaml_reader.read_text(path), key[1])
-        return self._python[key].build(fields)
+        return *self._python[key].build(fields), self._python[key]
 
 
 def load_experiment(path: Path, memory: int | None = None) -> Experiment:
@@ -99,12 +110,17 @@ def load_experiment(path: Path, memory: int | None = None) -> Experiment:
     file = yaml_reader.load(path, _File)
     settings = {name: getattr(file, name) for name in SETTINGS}
     experiment = Experiment(file.name or path.stem, memory)
-    models = _Models(file.model, path.absolute().parent)
+    models = _Models(file.model, path.absolute().parent, file.statistics)
     try:
         swept = product(file.sweep) if file.sweep or not file.points else ()
         for values in itertools.chain(swept, file.points):
             with (variation := Variation(values, settings)).blamed():
-                experiment.add(variation, *models(variation.changes))
+                model, origin, source = models(variation.changes)
+                statistics = models.statistics(source)
+                point = experiment.add(variation, model, origin, statistics)
+                point.adopts = bool(
+                    source and (source.statistics or any(s.function for s in statistics.values()))
+                )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return experiment

@@ -7,7 +7,7 @@ import sys
 import traceback
 import types
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,9 @@ from typing import Any
 import numpy as np
 
 from bellmanlp import _checks as checks
+from bellmanlp._functions.portable import taken_by
 from bellmanlp._models.base import BaseModel
+from bellmanlp._models.equilibrium import Subject
 from bellmanlp._models.mdp import MDP, from_arrays
 from storage.format import Record
 from tasks.errors import BellmanError, InputError, suggest
@@ -52,7 +54,7 @@ class PythonFile:
             defined = [
                 n
                 for n, v in vars(self._module).items()
-                if isinstance(v, BaseModel | types.FunctionType)
+                if isinstance(v, Subject | types.FunctionType)
             ]
             fix = suggest(name, defined) if defined else f"define {name}() to return a model"
             raise InputError(f"function: {path.name} does not define {name!r}; {fix}")
@@ -80,29 +82,39 @@ class PythonFile:
             sys.path.remove(folder)
             del sys.modules[self._module.__name__]  # so that its classes are pickled by value
 
-    def build(self, fields: dict[str, Any]) -> tuple[BaseModel, Record]:
+    @property
+    def functions(self) -> dict[str, Any]:
+        return {n: v for n, v in vars(self._module).items() if isinstance(v, types.FunctionType)}
+
+    @property
+    def statistics(self) -> Any:
+        """What the file itself defines under that name, unless that is a module or data."""
+        own = vars(self._module).get("statistics")
+        entries = own.values() if isinstance(own, Mapping) else ()
+        return own if any(callable(e) or isinstance(e, str | Mapping) for e in entries) else None
+
+    def build(self, fields: dict[str, Any]) -> tuple[Subject, Record]:
         """Fields go to the function if it takes them, and otherwise change the model it returns."""
         model, rest = getattr(self._module, self.name), dict(fields)
         if callable(model):
             taken = inspect.signature(model).parameters
-            anything = any(p.kind is p.VAR_KEYWORD for p in taken.values())
-            arguments = {name: rest.pop(name) for name in fields if anything or name in taken}
+            arguments = {name: rest.pop(name) for name in taken_by(model, fields)}
             with self._running():
                 model = model(**arguments)
             if isinstance(model, BaseModel):
                 allowed = (*taken, *model._field_names(), *getattr(model, "_parameter_names", ()))
                 checks.known_keys(rest, allowed, f"{self.path.name}'s model")
-        if not isinstance(model, BaseModel):
+        if not isinstance(model, Subject):
             raise InputError(
                 f"function: {self.name} in {self.path.name} gives {checks.shown(model)}; return a "
-                "Model, GridModel, MDP, Growth or Savings"
+                "Model, GridModel, MDP, Growth, Savings or Equilibrium"
             )
         origin = {"file": self.path.name, "function": self.name, "sha256": self.digest}
         origin |= {"source": self.source}
         return model.replace(**rest) if rest else model, {**origin, "arguments": fields}
 
 
-def from_origin(origin: Record) -> BaseModel:
+def from_origin(origin: Record) -> Subject:
     file = PythonFile(Path(origin["file"]), origin["source"], origin["function"])
     return file.build(origin["arguments"])[0]
 

@@ -12,9 +12,10 @@ import sys
 import sysconfig
 import types
 from collections import namedtuple
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from importlib import import_module
 from typing import Any
 
@@ -55,7 +56,7 @@ def _import_path(value: Any) -> str | None:
     return None
 
 
-class _Freezer:
+class Freezer:
     def __init__(self) -> None:
         self.functions: list[Record] = []
         self._seen: dict[int, tuple[types.FunctionType, Record]] = {}
@@ -142,7 +143,7 @@ def _thaw(record: Any, functions: list[types.FunctionType] | None) -> Any:
             return float(text)
         case {"array": numbers, "dtype": dtype, "shape": shape}:
             return np.array(numbers).astype(dtype).reshape(shape)[()]
-        case {"tuple": items, "fields": fields} if functions:
+        case {"tuple": items, "fields": fields} if functions is not None:
             return namedtuple("Stored", fields)(*_thaw({"list": items}, functions))
         case {"tuple": items}:
             return tuple(_thaw(item, functions) for item in items)
@@ -150,15 +151,26 @@ def _thaw(record: Any, functions: list[types.FunctionType] | None) -> Any:
             return [_thaw(item, functions) for item in items]
         case {"dict": members}:
             return {name: _thaw(member, functions) for name, member in members.items()}
-        case {"namespace": members} if functions:
+        case {"namespace": members} if functions is not None:
             module = types.ModuleType("frozen_module")
             vars(module).update(_thaw({"dict": members}, functions))
             return module
-        case {"import": path} if functions:
+        case {"import": path} if functions is not None:
             home, _, name = path.partition(":")
             return reduce(getattr, name.split(".") if name else [], import_module(home))
-        case {"function": number} if functions:
+        case {"function": number} if functions is not None:
             return functions[number]
+        case {"pairs": items}:
+            return dict(_thaw(items, functions))
+        case {"captured": inner} if functions is not None:
+            return restore(inner, run_code=True)
+        case {"call": maker, "with": fields} if functions is not None:
+            return _thaw(maker, functions)(**_thaw(fields, functions))
+        case {"member": name, "of": owner} if functions is not None:
+            return getattr(_thaw(owner, functions), name)
+        case {"partial": parts} if functions is not None:
+            function, arguments, named = _thaw(parts, functions)
+            return partial(function, *arguments, **named)
     return None if isinstance(record, dict) else record
 
 
@@ -199,30 +211,35 @@ class Captured:
         return f"{self.record['functions'][0]['name']}#{self.digest[:8]}"
 
 
+@contextmanager
+def copying(field: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        raise InputError(
+            f"{field}: it uses something that cannot be copied to a worker ({error}); use numbers, "
+            "arrays and other functions"
+        ) from None
+
+
 def capture(field: str, function: Callable[..., Any] | Captured) -> Captured:
     if isinstance(function, Captured):
         return function
     plain = getattr(function, "py_func", function)
     if not isinstance(plain, types.FunctionType):
         raise InputError(f"{field}: got {shown(function)}; pass a function made by def or lambda")
-    freezer, code = _Freezer(), plain.__code__
-    try:
+    freezer, code = Freezer(), plain.__code__
+    with copying(field):
         payload = cloudpickle.dumps(freezer.function(plain)[0])
-    except Exception as error:
-        raise InputError(
-            f"{field}: it uses something that cannot be copied to a worker ({error}); use numbers, "
-            "arrays and other functions"
-        ) from None
     names = list(code.co_varnames[: code.co_argcount + code.co_kwonlyargcount])
     record = {"arguments": names, "positional": code.co_argcount, "functions": freezer.functions}
     return Captured(record, record_digest(record), payload)
 
 
-def restore(record: Record, run_code: bool) -> Captured:
-    """Take a function from an archive. Unless `run_code`, the result refuses to run."""
-    digest = record_digest(record)
+def payload_of(record: Record, wanted: Record, run_code: bool) -> bytes | str:
+    """Rebuild a record's functions, and pickle what is `wanted`; or say why it may not run."""
     if not run_code or not is_complete(record):
-        return Captured(record, digest, _INCOMPLETE if run_code else _NOT_ALLOWED)
+        return _INCOMPLETE if run_code else _NOT_ALLOWED
     functions = [
         types.FunctionType(source.code_of(own["source"]), {"__name__": "frozen"}, own["name"])
         for own in record["functions"]
@@ -232,6 +249,11 @@ def restore(record: Record, run_code: bool) -> Captured:
             function.__globals__.update(_thaw({"dict": own["uses"]}, functions))
             function.__defaults__ = _thaw(own["defaults"], functions)
             function.__kwdefaults__ = _thaw(own["keyword_defaults"], functions)
+        return cloudpickle.dumps(_thaw(wanted, functions))
     except (ImportError, AttributeError) as error:
-        return Captured(record, digest, f"the stored function needs a package: {error}; install it")
-    return Captured(record, digest, cloudpickle.dumps(functions[0]))
+        return f"the stored function needs a package: {error}; install it"
+
+
+def restore(record: Record, run_code: bool) -> Captured:
+    """Take a function from an archive. Unless `run_code`, the result refuses to run."""
+    return Captured(record, record_digest(record), payload_of(record, {"function": 0}, run_code))

@@ -17,7 +17,7 @@ from tasks.side_costs import SideCosts
 MOST_STATES = 2**31 - 2
 
 _RIVALS = {
-    "k_grid": ("n_k", "k_min", "k_max"),
+    "k_grid": ("n_k", "k_min", "k_max", "spacing"),
     "shocks": ("z", "transition"),
     "z": ("shocks",),
 }
@@ -54,6 +54,10 @@ class BaseModel(checks.Specification, ABC):
     _kind: ClassVar[str]
     #: Whether the lower end of the grid is a limit of the model, wherever it lies.
     _has_floor: ClassVar[bool] = False
+    #: Whether an archive records its grid error.
+    _records_grid_error: ClassVar[bool] = False
+    #: The variables that follow from the choices.
+    _consequences: ClassVar[tuple[str, ...]] = ()
     beta: Any
 
     @abstractmethod
@@ -72,9 +76,32 @@ class BaseModel(checks.Specification, ABC):
         """Return, by name, how to compute each thing that a policy decides, in levels."""
         return {}
 
-    def _choices(self, policy: Ints) -> dict[str, np.ndarray]:
+    def _choices(self, policy: Ints, **rest: Floats) -> dict[str, np.ndarray]:
         """Return those of the variables that are chosen, and do not just follow."""
-        return {name: make() for name, make in self._variables(policy).items()}
+        variables = self._variables(policy, **rest)
+        return {name: make() for name, make in variables.items() if name not in self._consequences}
+
+    def _constants(self) -> dict[str, Any]:
+        """Return the parameters that a statistic's function may take by name."""
+        fields = {name: getattr(self, name) for name in self._field_names()}
+        numbers = {name: value for name, value in fields.items() if isinstance(value, int | float)}
+        return numbers | dict(fields.get("params") or {})
+
+    def _events(self) -> list[str]:
+        return []
+
+    def _grid_advice(self) -> str:
+        """Say how to make the grid's error smaller."""
+        return "give the state more grid points"
+
+    def _check_refinable(self) -> None:
+        """Raise an error unless coarser grids say something of this model's own."""
+        raise InputError("grid_error: needs Growth, Savings, or a GridModel with an even grid")
+
+    @property
+    def _grid_tol(self) -> float | None:
+        """The error to which a solve must refine the grid, unless the grid is fixed."""
+        return None
 
     def _line(self) -> Floats:
         """Return the grid along which a value can be interpolated."""

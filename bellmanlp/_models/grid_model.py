@@ -18,6 +18,8 @@ from tasks.errors import InputError
 from tasks.grid.problem import GridProblem
 from tasks.grid.user_reward import UserReward
 
+_SETTINGS = "kind", "method", "search", "tol"
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class GridModel(OnGrid):
@@ -55,9 +57,7 @@ class GridModel(OnGrid):
         if not isinstance(self.params, Mapping | None):
             raise InputError(f"params: got {checks.shown(self.params)}; give a dict of numbers")
         params = bind("reward", self.reward, 3 + (self.static_grid is not None), self.params or {})
-        for name in params.keys() & {*self._field_names(), "kind", "method", "search", "tol"} - {
-            "beta"
-        }:
+        for name in params.keys() & {*self._field_names(), *_SETTINGS} - {"beta", "grid_tol"}:
             raise InputError(f"reward: its parameter {name!r} is also a setting's name; rename it")
         if "beta" in params:
             params["beta"] = self.beta
@@ -73,10 +73,16 @@ class GridModel(OnGrid):
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some fields, or some of the reward's parameters, changed."""
         checks.known_keys(changes, (*self._field_names(), *self._parameter_names), "this GridModel")
-        named = {n: changes.pop(n) for n in list(changes) if n not in self._field_names()}
+        fields = set(self._field_names()) - ({"grid_tol"} & set(self._parameter_names))
+        named = {n: changes.pop(n) for n in list(changes) if n not in fields}
         if "reward" not in changes:
             changes["params"] = {**self.params, **changes.get("params", {}), **named}
         return super().replace(**changes)
+
+    def _check_refinable(self) -> None:
+        steps = np.diff(self.k_grid if self.k_grid is not None else [0, 1])
+        if len(steps) and np.ptp(steps) > 1e-6 * steps.max():
+            raise InputError("grid_error: needs an even grid; give k_min, k_max and n_k")
 
     def _user_reward(self) -> UserReward:
         return UserReward(

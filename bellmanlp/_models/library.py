@@ -3,7 +3,7 @@
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,39 +11,80 @@ import numpy as np
 from bellmanlp import _checks as checks
 from bellmanlp._models.on_grid import OnGrid
 from bellmanlp._models.shocks import is_chain
-from tasks.arrays import Ints
+from storage.format import Array, Record
+from tasks.arrays import Floats, Ints
 from tasks.errors import BellmanWarning, InputError
+from tasks.grid.costs import GridCosts
+from tasks.grid.lottery import LotteryProblem
 from tasks.grid.problem import GridProblem
 from tasks.grid.rewards import Consumption
+from tasks.grid.spacing import Grid
 
 _LOGS = (
     "give z in positive levels, not logs: for a chain of logs, pass "
     "shocks=(np.exp(chain.state_values), chain.P)"
 )
+# At these defaults a field stays out of a point's description, and so out of its id.
+_UNSAID = [("choice", "grid"), ("spacing", "even")]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ConsumptionModel(OnGrid):
+    _records_grid_error: ClassVar[bool] = True
+    _consequences: ClassVar[tuple[str, ...]] = ("consumption",)
+
     rho: float = 0.0
+    choice: str = "grid"
+    spacing: str = "even"
 
     @abstractmethod
     def _reward(self) -> Consumption: ...
 
+    def _grid(self) -> Grid:
+        return replace(super()._grid(), curved=self.spacing == "curved")
+
     def _problem(self) -> GridProblem:
-        return self._grid_problem(self._reward(), monotone=True, concave=True)
+        form = LotteryProblem if self.choice == "continuous" else GridProblem
+        return self._grid_problem(self._reward(), form, monotone=True, concave=True)
 
-    def _variables(self, policy: Ints) -> dict[str, Callable[[], np.ndarray]]:
+    def _variables(
+        self, policy: Ints, policy_weight: Floats | None = None
+    ) -> dict[str, Callable[[], np.ndarray]]:
+        def beyond() -> Any:
+            return 0 if policy_weight is None else policy_weight * np.diff(self.k, append=0)[policy]
+
         def consumption() -> np.ndarray:
-            return self._reward().resources(self.k, self.z) - self.k[policy]
+            return self._reward().resources(self.k, self.z) - self.k[policy] - beyond()
 
-        return super()._variables(policy) | {"consumption": consumption}
+        return {"k_next": lambda: self.k[policy] + beyond(), "consumption": consumption}
 
-    def _choices(self, policy: Ints) -> dict[str, np.ndarray]:
-        return {"k_next": self.k[policy]}
+    def _grid_advice(self) -> str:
+        unset = ['choice="continuous"'] * (self.choice == "grid")
+        unset += ['spacing="curved"'] * (
+            self._has_floor and self.spacing == "even" and self.k_grid is None
+        )
+        return f"set {' and '.join(unset)}, or " * bool(unset) + super()._grid_advice()
 
-    def _check_utility(self) -> None:
+    def _side_costs(self, costs: dict[str, Any]) -> GridCosts:
+        if self.choice == "continuous":
+            raise InputError('choice: side constraints need listed actions; use choice="grid"')
+        return super()._side_costs(costs)
+
+    def _describe(self, arrays: dict[str, Array]) -> Record:
+        fields = super()._describe(arrays)
+        return {name: value for name, value in fields.items() if (name, value) not in _UNSAID}
+
+    def _check_options(self) -> None:
         hint = ": rho is one minus the risk aversion, so a risk aversion of 2 is rho = -1"
-        self._set(rho=checks.number("rho", self.rho, "(-inf, 1]", hint))
+        self._set(
+            rho=checks.number("rho", self.rho, "(-inf, 1]", hint),
+            choice=checks.choice("choice", self.choice, ("grid", "continuous")),
+            spacing=checks.choice("spacing", self.spacing, ("even", "curved")),
+        )
+        if self.k_grid is not None and self.spacing == "curved":
+            raise InputError("spacing: k_grid fixes it already; give only one of the two")
+        if self.k_grid is not None and self.choice == "continuous" and np.size(self.k_grid) < 2:
+            raise InputError("k_grid: a choice between points needs two or more; add one")
 
     def _check_feasible(self, fix: str) -> None:
         """Resources rise with k, so if any state has no feasible action, one at k_min has none."""
@@ -65,6 +106,10 @@ class Growth(ConsumptionModel):
     and Zin (1997). The grid is `k_grid`, or `n_k` even points from `k_min` to `k_max`. By
     default those overhang the lowest and highest steady states by an eighth of their distance.
 
+    `spacing="curved"` crowds the points towards `k_min`. With `choice="continuous"`, k' may lie
+    between points, and leads to a lottery over its neighbours. `n_k="auto"` refines the grid until
+    `Solution.grid_error` is within `grid_tol`, by default 1e-3.
+
     Shocks are `z` (n_z,) and `transition` (n_z, n_z), or `shocks=tauchen(...)`. A row that does
     not sum to one within 1e-6 needs `row_sums="normalize"` or `"as_given"`. Distributions and
     simulation use the normalised rows either way.
@@ -79,7 +124,7 @@ class Growth(ConsumptionModel):
     delta: float = 0.0
 
     def __post_init__(self) -> None:
-        self._check_utility()
+        self._check_options()
         self._check_shocks()
         self._set(
             alpha=checks.number("alpha", self.alpha, "(0, 1]"),
@@ -112,7 +157,8 @@ class Savings(ConsumptionModel):
     """The household of Aiyagari (1994): c = w z + (1 + r) k - k'.
 
     `k_min` is the borrowing limit, and may be negative. Utility, the grid and the shocks are
-    given as in `Growth`.
+    given as in `Growth`. For an accurate distribution, set `choice="continuous"` and
+    `spacing="curved"`.
     """
 
     _kind: ClassVar[str] = "savings"
@@ -124,7 +170,7 @@ class Savings(ConsumptionModel):
     w: float = 1.0
 
     def __post_init__(self) -> None:
-        self._check_utility()
+        self._check_options()
         self._check_shocks()
         self._set(
             r=checks.number("r", self.r, "(-1, inf)"), w=checks.number("w", self.w, "[0, inf)")

@@ -242,7 +242,7 @@ class MDP(BaseModel):
         tables, terminal = self._periods()
         return HorizonCosts([TableCosts(table, paid) for table in tables], terminal)
 
-    def _choices(self, policy: Ints) -> dict[str, np.ndarray]:
+    def _choices(self, policy: Ints, **rest: Floats) -> dict[str, np.ndarray]:
         return {"action": policy}
 
     def _per_pair(self, name: str, value: Any) -> Floats:

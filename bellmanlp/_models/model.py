@@ -276,6 +276,15 @@ class Model(BaseModel):
 
         return {name: partial(level, n, choices[name]) for n, name in enumerate(choices)}
 
+    def _events(self) -> list[str]:
+        return self._names("events")
+
+    def _constants(self) -> dict[str, Any]:
+        defaults = {n: v for f in self._functions[::-1] for n, v in numeric_defaults(f).items()}
+        return {
+            n: defaults[n] for n in self._parameter_names if n in defaults
+        } | super()._constants()
+
     def _line(self) -> Floats:
         if len(self.states) > 1:
             return super()._line()

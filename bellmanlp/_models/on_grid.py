@@ -11,7 +11,7 @@ from bellmanlp import _checks as checks
 from bellmanlp._functions.capture import capture
 from bellmanlp._functions.parameters import bind
 from bellmanlp._models import probabilities
-from bellmanlp._models.base import MOST_STATES, BaseModel, stored
+from bellmanlp._models.base import MOST_STATES, Absent, BaseModel, stored
 from bellmanlp._models.shocks import read_shocks
 from storage.format import Array, Record
 from tasks.arrays import Floats, Ints
@@ -21,6 +21,9 @@ from tasks.grid.problem import GridProblem
 from tasks.grid.rewards import Reward
 from tasks.grid.spacing import Grid
 from tasks.grid.user_reward import UserReward
+
+#: `n_k="auto"` starts from this many points.
+FIRST_GRID = 513
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -34,24 +37,37 @@ class OnGrid(BaseModel):
     transition: Any = None
     shocks: Any = None
     row_sums: str | None = None
-    n_k: int = None  # type: ignore[assignment]
+    n_k: Any = None
     k_min: float = None  # type: ignore[assignment]
     k_max: float = None  # type: ignore[assignment]
     k_grid: Any = None
+    grid_tol: float | None = None
 
     @property
     def k(self) -> Floats:
         """The grid, shape (n_k,)."""
+        if self._grid_tol:
+            raise Absent('k: with n_k="auto" the solve chooses the grid; use solution.model.k')
         return self._grid().points()
+
+    @property
+    def _grid_tol(self) -> float | None:
+        return (self.grid_tol or 1e-3) if self.n_k == "auto" else None
+
+    @property
+    def _points(self) -> int:
+        return FIRST_GRID if self.n_k == "auto" else self.n_k
 
     def _grid(self) -> Grid:
         if self.k_grid is None:
-            return Grid(self.k_min, self.k_max, self.n_k)
+            return Grid(self.k_min, self.k_max, self._points)
         return Grid.of(self.k_grid)
 
-    def _grid_problem(self, reward: Reward, **known: bool) -> GridProblem:
+    def _grid_problem(
+        self, reward: Reward, form: type[GridProblem] = GridProblem, **known: bool
+    ) -> GridProblem:
         z, transition = self.z.copy(), self.transition.copy()  # kernels want them writable
-        return GridProblem(self._grid(), z, transition, self.beta, reward, **known)
+        return form(self._grid(), z, transition, self.beta, reward, **known)
 
     @abstractmethod
     def _problem(self) -> GridProblem: ...
@@ -69,6 +85,12 @@ class OnGrid(BaseModel):
 
     def _shock_transitions(self) -> dict[str, Floats]:
         return {"z": self.transition}
+
+    def _grid_advice(self) -> str:
+        return 'raise n_k, or set n_k="auto"' if self.k_grid is None else "add points to k_grid"
+
+    def _check_refinable(self) -> None:
+        pass
 
     def _line(self) -> Floats:
         return self.k
@@ -119,21 +141,29 @@ class OnGrid(BaseModel):
                 default = self._default_ends()
                 low, high = default[0] if low is None else low, default[1] if high is None else high
             low, high = checks.number("k_min", low), checks.number("k_max", high)
-            n_k = checks.whole("n_k", 1025 if self.n_k is None else self.n_k, 2)
+            if isinstance(self.n_k, str) and self.n_k.strip().isalpha():
+                self._set(n_k=checks.choice("n_k", self.n_k, ["auto"]))
+            else:
+                self._set(n_k=checks.whole("n_k", 1025 if self.n_k is None else self.n_k, 2))
             if not low < high:
                 raise InputError(f"k_max: {high:g} is not above k_min = {low:g}; raise k_max")
-            if not 4 * np.spacing(max(-low, high)) < (high - low) / n_k < np.inf:
-                raise InputError(f"n_k: {n_k:,} points do not fit from k_min to k_max; lower n_k")
-            self._set(n_k=n_k, k_min=low, k_max=high)
-        if self.n_k * len(self.z) > MOST_STATES:
+            self._set(k_min=low, k_max=high)
+            if not 4 * np.spacing(max(-low, high)) < self._grid().least_step < np.inf:
+                raise InputError(
+                    f"n_k: {self._points:,} points do not fit from k_min to k_max; lower n_k"
+                )
+        if self.grid_tol is not None:
+            self._set(grid_tol=checks.number("grid_tol", self.grid_tol, "(0, 1)"))
+        if self._points * len(self.z) > MOST_STATES:
             raise InputError(
-                f"n_k: {self.n_k * len(self.z):,} states are too many for any method or memory "
-                f"(at most {MOST_STATES:,}); lower n_k"
+                f"n_k: {self._points * len(self.z):,} states are too many for any method or "
+                f"memory (at most {MOST_STATES:,}); lower n_k"
             )
 
     def _describe(self, arrays: dict[str, Array]) -> Record:
         fields = {name: getattr(self, name) for name in self._field_names() if name != "shocks"}
         fields |= {"z": self.z.tolist(), "transition": self.transition.tolist()}
+        fields["grid_tol"] = self._grid_tol
         if self.k_grid is not None:
             fields["k_grid"] = stored(arrays, "model_k_grid", self.k_grid)
         return {name: value for name, value in fields.items() if value is not None}

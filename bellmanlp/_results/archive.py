@@ -79,7 +79,7 @@ class Archive:
         return f"<Archive {self.path}: {len(self)} point(s)>"
 
     def table(self) -> pandas.DataFrame:
-        """Return a row per point: its inputs, status, gap, seconds and main class's moments."""
+        """Return a row per point: its inputs, outcome, main class's moments and statistics."""
         import pandas
 
         return pandas.DataFrame([tables.flat(row) for row in self._rows])
@@ -108,16 +108,12 @@ class Archive:
         return Case.stored(record, partial(self._reader.array, record), self._run_code)
 
     def _solution(self, point: str) -> Solution:
-        from bellmanlp._results.solution import Solution
-        from pipeline.sweep.stored_arrays import stored_result
-
         if self._records[point]["status"] == "failed" and point not in self._damaged:
             raise SolverError(f"point {point} failed: {self._records[point]['error']}")
         with storage_errors():
             record = self._reader.check(point)
-            problem = (case := self._case(record)).model._problem()
-            result = stored_result(problem, record, partial(self._reader.array, record))
-        return Solution(case.model, case.method, problem, result)
+            load = partial(self._reader.array, record)
+            return self._case(record).solution(record, load, self._run_code)
 
 
 def open_archive(path: str | os.PathLike[str], *, run_code: bool = False) -> Archive:

@@ -1,11 +1,17 @@
 """Checking an archive: against its checksums, against its models, and against a new solve."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from bellmanlp._experiments.columns import Statistic, measured
+from bellmanlp._experiments.finding import on_grid
+from bellmanlp._functions.capture import is_complete
+from bellmanlp._models.equilibrium import Equilibrium
 from bellmanlp._results.archive import Archive
+from bellmanlp._results.parts import EquilibriumResult
 from bellmanlp._results.solution import Solution
 from pipeline.solve.verification import bound_faults, distribution_faults
 from pipeline.sweep.point import AUDITED, Point
@@ -29,6 +35,46 @@ def _has_code(record: Record, *sections: str) -> bool:
     return any(isinstance(value, dict) and "functions" in value for value in values)
 
 
+def _differ(stored: Any, again: Any, size: float = 0.0) -> bool:
+    old, new = np.array(stored, float), np.array(again, float)
+    return old.shape != new.shape or not np.allclose(old, new, 1e-7, 1e-9 * size + 1e-12, True)
+
+
+def _condition_faults(archive: Archive, record: Record, solution: Solution) -> list[str]:
+    economy, root = archive._case(record).subject, record["root"]
+    assert isinstance(economy, Equilibrium) and solution.equilibrium
+    point = np.array(root["unknowns"])
+    # A worker may not have seen the source of a reward, but then the model came from here.
+    rebuilt = on_grid(economy._at(point), solution._problem.resolution)._problem()
+    if bound_faults(rebuilt, solution._result):
+        return ["the solution is not that of the model at the stored unknowns"]
+    again, history = economy._residuals(point, solution), solution.equilibrium.history
+    size = max(np.abs(history[f"residual_{name}"]).max() for name in root["names"])
+    if _differ(root["residuals"], again, size):
+        return [f"the conditions are {again.tolist()}, and not {root['residuals']} as stored"]
+    return []
+
+
+def _statistic_faults(name: str, stored: Record, solution: Solution, run_code: bool) -> list[str]:
+    again = measured(Statistic.stored(stored["definition"], run_code), solution)
+    if "error" in again or _differ(stored["value"], again["value"]):
+        return [f"{name} is {again.get('value', again.get('error'))}, and not {stored['value']}"]
+    return []
+
+
+def _further_checks(
+    archive: Archive, record: Record, solution: Solution
+) -> Iterator[tuple[str, bool, Callable[[], list[str]]]]:
+    """Yield what each is of, whether it runs stored code, and the check."""
+    solution._heard, solution._checks_grid = [], False
+    if "root" in record:
+        yield "conditions", True, partial(_condition_faults, archive, record, solution)
+    for name, own in record.get("statistics", {}).items():
+        if "value" in own and is_complete(own["definition"]):
+            check = partial(_statistic_faults, name, own, solution, archive._run_code)
+            yield "statistics", "functions" in own["definition"], check
+
+
 def _verify_point(archive: Archive, record: Record) -> Finding:
     point = record["id"]
     if record["status"] == "failed":
@@ -41,10 +87,22 @@ def _verify_point(archive: Archive, record: Record) -> Finding:
         faults += bound_faults(problem, result)
     elif not faults:
         return Finding(point, True, "checksums ok; bounds NOT checked, as that needs --run-code")
+    checked, barred = ["checksums", "bounds"], []
+    for what, needs_code, check in _further_checks(archive, record, solution):
+        if needs_code and not archive._run_code:
+            barred.append(what)
+        elif not faults:
+            checked.append(what)
+            faults += check()
     if faults and not record.get(AUDITED):
         faults.append("run its experiment again to repair it")
     note = "" if result.converged else f"; not converged, with a gap of {result.gap:.2g}"
-    return Finding(point, not faults, "; ".join(faults) or f"checksums and bounds ok{note}")
+    if barred:
+        note += f"; {' and '.join(dict.fromkeys(barred))} NOT checked, as that needs --run-code"
+    *others, last = dict.fromkeys(what for what in checked if what not in barred)
+    return Finding(
+        point, not faults, "; ".join(faults) or f"{', '.join(others)} and {last} ok{note}"
+    )
 
 
 def verify(archive: Archive) -> Iterator[Finding]:
@@ -60,7 +118,8 @@ def verify(archive: Archive) -> Iterator[Finding]:
 def points_again(archive: Archive) -> tuple[dict[str, Point], list[Finding]]:
     """Return the points that can be solved again, by stored id, and why the others cannot."""
     records = [archive._records[row["id"]] for row in archive._rows]
-    if not archive._run_code and any(_has_code(record, "model", "method") for record in records):
+    sections = "model", "method", "equilibrium"
+    if not archive._run_code and any(_has_code(record, *sections) for record in records):
         raise InputError(
             f"{archive.path} holds stored code, which runs only on request; if you trust the "
             "archive, pass --run-code"
@@ -72,14 +131,27 @@ def points_again(archive: Archive) -> tuple[dict[str, Point], list[Finding]]:
                 raise InputError(record["error"])
             with storage_errors():
                 case = archive._case(record)
-            case.model._preflight()
+            case.preflight()
             points[record["id"]] = case.point(record["id"][:8], record["experiment"])
         except BellmanError as error:
             findings.append(Finding(record["id"], False, f"cannot be reproduced: {error}"))
     return points, findings
 
 
+def _compare_roots(point: str, old: EquilibriumResult, new: EquilibriumResult) -> Finding:
+    """Another machine's round-off can lead a search down another path."""
+    agree, apart = old.converged == new.converged, []
+    for name, x in old.unknowns.items():
+        brackets = sum(np.ptp(own.bracket[name]) for own in (old, new) if own.bracket)
+        allowed = brackets + np.ptp(old.history[name]) * (1e-6 if old.bracket else 1e-3)
+        agree &= bool(abs(x - new.unknowns[name]) <= allowed)
+        apart.append(f"{name} was {x:.10g} and is {new.unknowns[name]:.10g}")
+    return Finding(point, agree, f"{'agrees' if agree else 'DIFFERS'}: {', '.join(apart)}")
+
+
 def compare(point: str, old: Solution, new: Solution) -> Finding:
+    if old.equilibrium and new.equilibrium and old.equilibrium.unknowns != new.equilibrium.unknowns:
+        return _compare_roots(point, old.equilibrium, new.equilibrium)
     moved = int((old.policy != new.policy).sum())
     if not moved and np.array_equal(old.value, new.value) and old.converged == new.converged:
         return Finding(point, True, "identical")

@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+import copy
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from bellmanlp import _checks as checks
 from bellmanlp._methods.base import Method
+from bellmanlp._methods.exact import Auto
 from bellmanlp._models.base import Absent, BaseModel
 from bellmanlp._results import starts
+from bellmanlp._results.parts import Distributions, EquilibriumResult, Ergodic, SplineFit
 from bellmanlp._results.simulation import Simulation, draw_states
-from pipeline.solve.long_run import main_class, pile_warnings
+from bellmanlp._results.statistics import Sample, quantile_levels, variables_of
+from bellmanlp._results.tables import coarse_grid_warning
+from pipeline.methods.grid_error import Estimator, GridError
+from pipeline.solve.context import Run, Settings
+from pipeline.solve.long_run import main_class, mixed, pile_warnings, settle
 from pipeline.solve.result import Result, Round, Step
 from tasks.arrays import Floats, Ints
-from tasks.chains.ergodic import Stationary, class_shares, flaw, moments, stationary
-from tasks.errors import InputError, SolverError, warn
+from tasks.chains.ergodic import Stationary, class_shares, flaw, moments
+from tasks.errors import BellmanError, InputError, SolverError, warn
 from tasks.horizon import Horizon
 from tasks.problem import Problem
 from tasks.threads import allowed_cpus
@@ -26,51 +32,8 @@ from tasks.threads import allowed_cpus
 if TYPE_CHECKING:
     import xarray
 
-
-class _Distributions(Sequence[Floats]):
-    """Each class's distribution, made on demand, since there can be as many classes as states."""
-
-    def __init__(self, mass: Floats, classes: Ints, count: int) -> None:
-        self._mass, self._classes, self._numbers = mass, classes, range(count)
-
-    def __len__(self) -> int:
-        return len(self._numbers)
-
-    def __getitem__(self, index: Any) -> Any:
-        if isinstance(index, slice):
-            return [self[number] for number in self._numbers[index]]
-        return np.where(self._classes == self._numbers[index], self._mass, 0.0)
-
-    def __repr__(self) -> str:
-        return f"<{len(self)} distribution(s) of shape {self._mass.shape}>"
-
-
-@dataclass(frozen=True)
-class Ergodic:
-    """The stationary distributions of a policy, in order of each class's first state."""
-
-    #: One per recurrent class, each shaped like the value.
-    distributions: Sequence[Floats]
-    #: (classes, 4): the mean of k, and the 2nd to 4th roots of its central moments.
-    moments: Floats
-    #: Each state's class, or -1 if it is transient.
-    classes: Ints
-    #: The class that most states lead to.
-    main: int = 0
-
-
-@dataclass(frozen=True)
-class SplineFit:
-    #: (partitions + 1,) and (n_z, m). A cubic spline's coefficients are those of B-splines.
-    knots: Floats
-    coefficients: Floats
-    #: (partitions,): the largest gap between the bounds in each.
-    absolute_gaps: Floats
-    relative_gaps: Floats
-    #: The mean relative gap under the ergodic distribution (of the worst class).
-    ergodic_gap: float
-    #: Per step of adaptation: partitions, gap, absolute_gap and sum_of_values.
-    steps: dict[str, Floats]
+# Estimates run high, so a smaller one mostly stands for an error within 1%.
+_WORTH_A_WARNING = 0.04
 
 
 class Solution:
@@ -81,6 +44,17 @@ class Solution:
     state, lower <= the value of `policy` <= the exact value <= upper.
     """
 
+    #: If an `Equilibrium` was solved: its unknowns, and how well its conditions hold.
+    equilibrium: EquilibriumResult | None = None
+    #: Whether the result was read from an archive.
+    _stored = False
+    _grid_error: GridError | None = None
+    #: Inside a sweep or a search: the run whose resources it uses, the warnings that it has kept
+    #: back, and whether it looks for signs of a bad grid.
+    _run: Run | None = None
+    _heard: list[str] | None = None
+    _checks_grid = True
+
     def __init__(self, model: BaseModel, method: Method, problem: Problem, result: Result) -> None:
         self._result, self._problem = result, problem
         self._axes, self.model, self.method = problem.axes, model, method
@@ -89,8 +63,12 @@ class Solution:
         self.value: Floats = result.value.reshape(shape)
         self.lower: Floats = result.lower.reshape(shape)
         self.upper: Floats = result.upper.reshape(shape)
-        #: Indices: of next period's grid point, of an MDP's action, or into a `Model`'s choices.
-        self.policy: Ints = self._problem.labels(result.policy).reshape(shape)
+        self._decided = {
+            n: a.reshape(shape) for n, a in problem.policy_arrays(result.policy).items()
+        }
+        #: Indices: of next period's grid point (or the one below k_next), of an MDP's action, or
+        #: into a `Model`'s choices.
+        self.policy: Ints = self._decided["policy"]
         #: The largest distance between the bounds, relative to discounted absolute reward.
         self.gap = float(result.gap)
         self.converged = bool(result.converged)
@@ -108,15 +86,22 @@ class Solution:
         state = "converged" if self.converged else "not converged"
         return f"<Solution of shape {self.value.shape}: {state}, gap {self.gap:.2g}>"
 
+    @property
+    def _threads(self) -> int:
+        return self._run.threads if self._run else allowed_cpus()
+
+    def _variables(self) -> dict[str, Callable[[], np.ndarray]]:
+        return self.model._variables(**self._decided)
+
     def _variable(self, name: str, otherwise: str) -> Floats:
-        if name not in (variables := self.model._variables(self.policy)):
+        if name not in (variables := self._variables()):
             raise Absent(f"{name}: {otherwise}")
         return variables[name]()
 
     @cached_property
     def choices(self) -> dict[str, np.ndarray]:
         """Each choice in levels, shaped like `value`. `policy` is the flat index over them."""
-        return self.model._choices(self.policy)
+        return self.model._choices(**self._decided)
 
     @property
     def k_next(self) -> Floats:
@@ -146,24 +131,64 @@ class Solution:
         values = self.method._evaluate(self._result, grid, flat, order)
         return values.reshape(*self.value.shape[:-1] or [1], *points.shape)
 
+    def _warn(self, messages: list[str], stacklevel: int = 4) -> None:
+        if self._heard is None:
+            warn(messages, stacklevel)
+        else:
+            self._heard += [message for message in messages if message not in self._heard]
+
     @cached_property
     def _long_run(self) -> tuple[Stationary, Floats]:
         """The distributions, and the share of states that leads to each."""
-        if self._problem.periods:
+        problem, result = self._problem, self._result
+        if problem.periods:
             raise InputError("ergodic: a finite horizon has no long run; use distribution(initial)")
-        found, shares = self._result.ergodic, self._result.shares
-        if found and not self._problem.can_move:  # stored, and checked when it was
-            return found, np.ones(1) if shares is None else shares
-        chain = self._problem.markov_chain(self._result.policy, allowed_cpus())
-        if found and (fault := flaw(chain, found)):
-            message = (
-                f"the stored ergodic distribution {fault}, so it was computed again; run the "
-                "experiment again to repair the archive"
-            )
-            warn([message], stacklevel=5)
-            found = None
-        found = found or stationary(chain, allowed_cpus())
-        return found, class_shares(chain, found.labels)
+        if result.ergodic and self._stored:
+            if not problem.can_move:  # it was checked when it was stored
+                return result.ergodic, np.ones(1) if result.shares is None else result.shares
+            if fault := flaw(problem.markov_chain(result.policy, self._threads), result.ergodic):
+                message = (
+                    f"the stored ergodic distribution {fault}, so it was computed again; run the "
+                    "experiment again to repair the archive"
+                )
+                self._warn([message], stacklevel=6)
+                result.ergodic = result.shares = None
+        return settle(problem, result, self._threads)
+
+    def _estimate(self) -> GridError:
+        if self._grid_error is None:
+            problem, result = copy.copy(self._problem), self._result
+            run = self._run or Run(Settings(), self._threads)
+            if result.fit or not result.converged:
+                result = Auto()._plan(problem).solve(problem, run.aside(to_the_end=True))
+            else:
+                self._long_run  # noqa: B018  (checks a stored one)
+            self._grid_error = Estimator(Auto()._plan, run)(problem, result)
+        return self._grid_error
+
+    def grid_error(self) -> GridError:
+        """Estimate, from coarser solves, the relative error that the grid causes.
+
+        The result has `value`, and `mean` for the ergodic mean of k. Neither is a bound, and 1
+        means that the grid is too coarse to tell. `gap` covers the error of the solve instead.
+        """
+        self.model._check_refinable()
+        return self._estimate()
+
+    @cached_property
+    def _doubts(self) -> list[str]:
+        """Signs that the grid is too short or too coarse for the ergodic distribution."""
+        problem, (found, shares) = self._problem, self._long_run
+        doubts = pile_warnings(problem, found, shares, self.model._has_floor)
+        if not problem.looks_coarse(self._result.policy, mixed(found, shares)):
+            return doubts
+        try:
+            error: float | None = self._estimate().mean
+        except BellmanError:  # a coarser grid is infeasible, or the reward may not run
+            error = None
+        if error is None or error > _WORTH_A_WARNING:
+            doubts.append(coarse_grid_warning(error, self.model._grid_advice()))
+        return doubts
 
     @property
     def _likeliest(self) -> int:
@@ -180,10 +205,75 @@ class Solution:
         Rows kept by `row_sums="as_given"` are normalised for this, and for `simulate`.
         """
         (found, shares), shape = self._long_run, self.value.shape
-        warn(pile_warnings(self._problem, found, shares, self.model._has_floor))
+        self._warn(self._doubts if self._checks_grid else [])
         table, classes = moments(found, self._problem.k), found.labels.reshape(shape)
-        distributions = _Distributions(found.mass.reshape(shape), classes, len(table))
+        distributions = Distributions(found.mass.reshape(shape), classes, len(table))
         return Ergodic(distributions, table, classes, main_class(shares))
+
+    def _mass(self, initial: Any) -> Floats:
+        """Return the distribution that statistics use, flat."""
+        if self._problem.periods:
+            return self.distribution(initial).reshape(-1)
+        (found, shares), problem = self._long_run, self._problem
+        self._warn(self._doubts if self._checks_grid else [], 6)
+        start = None if initial is None else self._initial(initial)
+        if len(shares) == 1:
+            return found.mass
+        if start is None:
+            message = (
+                f"initial: the policy has {len(shares)} recurrent classes, so the long run depends "
+                "on the start; none was given, so every state is equally likely at first"
+            )
+            self._warn([message], 6)
+            if not problem.can_move:
+                return mixed(found, shares)
+            start = np.full(problem.n_states, 1 / problem.n_states)
+        chain = problem.markov_chain(self._result.policy, self._threads)
+        return mixed(found, class_shares(chain, found.labels, start))
+
+    def _samples(self, of: Any, initial: Any) -> Iterator[Sample]:
+        named = variables_of(
+            self.model, self._problem, self._result.policy, self._decided, self.value
+        )
+        return named.samples(of, self._mass(initial))
+
+    def _each(self, statistic: Callable[[Sample], Any], samples: Iterator[Sample]) -> Any:
+        found = np.array([statistic(sample) for sample in samples])
+        return found if self._problem.periods else found[0] if found.ndim > 1 else float(found[0])
+
+    def mean(self, of: Any = None, *, initial: Any = None) -> Any:
+        """Return a mean in the long run; or under a horizon, an array with one for each period.
+
+        `of` is the name of a state, shock, choice or event, or "value"; or a function that takes
+        these and the model's parameters by name, as scalars; or an array shaped like `value`. By
+        default it is the last state.
+
+        `initial` is given as for `distribution`. With several recurrent classes, each counts by
+        the chance of ending there from it.
+        """
+        return self._each(Sample.mean, self._samples(of, initial))
+
+    def std(self, of: Any = None, *, initial: Any = None) -> Any:
+        """Return a standard deviation. See `mean`."""
+        return self._each(Sample.std, self._samples(of, initial))
+
+    def quantile(self, of: Any, q: Any, *, initial: Any = None) -> Any:
+        """Return the least value whose cumulative mass reaches `q`, or each of several."""
+        statistic = partial(Sample.quantile, levels=quantile_levels(q))
+        return self._each(statistic, self._samples(of, initial))
+
+    def gini(self, of: Any = None, *, initial: Any = None) -> Any:
+        """Return a Gini coefficient, which debts can take above one. See `mean`.
+
+        Under a horizon, it is an error only if no period's mean is positive: others get NaN.
+        """
+        samples = list(self._samples(of, initial))
+        spare = any(sample.has_total for sample in samples)
+        if spare and (empty := [t for t, sample in enumerate(samples) if not sample.has_total]):
+            self._warn([f"of: its mean is not positive in period {empty[0]}, so its Gini is NaN"])
+        return self._each(
+            lambda sample: sample.gini() if sample.has_total or not spare else np.nan, iter(samples)
+        )
 
     def occupancy(self, initial: Any = None) -> Floats:
         """Return the LP's dual solution: discounted visits to each state and its policy's action.
@@ -200,12 +290,12 @@ class Solution:
             weights = checks.weights(
                 "initial", np.ones(shape) if initial is None else initial, shape
             )
-        return problem.occupancy(self._result.policy, weights, allowed_cpus()).reshape(shape)
+        return problem.occupancy(self._result.policy, weights, self._threads).reshape(shape)
 
     def _initial(self, given: Any, field: str = "initial") -> Floats:
         axes = starts.one_period(self._problem)
         if given is None:
-            warn([f"{field}: none was given, so every state is equally likely at first"], 4)
+            self._warn([f"{field}: none was given, so every state is equally likely at first"], 5)
             given = np.full(axes.shape, 1 / np.prod(axes.shape))
         return starts.distribution(field, given, axes, self.model._shock_transitions())
 
@@ -219,7 +309,7 @@ class Solution:
         if not self._problem.periods:
             raise InputError("distribution: is by period, so it needs a horizon; use ergodic()")
         mass = starts.in_first_period(self._initial(initial), self.value.shape)
-        mass = cast(Horizon, self._problem).distribution(self._result.policy, mass, allowed_cpus())
+        mass = cast(Horizon, self._problem).distribution(self._result.policy, mass, self._threads)
         totals = mass.reshape(self._problem.periods, -1).sum(axis=1)
         if not (mass.min() >= 0 and np.abs(totals - 1).max() <= 1e-9):
             raise SolverError("the distribution does not sum to one; check the model's chances")
@@ -271,7 +361,7 @@ class Solution:
 
     def _outputs(self) -> dict[str, np.ndarray]:
         # A static choice would run the user's code, which an archive may not allow.
-        variables = self.model._variables(self.policy)
+        variables = self._variables()
         return {name: make() for name, make in variables.items() if name != "static_choice"}
 
     def to_xarray(self) -> xarray.Dataset:

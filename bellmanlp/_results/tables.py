@@ -4,20 +4,64 @@ import csv
 import io
 import json
 import re
+from collections import defaultdict
 from typing import Any
 
 from storage.format import Record
 
 MOMENTS = ("mean", "second", "third", "fourth")
 _RESULTS = ("status", "gap", "seconds")
+_GRID = ("chosen_n_k", "grid_error", "grid_error_value")
+#: The columns whose names are fixed.
+COLUMNS = (
+    "id",
+    "method",
+    *_RESULTS,
+    "classes",
+    *MOMENTS,
+    *_GRID,
+    "experiment",
+    "warnings",
+    "error",
+)
+# A recorded estimate of the mean's error above this is pointed out.
+_COARSE = 0.01
+# Points that were stored before these fields existed have their defaults.
+_IMPLIED = {kind: {"choice": "grid", "spacing": "even"} for kind in ("growth", "savings")}
+
+
+def coarse_grid_warning(error: float | None, advice: str) -> str:
+    size = "far off" if error is None or error >= 1 else f"off by {error:.1%}"
+    return f"the grid is coarse: the ergodic mean may be {size}, whatever the gap; {advice}"
+
+
+def _warnings(record: Record) -> list[str]:
+    warnings = list(record.get("warnings", []))
+    if (error := record.get("grid_error", {}).get("mean", 0)) > _COARSE:
+        warnings = [warning for warning in warnings if "the grid is coarse" not in warning]
+        warnings.append(coarse_grid_warning(error, record["grid_advice"]))
+    for own in record.get("statistics", {}).values():
+        warnings += [warning for warning in own.get("warnings", ()) if warning not in warnings]
+    return warnings
+
+
+def _error(record: Record) -> str | None:
+    failed = (
+        f"statistics.{n}: {s['error']}"
+        for n, s in record.get("statistics", {}).items()
+        if "error" in s
+    )
+    return record.get("error") or "; ".join(failed) or None
 
 
 def row_of(record: Record) -> Record:
     """Return what `show --json` prints of a point."""
+    params, root = record.get("params", {}), record.get("root")
+    implied = _IMPLIED.get(params.get("kind"), {})
     return {
         "id": record["id"],
         "experiment": record.get("experiment", ""),
-        "params": record.get("params", {}),
+        "params": params | {name: v for name, v in implied.items() if name not in params},
         "method": record.get("method_label", ""),
         "method_options": record.get("method", {}),
         "settings": record.get("settings", {}),
@@ -25,9 +69,39 @@ def row_of(record: Record) -> Record:
         "moments": record.get("moments", []),
         "main_class": record.get("main_class", 0),
         "main_moments": record.get("main_moments", next(iter(record.get("moments", ())), None)),
-        "warnings": record.get("warnings", []),
-        "error": record.get("error"),
+        "grid_error": record.get("grid_error"),
+        "chosen_n_k": record.get("auto_grid", {}).get("n_k"),
+        **{
+            key: root and dict(zip(root["names"], root[key], strict=True))
+            for key in ("unknowns", "residuals")
+        },
+        "statistics": {
+            name: own.get("value") for name, own in record.get("statistics", {}).items()
+        },
+        "warnings": _warnings(record),
+        "error": _error(record),
     }
+
+
+def findings(row: Record) -> Record:
+    """Return the results that only some points have, by column."""
+    residuals = {f"residual_{name}": x for name, x in (row["residuals"] or {}).items()}
+    chosen = {"chosen_n_k": row["chosen_n_k"]} if row["chosen_n_k"] else {}
+    return (row["unknowns"] or {}) | residuals | row["statistics"] | chosen
+
+
+def coarse_grids(rows: list[Record]) -> list[str]:
+    """Say which points' means may be off, and what to do."""
+    by_advice = defaultdict(list)
+    for row in rows:
+        for warning in row["warnings"] if row["grid_error"] else ():
+            if row["grid_error"]["mean"] > _COARSE and warning.startswith("the grid is coarse"):
+                by_advice[warning.partition("gap; ")[2]].append(row["id"][:8])
+    return [
+        f"The mean of {len(ids)} point(s) may be off by over 1% because the grid is coarse "
+        f"({', '.join(ids[:4])}{', ...' * (len(ids) > 4)}): {advice}."
+        for advice, ids in by_advice.items()
+    ]
 
 
 def inputs(row: Record) -> Record:
@@ -46,6 +120,9 @@ def flat(row: Record) -> Record:
     """Return a row with one scalar per column. The moments are the main class's."""
     first = dict(zip(MOMENTS, row["main_moments"] or [None] * 4, strict=True))
     results = {name: row[name] for name in (*_RESULTS, "classes")} | first
+    results |= {name: cell(value) for name, value in findings(row).items()}
+    if error := row["grid_error"]:
+        results |= {"grid_error": error["mean"], "grid_error_value": error["value"]}
     results |= {"experiment": row["experiment"], "warnings": " | ".join(row["warnings"])}
     results |= {"error": row["error"]}
     taken = {"id", *results}
@@ -95,9 +172,11 @@ def brief(value: Any, digits: str = ".10g") -> str:
 
 
 def summary(rows: list[Record]) -> list[list[str]]:
-    """Return a header and a line per row: what varies, the outcome, and the moments."""
+    """Return a header and a line per row: what varies, what was found, and the moments."""
     names = [name for name in varying(rows) if name != "method"]
-    lines = [["id", *names, "method", *_RESULTS, *MOMENTS]]
+    found = list(dict.fromkeys(name for row in rows for name in findings(row)))
+    errors = ["grid_error"] * any(row["grid_error"] for row in rows)
+    lines = [["id", *names, "method", *_RESULTS, *found, *errors, *MOMENTS]]
     for row in rows:
         own, numbers = inputs(row), flat(row)
         lines.append(
@@ -108,6 +187,11 @@ def summary(rows: list[Record]) -> list[list[str]]:
                 row["status"],
                 brief(row["gap"], ".1e"),
                 brief(row["seconds"], ".3f"),
+                *(
+                    brief(findings(row).get(n), ".1e" if n.startswith("residual_") else ".6g")
+                    for n in found
+                ),
+                *(brief(numbers.get(name), ".2%") for name in errors),
                 *(brief(numbers[name], ".4f") for name in MOMENTS),
             ]
         )
@@ -121,7 +205,7 @@ def as_text(rows: list[Record]) -> str:
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     table = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
     errors = [f"{row['id'][:8]}: {row['error']}" for row in rows if row["error"]]
-    return printable("\n".join(table + errors))
+    return printable("\n".join(table + errors + coarse_grids(rows)))
 
 
 def _inert(value: Any) -> Any:

@@ -10,7 +10,7 @@ from pipeline.solve.checkpoints import Snapshot
 from pipeline.solve.context import Run
 from tasks.chains.evaluation import evaluate, scale_of
 from tasks.cuts import largest_excess, pivot
-from tasks.problem import Basis, Candidate, Cuts, Problem
+from tasks.problem import EVERY_STATE, Basis, Candidate, Cuts, Problem
 
 # A basis that is about to change is solved only to this share of the last violation.
 _LOOSENESS = 0.03
@@ -24,6 +24,8 @@ _NEARLY_DONE = 0.003
 _ROUGH = 0.1
 # After this many, a search of every state does more good than further local pivots.
 _MOST_RESTARTS = 12
+# Among continuous actions, a coarse grid is done when this share of its states is still violated.
+_STRAGGLERS = 0.02
 
 
 class PivotMaster:
@@ -103,6 +105,35 @@ class PivotMaster:
 
     def snapshot(self) -> Snapshot:
         return Basis(self.value, self.policy, self.earned).snapshot()
+
+
+class NewtonMaster(PivotMaster):
+    """Among continuous actions, every state's best one moves each round, so all are swapped in.
+
+    That is Newton's method on Bellman's equation. It never ends exactly, so it stops on `tol`.
+    """
+
+    def __init__(self, problem: Problem, basis: Basis, run: Run, rough: bool) -> None:
+        super().__init__(problem, basis, run, rough)
+        enough = min(run.settings.tol, 1e-9) * (1 - problem.modulus) / 8
+        self.threshold = max(self.threshold, enough)
+        self.target = max(self.target, enough / 10)
+
+    def search(self) -> Cuts:
+        self.greedy = self.run.search(self.problem, self.value, EVERY_STATE)
+        self.policy[:], self.earned[:] = self.greedy.actions, self.greedy.rewards
+        self.chain.policy_changed()
+        return self.greedy.take(
+            np.flatnonzero(self.greedy.excess > self.threshold * np.abs(self.scale))
+        )
+
+    def is_optimal(self, cuts: Cuts) -> bool:
+        if self.problem.is_coarse:
+            return cuts.size <= _STRAGGLERS * self.problem.n_states
+        return super().is_optimal(cuts)
+
+    def swap(self, cuts: Cuts) -> None:
+        self.value += self.greedy.excess  # a step of value iteration comes free
 
 
 class ImpatientMaster(PivotMaster):

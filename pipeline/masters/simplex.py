@@ -65,7 +65,7 @@ class HighsMaster(PivotMaster):
 
     def _append(self, cuts: Cuts) -> None:
         def keys(some: Cuts) -> np.ndarray:
-            return some.states.astype(np.int64) << 32 | some.actions
+            return some.states + 1j * some.actions
 
         cuts = cuts.take(~np.isin(keys(cuts), keys(self.pool)))
         if cuts.size:

@@ -9,7 +9,7 @@ from typing import Literal, cast
 
 import numpy as np
 
-from pipeline.masters.pivot import ImpatientMaster, PivotMaster, SweepingMaster
+from pipeline.masters.pivot import ImpatientMaster, NewtonMaster, PivotMaster, SweepingMaster
 from pipeline.masters.value_iteration import ValueIterator
 from pipeline.methods.backward import solve_backward
 from pipeline.methods.plan import Plan
@@ -53,6 +53,11 @@ class ExactPlan(Plan):
         return (self.master == "highs") * 1e2 * problem.n_states**2
 
     def check_size(self, problem: Problem, memory: int | None = None) -> None:
+        if self.every_row and problem.continuous:
+            raise InputError(
+                "method: a continuous choice has no full LP, since its constraints are not finite "
+                "in number; use method 'auto'"
+            )
         if self.every_row and problem.n_pairs > _MOST_ROWS:
             raise InputError(
                 f"method: the full LP of this model has up to {problem.n_pairs:,} constraints, and "
@@ -105,23 +110,30 @@ def _ladder(problem: Problem, plan: ExactPlan) -> list[Problem]:
 
 def _start(grids: list[Problem], run: Run) -> Basis:
     """Return a first basis, dropping the grids that are finished or have an infeasible state."""
+
+    def first(grid: Problem) -> Basis:
+        return (run.start and grid.basis_from(run.start)) or Basis.first(grid)
+
     sizes = [grid.n_states for grid in grids]
     if (saved := run.resume()) and len(saved["policy"]) in sizes:
         del grids[sizes.index(len(saved["policy"])) + 1 :]
         return Basis(saved["value"], saved["policy"], grids[-1].policy_rewards(saved["policy"]))
+    if run.start and run.start.near and (basis := grids[0].basis_from(run.start)):
+        del grids[1:]
+        return basis
     while len(grids) > 1:
         try:
-            return Basis.first(grids[-1])
+            return first(grids[-1])
         except InputError:
             grids.pop()
-    return Basis.first(grids[0])
+    return first(grids[0])
 
 
 def _neighbours(problem: Problem, basis: Basis) -> Cuts:
     """Return the constraints either side of each guess, with which the paper seeds a new grid."""
     states = np.repeat(np.arange(problem.n_states, dtype=np.int32), 2)
     actions = (basis.policy[:, None] + np.array([-1, 1], np.int32)).ravel()
-    inside = (actions >= 0) & (actions < problem.n_actions)
+    inside = (actions >= 0) & (actions <= problem.n_actions - 1)
     states, actions = states[inside], actions[inside]
     rewards = problem.rewards(states, actions)
     return Cuts(states, actions, rewards, np.zeros(len(states))).take(rewards > -np.inf)
@@ -135,6 +147,10 @@ def _solve_grid(
     if plan.master == "step":
         master = stepper = ValueIterator(problem, basis, run, plan.early_stop)
         return master, generate(master, stepper.search, run), None
+    if plan.master == "pivot" and problem.continuous:
+        master = newton = NewtonMaster(problem, basis, run, rough=problem.is_coarse)
+        optimal = generate(master, newton.search, run)
+        return master, optimal, newton.greedy if optimal else None
     if plan.master == "highs":
         from pipeline.masters.simplex import HighsMaster
 
@@ -167,7 +183,7 @@ def _certify(master: PivotMaster, optimal: bool, violated: Cuts | None) -> Bound
 
 def _solve(problem: Problem, plan: ExactPlan, run: Run) -> Result:
     grids = _ladder(problem, plan)
-    basis, refined = _start(grids, run), bool(run.history)
+    basis, refined = _start(grids, run), bool(run.history or (run.start and run.start.near))
     while True:
         grid = grids.pop()
         try:

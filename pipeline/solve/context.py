@@ -3,7 +3,7 @@
 import threading
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from pipeline.solve.executors import Executor
 from pipeline.solve.result import Bounds, Result, Round
 from tasks.arrays import Floats, Ints
 from tasks.blocks import Search, Tabulated, Trial
-from tasks.problem import Cuts, Problem
+from tasks.problem import Cuts, Problem, Start
 
 
 class Stopped(BaseException):
@@ -38,6 +38,8 @@ class Run:
     checkpoint: Checkpoint | None = None
     on_round: Callable[[Round], None] | None = None
     stop: threading.Event = field(default_factory=threading.Event)
+    #: A solution near enough to start from.
+    start: Start | None = None
     history: list[Round] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     started: float = field(default_factory=time.perf_counter)
@@ -52,6 +54,11 @@ class Run:
     def out_of_rounds(self) -> bool:
         limit = self.settings.max_rounds
         return limit is not None and len(self.history) >= limit
+
+    def aside(self, start: Start | None = None, to_the_end: bool = False) -> "Run":
+        """Return a run for another solve on the same resources, with no checkpoint."""
+        settings = replace(self.settings, max_rounds=None) if to_the_end else self.settings
+        return Run(settings, self.threads, self.executor, None, self.on_round, self.stop, start)
 
     def check_stop(self) -> None:
         if self.stop.is_set():
@@ -80,14 +87,16 @@ class Run:
 
     def save(self, snapshot: Callable[[], Snapshot]) -> None:
         if self.checkpoint and self.checkpoint.due():
-            self.checkpoint.save({**snapshot(), "history": self.table()})
+            self.checkpoint.save(
+                {**snapshot(), "history": self.table(), "clock": np.array(self.seconds)}
+            )
 
     def resume(self) -> Snapshot | None:
         """Take up the saved history and clock, and return the rest of the last snapshot."""
         saved = self.checkpoint.load() if self.checkpoint else None
         if saved:
             self.history = [Round._make(row) for row in saved["history"].tolist()]
-            self.started -= self.history[-1].seconds if self.history else 0.0
+            self.started -= float(saved.get("clock", 0.0))
         return saved
 
     def restart(self, warning: str) -> None:

@@ -2,14 +2,37 @@
 
 import numpy as np
 
+from pipeline.solve.result import Result
+from storage.format import Record
 from tasks.arrays import Floats
-from tasks.chains.ergodic import Stationary
+from tasks.chains.ergodic import Stationary, class_shares, moments, stationary
+from tasks.errors import SolverError
 from tasks.problem import Problem
 
 # The share of a class's mass that counts as a pile.
 _PILE = 1e-3
 # A class that draws fewer states than this, against the main one, is a quirk of the grid.
 _MINOR = 0.1
+# There can be as many classes as states, and a record should stay small.
+_MOST_CLASSES_LISTED = 20
+
+
+def settle(problem: Problem, result: Result, threads: int) -> tuple[Stationary, Floats]:
+    """Give a result its distributions and the share of states that leads to each; return them."""
+    if result.ergodic is None or result.shares is None:
+        chain = problem.markov_chain(result.policy, threads)
+        found = result.ergodic or stationary(chain, threads)
+        result.ergodic, result.shares = found, class_shares(chain, found.labels)
+    return result.ergodic, result.shares
+
+
+def mixed(found: Stationary, shares: Floats) -> Floats:
+    """Return one distribution, in which each class has its share."""
+    return found.mass if len(shares) == 1 else found.mass * (shares / shares.sum())[found.labels]
+
+
+def settled_mass(problem: Problem, result: Result, threads: int) -> Floats:
+    return mixed(*settle(problem, result, threads))
 
 
 def main_class(shares: Floats) -> int:
@@ -34,3 +57,23 @@ def pile_warnings(problem: Problem, found: Stationary, shares: Floats, floor: bo
                 "solution. If the model itself stops there, give choices beyond it a reward of -inf"
             )
     return warnings
+
+
+def summarised(problem: Problem, result: Result, threads: int, floor: bool) -> Record:
+    """Give a result its ergodic distributions, and return what an archive says of them."""
+    nothing = {"classes": 0, "moments": []}
+    if problem.periods:
+        return nothing
+    try:
+        found, shares = settle(problem, result, threads)
+    except SolverError as error:
+        result.warnings.append(str(error))
+        return nothing
+    piles, table = pile_warnings(problem, found, shares, floor), moments(found, problem.k)
+    result.warnings += [pile for pile in piles if pile not in result.warnings]
+    return {
+        "classes": len(table),
+        "moments": table[:_MOST_CLASSES_LISTED].tolist(),
+        "main_class": main_class(shares),
+        "main_moments": table[main_class(shares)].tolist(),
+    }

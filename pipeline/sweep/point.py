@@ -2,70 +2,107 @@
 
 from __future__ import annotations
 
-import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from pipeline.methods.plan import Plan
 from pipeline.solve.checkpoints import Checkpoint
 from pipeline.solve.context import Run, Settings
-from pipeline.solve.long_run import main_class, pile_warnings
 from pipeline.solve.result import Result
 from pipeline.solve.verification import bound_faults, distribution_faults
 from pipeline.sweep.stored_arrays import result_arrays, stored_result
-from storage.format import Array, Record
+from storage.format import Array, Record, record_digest
 from storage.provenance import environment
 from storage.reader import Reader
 from storage.writer import Files, can_stage, point_files, stage
-from tasks.chains.ergodic import class_shares, moments, stationary
-from tasks.errors import BellmanError, ClusterError, SolverError
+from tasks.errors import BellmanError, ClusterError
 from tasks.problem import Problem
 
 #: Stored with each point. Those without it were written by version 0.1, which checked less.
 AUDITED = "audited"
-# There can be as many classes as states, and a record should stay small.
-_MOST_CLASSES_LISTED = 20
+
+#: Reads a stored array by name.
+Load = Callable[[str], np.ndarray]
 
 
-@dataclass(kw_only=True)
-class Point:
-    #: The description that the archive keeps, with its "id", and the arrays that it refers to.
+class Found(NamedTuple):
+    problem: Problem
+    result: Result
+    #: What the point's record gains, and the arrays that the whole of it refers to.
     record: Record
     arrays: dict[str, Array]
+
+
+class Job(Protocol):
+    """What a point asks for. It travels to a worker."""
+
+    def planned(self) -> tuple[Problem, Plan]:
+        """Return the first problem that it solves."""
+
+    def find(self, run: Run) -> Found: ...
+
+    def wanting(self, record: Record) -> list[str]:
+        """Return the statistics that a finished point has yet to get."""
+
+    def measure(self, record: Record, load: Load, run: Run) -> Record:
+        """Return the record with those added."""
+
+
+def question_of(record: Record) -> str:
+    """Identify what a point was asked, whatever else its model file holds."""
+    origin = {n: v for n, v in record.get("origin", {}).items() if n not in ("sha256", "source")}
+    parts = [record.get(name) for name in ("equilibrium", "model", "method", "settings")]
+    return record.get("question") or record_digest([*parts, origin])
+
+
+@dataclass
+class Point:
+    #: The description that the archive keeps, with its "id".
+    record: Record
     label: str
-    problem: Problem
-    plan: Plan
+    job: Job
     settings: Settings
     blocks: int | None
-    #: Whether the lower end of the grid is a limit of the model.
-    floor: bool
+    #: A rough time, for ordering points; and peak bytes.
+    work: float
+    memory: int
+    #: Whether the master stays in the coordinator, and blocks of states go to workers.
+    spreads: bool
+    #: Whether a stored point with the same question is this one, though its file has changed.
+    adopts: bool = False
+    #: Its stored record, if it is solved already and wants only statistics.
+    finished: Record | None = None
+
+    @classmethod
+    def of(
+        cls,
+        record: Record,
+        label: str,
+        job: Job,
+        planned: tuple[Problem, Plan],
+        settings: Settings,
+        blocks: int | None,
+    ) -> Point:
+        problem, plan = planned
+        work = problem.search_work(settings.exhaustive) + plan.master_work(problem)
+        work *= 30 if "equilibrium" in record else 1
+        spreads = blocks > 1 if blocks else problem.worth_spreading(settings.scans(problem))
+        return cls(record, label, job, settings, blocks, work, plan.memory(problem), spreads)
 
     @property
     def id(self) -> str:
         return self.record["id"]
 
-    @property
-    def work(self) -> float:
-        """A rough time, for ordering points."""
-        search = self.problem.search_work(self.settings.exhaustive)
-        return search + self.plan.master_work(self.problem)
-
-    @property
-    def spreads(self) -> bool:
-        """Whether the master stays in the coordinator, and blocks of states go to workers."""
-        if self.blocks is not None:
-            return self.blocks > 1
-        return self.problem.worth_spreading(self.settings.scans(self.problem))
-
 
 class Outcome(NamedTuple):
-    """A point that failed has neither files nor a folder."""
+    """A point that failed, or was only measured, has neither files nor a folder."""
 
     record: Record
     files: Files | None = None
@@ -85,35 +122,15 @@ def _stamped(point: Point, **fields: object) -> Record:
 
 def failure(point: Point, error: BaseException) -> Outcome:
     message = str(error) if isinstance(error, BellmanError) else f"{type(error).__name__}: {error}"
+    if record := point.finished:  # the solve stands
+        lost = {name: {"error": message} for name in point.job.wanting(record)}
+        return Outcome(record | {"statistics": record.get("statistics", {}) | lost})
     return Outcome(_stamped(point, status="failed", error=message))
-
-
-def _long_run(point: Point, problem: Problem, result: Result, threads: int) -> Record:
-    """Give the result its ergodic distributions, and return what the record says of them."""
-    nothing = {"classes": 0, "moments": []}
-    if problem.periods:
-        return nothing
-    chain = problem.markov_chain(result.policy, threads)
-    try:
-        found = result.ergodic or stationary(chain, threads)
-        table, shares = moments(found, problem.k), class_shares(chain, found.labels)
-    except SolverError as error:
-        result.warnings.append(str(error))
-        return nothing
-    result.ergodic, result.shares = found, shares
-    result.warnings += pile_warnings(problem, found, shares, point.floor)
-    return {
-        "classes": len(table),
-        "moments": table[:_MOST_CLASSES_LISTED].tolist(),
-        "main_class": main_class(shares),
-        "main_moments": table[main_class(shares)].tolist(),
-    }
 
 
 def holds_a_wrong_answer(point: Point, reader: Reader, record: Record) -> bool:
     """Check again a stored point that version 0.1 may have got wrong."""
-    problem = copy.copy(point.problem)
-    if record.get(AUDITED) or not problem.was_misread:
+    if record.get(AUDITED) or not (problem := point.job.planned()[0]).was_misread:
         return False
     result = stored_result(problem, record, partial(reader.array, record))
     return bool(
@@ -123,10 +140,8 @@ def holds_a_wrong_answer(point: Point, reader: Reader, record: Record) -> bool:
 
 def solve_point(point: Point, run: Run) -> Outcome:
     """Solve a point. The files are made lazily; a fault of the point's own is its outcome."""
-    problem = copy.copy(point.problem)  # what the solve caches on it must not outlive the point
     try:
-        result = point.plan.solve(problem, run)
-        long_run = _long_run(point, problem, result, run.threads)
+        problem, result, fields, arrays = point.job.find(run)
     except ClusterError:
         raise
     except Exception as error:
@@ -141,10 +156,17 @@ def solve_point(point: Point, run: Run) -> Outcome:
         rounds=len(result.history),
         certified_by=result.search,
         warnings=result.warnings,
-        **long_run,
+        **fields,
         **{AUDITED: True},
     )
-    return Outcome(record, point_files(record, {**result_arrays(problem, result), **point.arrays}))
+    return Outcome(record, point_files(record, {**result_arrays(problem, result), **arrays}))
+
+
+def measure_point(point: Point, arrays: dict[str, np.ndarray], threads: int = 1) -> Outcome:
+    """Add the statistics that a finished point wants, given its stored arrays."""
+    assert point.finished
+    own = {name: np.require(array, None, "W") for name, array in arrays.items()}
+    return Outcome(point.job.measure(point.finished, own.__getitem__, Run(point.settings, threads)))
 
 
 def solve_on_worker(point: Point, checkpoint: Checkpoint, staging: Path) -> Outcome:

@@ -12,8 +12,8 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -27,6 +27,8 @@ from pipeline.sweep.point import (
     Point,
     failure,
     holds_a_wrong_answer,
+    measure_point,
+    question_of,
     solve_on_worker,
     solve_point,
 )
@@ -51,7 +53,8 @@ _QUICK_WORK = 1e7
 class Observer:
     """Hears of a sweep's progress. `on_round` may be called from any thread."""
 
-    def on_start(self, waiting: int, skipped: int, damaged: int) -> None: ...
+    def on_start(self, waiting: int, skipped: int, damaged: int, measured: int) -> None:
+        """`measured` of the skipped points want statistics."""
 
     def on_round(self, point: Point, last: Round) -> None: ...
 
@@ -84,10 +87,16 @@ class _Sweep:
     def checkpoint(self, point: Point) -> Checkpoint:
         return Checkpoint(self.writer.checkpoint(point.id), self.resources.checkpoint_seconds)
 
+    def stored_arrays(self, record: Record) -> dict[str, Any]:
+        return {name: self.writer.reader.array(record, name) for name in record["arrays"]}
+
     def solve_here(self, point: Point, pool: Pool | None) -> Outcome:
+        threads = self.resources.threads or allowed_cpus()
+        if point.finished:
+            return measure_point(point, self.stored_arrays(point.finished), threads)
         run = Run(
             point.settings,
-            self.resources.threads or allowed_cpus(),
+            threads,
             executor=executor_for(pool, point.blocks),
             checkpoint=self.checkpoint(point),
             on_round=partial(self.observer.on_round, point),
@@ -96,7 +105,9 @@ class _Sweep:
         return solve_point(point, run)
 
     def commit(self, point: Point, outcome: Outcome) -> None:
-        if staged := outcome.staged_in(self.writer.staging).staged:
+        if point.finished:
+            self.writer.amend(outcome.record)
+        elif staged := outcome.staged_in(self.writer.staging).staged:
             self.writer.commit(point.id, staged)
         else:
             self.writer.record_failure(outcome.record)
@@ -132,9 +143,16 @@ class _FanOut:
                 self._finish, point, lambda: self.pool.gather([future], self.sweep.check_stop)[0]
             )
 
+    def _submit(self, point: Point) -> Any:
+        if point.finished:
+            arrays = self.pool.share(self.sweep.stored_arrays(point.finished))
+            return self.pool.submit(measure_point, point, arrays)
+        places = self.sweep.checkpoint(point), self.sweep.writer.staging
+        return self.pool.submit(solve_on_worker, point, *places)
+
     def _start(self, waiting: deque[Point], room: int) -> None:
         for _ in range(min(room, len(waiting))):
-            needed = waiting[0].plan.memory(waiting[0].problem)
+            needed = waiting[0].memory
             taken = sum(memory for memory, _ in self.running.values())
             if self.running and taken + needed > self.sweep.resources.memory:
                 return
@@ -144,8 +162,7 @@ class _FanOut:
                     self._finish, point, partial(self.sweep.solve_here, point, self.pool)
                 )
             else:
-                places = self.sweep.checkpoint(point), self.sweep.writer.staging
-                future = self.pool.submit(solve_on_worker, point, *places)
+                future = self._submit(point)
                 future.add_done_callback(partial(self._collect, point))
             self.running[point.id] = needed, future
 
@@ -185,26 +202,46 @@ class _FanOut:
                 self.sweep.commit(point, result)
 
 
-def _unfinished(writer: Writer, points: Iterable[Point], observer: Observer) -> list[Point]:
+def _adopt(writer: Writer, points: list[Point]) -> None:
+    """Give a point the id of the stored one that it differs from only in its file's statistics."""
+    if strays := [point for point in points if point.adopts and point.id not in writer.index]:
+        known = {}
+        for stored in sorted(writer.index):
+            with suppress(StorageError):
+                known[question_of(writer.reader.record(stored))] = stored
+        for point in strays:
+            point.record["id"] = known.get(question_of(point.record), point.id)
+
+
+def _unfinished(writer: Writer, points: list[Point], observer: Observer) -> list[Point]:
     waiting, skipped, damaged = [], 0, 0
+    _adopt(writer, points)
     for point in {point.id: point for point in points}.values():
         if point.id in writer.index:
             try:
-                if not holds_a_wrong_answer(point, writer.reader, writer.reader.check(point.id)):
+                if not holds_a_wrong_answer(
+                    point, writer.reader, record := writer.reader.check(point.id)
+                ):
                     skipped += 1
+                    if point.job.wanting(record):
+                        waiting.append(replace(point, finished=record, spreads=False))
                     continue
             except StorageError:
                 pass
             damaged += 1
         waiting.append(point)
-    observer.on_start(len(waiting), skipped, damaged)
+    measured = sum(bool(point.finished) for point in waiting)
+    observer.on_start(len(waiting) - measured, skipped, damaged, measured)
     return sorted(waiting, key=lambda point: -point.work)
 
 
 def run_sweep(points: Iterable[Point], out: Path, resources: Resources, observer: Observer) -> None:
     """Solve the points that the archive lacks, or holds damaged or wrong. Failures are recorded."""
     with storage_errors(), Writer(out) as writer:
-        sweep, waiting = _Sweep(writer, resources, observer), _unfinished(writer, points, observer)
+        sweep, waiting = (
+            _Sweep(writer, resources, observer),
+            _unfinished(writer, list(points), observer),
+        )
         if resources.open_pool is None:
             for point in waiting:
                 sweep.commit(point, sweep.solve_here(point, None))

@@ -18,7 +18,7 @@ def result_arrays(problem: Problem, result: Result) -> dict[str, Array]:
         "lower": result.lower,
         "upper": result.upper,
     }
-    per_state["policy"] = problem.labels(result.policy)
+    per_state |= problem.policy_arrays(result.policy)
     if result.ergodic:
         per_state |= {"ergodic": result.ergodic.mass, "ergodic_class": result.ergodic.labels}
     arrays = {name: Array(a.reshape(axes.shape), states) for name, a in per_state.items()}
@@ -46,7 +46,7 @@ def stored_result(problem: Problem, record: Record, load: Callable[[str], np.nda
         value=flat("value"),
         lower=flat("lower"),
         upper=flat("upper"),
-        policy=problem.from_labels(flat("policy")),
+        policy=problem.stored_policy(flat),
         gap=record["gap"],
         converged=record["status"] == "converged",
         search=record["certified_by"],

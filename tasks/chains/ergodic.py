@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
 
 from tasks.arrays import TINY, Floats, Ints
@@ -24,7 +25,8 @@ from tasks.errors import SolverError
 from tasks.threads import over_spans
 
 # Distances are in the 1-norm, relative to the total mass.
-_SETTLED = 1e-12
+# The second start only has to agree with the first.
+_SETTLED = 1e-12, 1e-10
 _AGREED = 1e-9
 # Elimination costs states * bandwidth^2 operations, and states * bandwidth numbers.
 _CHEAP, _AFFORDABLE, _MOST_NUMBERS = 3e7, 2e11, 4e8
@@ -73,15 +75,17 @@ def _swept(sweeps: Sweeper, mass: Floats, count: int = 1) -> Floats:
     return mass
 
 
-def _by_iteration(sweeps: Sweeper, labels: Ints, mass: Floats, steps: int) -> tuple[Floats, float]:
+def _by_iteration(
+    sweeps: Sweeper, labels: Ints, mass: Floats, steps: int, settled: float
+) -> tuple[Floats, float]:
     """Return the distribution that sweeps lead to from `mass`, and the last change.
 
     Negative mass is left in. Cutting it off could empty a nearly closed part from any start.
     """
     pace = Pace(0.7, 4, diverged=10)
-    change = next(c for c in sweeps(mass) if c <= _SETTLED or not pace.keeps_up(c))
-    if change > _SETTLED:  # slow or periodic: solve x = sweep(x) by a Krylov method
-        drift, rtol = _swept(sweeps, mass) - mass, max(0.3 * _SETTLED / change, 1e-12)
+    change = next(c for c in sweeps(mass) if c <= settled or not pace.keeps_up(c))
+    if change > settled:  # slow or periodic: solve x = sweep(x) by a Krylov method
+        drift, rtol = _swept(sweeps, mass) - mass, max(0.3 * _SETTLED[0] / change, 1e-12)
         mass += krylov(lambda x: (x, x - _swept(sweeps, x)), drift, np.ones(len(mass)), rtol, steps)
         change = next(sweeps(_normalise(mass, labels)))
     return _normalise(mass, labels), change
@@ -189,7 +193,16 @@ def class_shares(chain: Chain, labels: Ints, initial: Floats | None = None) -> F
     rough = initial is None and len(transient) > _FACTORISED
     if rough and abs((later := _soon_absorbed(chain, labels, mass)).sum() - 1) <= 0.01:
         return _by_class(labels, later)
-    leaving = chain.matrix()[transient]
+    # A part of the chain that is cut off from the rest, and has one class, needs no solve.
+    matrix, first = chain.matrix(), np.unique(labels, return_index=True)[1][1:]
+    count, parts = connected_components(matrix, connection="weak")
+    alone = np.bincount(parts[first], minlength=count) == 1
+    arrived = np.bincount(parts[transient], mass[transient], count) * alone
+    mass = mass.copy()
+    mass[first] += arrived[parts[first]]
+    if not len(transient := transient[~alone[parts[transient]]]):
+        return _by_class(labels, mass)
+    leaving = matrix[transient]
     moves = off_diagonal(leaving[:, transient])
     outflow = moves.sum(axis=1) + leaving @ (labels >= 0)  # 1 - P[s, s], without subtraction
     stay = spsolve(sparse.csc_array((sparse.diags_array(outflow) - moves).T), mass[transient])
@@ -226,7 +239,9 @@ def _distributions(chain: Chain, labels: Ints, threads: int) -> Floats:
 
     def run(first: int, stop: int) -> list[tuple[Floats, float]]:
         assert sweeps
-        return [_by_iteration(sweeps, labels, mass, steps) for mass in pair[first:stop]]
+        return [
+            _by_iteration(sweeps, labels, pair[n], steps, _SETTLED[n]) for n in range(first, stop)
+        ]
 
     for work, steps in _EFFORTS:
         budget = min(_CHEAP + work * chain.n_states, _AFFORDABLE)
@@ -237,7 +252,7 @@ def _distributions(chain: Chain, labels: Ints, threads: int) -> Floats:
             pair += _starts(labels)
         parts = over_spans(run, 0, 2, 50.0 * chain.n_states, threads)
         (pair[0], change), (pair[1], _) = (found for part in parts for found in part)
-        if change <= 100 * _SETTLED and distance(*pair) <= _AGREED and _positive(pair):
+        if change <= 100 * _SETTLED[0] and distance(*pair) <= _AGREED and _positive(pair):
             return _normalise(np.maximum(pair[0], 0.0, out=pair[0]), labels)
         lumps = chain.lumps() if (work, steps) == _EFFORTS[0] else None
         if lumps is not None and (mass := _by_aggregation(chain, labels, pair, lumps)) is not None:

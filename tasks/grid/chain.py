@@ -11,7 +11,7 @@ from functools import cached_property, lru_cache, partial
 import numpy as np
 from scipy.sparse import csr_array
 
-from tasks.arrays import Flags, Floats, Ints
+from tasks.arrays import Actions, Flags, Floats, Ints
 from tasks.chains.evaluation import Banded, Chain, Operator, Pace, Sweeper
 from tasks.chains.kernels import mix
 from tasks.grid.coarse_chain import CoarseChain, ShockModes, shock_modes
@@ -30,8 +30,14 @@ _FACTORISED = 4000
 _SEED_STEPS, _MOST_MARKING_SWEEPS = 20_000, 60
 
 
-def grid_transitions(transition: Floats, n_k: int, shocks: Ints, actions: Ints) -> csr_array:
+def grid_transitions(transition: Floats, n_k: int, shocks: Ints, actions: Actions) -> csr_array:
     """Return the rows of the pairs with these shocks and actions, with no stored zeros."""
+    if actions.dtype.kind == "f":
+        points, up = actions.astype(np.int32), (actions % 1)[:, None]
+        low, high = (
+            grid_transitions(transition, n_k, shocks, points + (up[:, 0] > 0) * n) for n in (0, 1)
+        )
+        return csr_array(low * (1 - up) + high * up)  # a sum drops its zeros
     rows = csr_array(transition)[shocks]
     index = np.int32 if rows.nnz < 2**31 else np.int64
     columns = rows.indices.astype(index, copy=False) * index(n_k)
@@ -49,7 +55,7 @@ def _sweep_rate(discounted: bytes, order: tuple[int, ...]) -> tuple[float, float
 
 
 class GridChain(Chain):
-    def __init__(self, policy: Ints, transition: Floats, beta: float, threads: int) -> None:
+    def __init__(self, policy: Actions, transition: Floats, beta: float, threads: int) -> None:
         self.policy, self.transition, self.beta, self.threads = policy, transition, beta, threads
         self.n_states, self.shape = policy.size, policy.shape
         self.discounted = beta * transition
@@ -204,8 +210,14 @@ class GridChain(Chain):
             return super().flows(mass, groups, lumped)
         rows, own = groups.reshape(self.shape), np.flatnonzero(mass)
         successors = self.transition.argmax(axis=1)[:, None]  # any one tells the group
-        ends = groups[own], rows[successors, self.policy].reshape(-1)[own]
-        return csr_array((mass[own], ends), shape=(groups.max() + 1,) * 2)
+        up, total = (
+            mass[own] * (self.policy.reshape(-1)[own] % 1),
+            csr_array((groups.max() + 1,) * 2),
+        )
+        for rounded, amounts in ((np.floor, mass[own] - up), (np.ceil, up)):
+            targets = rows[successors, rounded(self.policy).astype(np.int32)].reshape(-1)[own]
+            total += csr_array((amounts, (groups[own], targets)), shape=total.shape)
+        return total
 
     def reversed(self, beta: float) -> Chain:
         return ReversedGrid(self, beta, self.policy, self.transition)

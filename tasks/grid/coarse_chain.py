@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tasks.arrays import Floats, Ints
+from tasks.arrays import Actions, Floats
 from tasks.chains.elimination import of_dense
 from tasks.chains.kernels import mix
 from tasks.grid.kernels import coarse
@@ -67,7 +67,7 @@ def shock_modes(transition: Floats) -> ShockModes:
 
 
 class CoarseChain:
-    def __init__(self, policy: Ints, discounted: Floats, modes: ShockModes) -> None:
+    def __init__(self, policy: Actions, discounted: Floats, modes: ShockModes) -> None:
         (self.n_z, n_k), self.modes, r = policy.shape, modes, len(modes.weights)
         room = (_ENTRIES_PER_STATE * policy.size + _FREE_ENTRIES) / (r * r * (2 * _REACH + 4))
         least = int(n_k / room) + 1
@@ -89,18 +89,26 @@ class CoarseChain:
         coarse.assemble(policy, self.nodes, cells, blocks, flows, self.band, self.ends)
         coarse.factorise(self.band, self.ends)
 
-    def suits(self, policy: Ints) -> bool:
+    def suits(self, policy: Actions) -> bool:
         return coarse.is_close(policy, self.targets, self.nodes, self.modes.odds, self.fading)
 
-    def correct(self, residual: Floats, x: Floats, transposed: bool = False) -> None:
-        """Add to x the smooth part of the inverse of I - beta P, times the residual."""
+    def restricted(self, fine: Floats) -> Floats:
+        by_shock = np.empty((self.n_z, len(self.nodes)))
+        coarse.restrict(fine.reshape(self.n_z, -1), self.nodes, by_shock)
+        return by_shock
+
+    def solved(self, by_shock: Floats, transposed: bool) -> Floats:
+        """Turn a restricted residual, in place, into the correction at the nodes."""
         down, up, count = self.modes.weights, self.modes.basis, len(self.nodes)
         if transposed:
             down, up = up.T.copy(), down.T.copy()
-        by_shock, by_mode = np.empty((self.n_z, count)), np.empty((len(down), count))
-        coarse.restrict(residual.reshape(self.n_z, -1), self.nodes, by_shock)
-        mix(down, by_shock, 0, count, by_mode)
+        mix(down, by_shock, 0, count, by_mode := np.empty((len(down), count)))
         unknowns = by_mode.T.flatten()
         (coarse.solve_transposed if transposed else coarse.solve)(self.band, self.ends, unknowns)
         mix(up, unknowns.reshape(count, -1).T.copy(), 0, count, by_shock)
-        coarse.prolong(by_shock, self.nodes, x.reshape(self.n_z, -1))
+        return by_shock
+
+    def correct(self, residual: Floats, x: Floats, transposed: bool = False) -> None:
+        """Add to x the smooth part of the inverse of I - beta P, times the residual."""
+        step = self.solved(self.restricted(residual), transposed)
+        coarse.prolong(step, self.nodes, x.reshape(self.n_z, -1))

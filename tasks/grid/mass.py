@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from tasks.arrays import TINY, Floats, Ints
+from tasks.arrays import TINY, Actions, Floats
 from tasks.chains.evaluation import Chain, Operator, Transposed
-from tasks.chains.kernels import distance, mix
+from tasks.chains.kernels import dot, mix
 from tasks.grid.coarse_chain import CoarseChain, shock_modes
-from tasks.grid.kernels import sweeps
+from tasks.grid.kernels import coarse, sweeps
 
 # The coarse system is singular, so it is discounted by this much.
 _SHIFT = 1e-11
@@ -20,7 +20,7 @@ _FEW_SPELLS = 3.0
 class _Sweep:
     """One ordered sweep over all shocks."""
 
-    def __init__(self, policy: Ints, transition: Floats, beta: float) -> None:
+    def __init__(self, policy: Actions, transition: Floats, beta: float) -> None:
         self.policy, self.modes = policy, shock_modes(transition)
         self.arriving = np.ascontiguousarray(beta * transition.T)
         stay = self.arriving.diagonal().copy()
@@ -38,7 +38,7 @@ class _Sweep:
 
 
 class ReversedGrid(Transposed):
-    def __init__(self, chain: Chain, beta: float, policy: Ints, transition: Floats) -> None:
+    def __init__(self, chain: Chain, beta: float, policy: Actions, transition: Floats) -> None:
         super().__init__(chain, beta)
         self.sweep, self.discounted = _Sweep(policy, transition, beta), beta * transition
 
@@ -60,28 +60,30 @@ class MassSweeps:
     """A `Sweeper` for a policy that rises, on the stretch of grid that recurrent states span."""
 
     def __init__(
-        self, policy: Ints, transition: Floats, recurrent: np.ndarray, one_class: bool
+        self, policy: Actions, transition: Floats, recurrent: np.ndarray, one_class: bool
     ) -> None:
         visited = np.logical_or.reduce(recurrent)
         low, high = int(visited.argmax()), len(visited) - int(visited[::-1].argmax())
         self.window, self.shape, n = slice(low, high), policy.shape, high - low
         self.policy = np.clip(policy[:, self.window], low, high - 1)  # moves transient states only
         self.policy -= low
-        self.sweep, modes = _Sweep(self.policy, transition, 1.0), shock_modes(transition)
+        self.sweep = _Sweep(self.policy, transition, 1.0)
+        modes = self.sweep.modes
         move = modes.odds @ np.abs(self.policy[:, n // 2] - n // 2)
         self.coarse = None
         if one_class and _FEW_SPELLS * modes.spell * move * len(transition) / 2 < n:
             self.coarse = CoarseChain(self.policy, (1 - _SHIFT) * transition, modes)
-            null = np.zeros(self.policy.shape)
-            self.coarse.correct(null + 1, null, transposed=True)
-            self.null = null / (null.sum() + TINY)
+            self.totals = self.coarse.restricted(np.ones(self.policy.shape)).reshape(-1)
+            null = self.coarse.solved(self.totals.copy().reshape(len(policy), -1), True)
+            self.null = null / (dot(self.totals, null.reshape(-1)) + TINY)
 
     def _correct(self, mass: Floats, moved: Floats) -> None:
+        """Only `moved` need change, since a sweep works the mass out from it."""
         assert self.coarse
-        self.coarse.correct(self.sweep.residual(moved, mass), step := np.zeros_like(mass), True)
-        mass += step
-        mass -= np.multiply(self.null, step.sum(), out=step)  # round-off that the shift magnified
-        sweeps.scatter(mass, self.policy, moved)
+        step = self.sweep.residual(*map(self.coarse.restricted, (moved, mass)))
+        self.coarse.solved(step, True)
+        step -= dot(self.totals, step.reshape(-1)) * self.null  # round-off that the shift magnified
+        coarse.prolong_and_move(step, self.coarse.nodes, self.policy, moved)
 
     def __call__(self, everywhere: Floats) -> Iterator[float]:
         own = everywhere.reshape(self.shape)[:, self.window]
@@ -89,9 +91,8 @@ class MassSweeps:
         sweeps.scatter(mass, self.policy, moved)
         while True:
             if self.coarse:
-                before = mass.copy()
                 self._correct(mass, moved)
             change = self.sweep(np.empty((0, 0)), moved, mass)
             if mass is not own:
                 own[:] = mass
-            yield distance(mass.reshape(-1), before.reshape(-1)) if self.coarse else change
+            yield change

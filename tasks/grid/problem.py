@@ -18,12 +18,13 @@ from tasks.arrays import ROW_ROUNDOFF, UNIT_ROUNDOFF, Floats, Ints, batches, ind
 from tasks.chains.kernels import mix
 from tasks.cuts import keep_violated
 from tasks.errors import UNREACHABLE, InputError, Miscompiled, Mistrust
+from tasks.grid import resolution
 from tasks.grid.chain import GridChain, grid_transitions
 from tasks.grid.kernels import sweeps
 from tasks.grid.rewards import CompiledReward, Reward
-from tasks.grid.searches import GridReward, Start, by_shock
+from tasks.grid.searches import Foothold, GridReward, by_shock
 from tasks.grid.spacing import Grid
-from tasks.problem import EVERY_STATE, Audit, Axes, Basis, Candidate, Cuts, End, Problem
+from tasks.problem import EVERY_STATE, Audit, Axes, Basis, Candidate, Cuts, End, Problem, Start
 from tasks.threads import Span, over_spans
 
 # A scan of this many points takes a millisecond.
@@ -44,6 +45,8 @@ class GridProblem(Problem):
     concave: bool = False
 
     climbs = True
+    # No mean in the benchmark's calibrations was far off with less `rounding_drift` than this.
+    _HARMLESS_DRIFT = 0.03
 
     def __post_init__(self) -> None:
         self.n_z, self.n_k = self.shape = len(self.z), len(self.grid)
@@ -56,7 +59,7 @@ class GridProblem(Problem):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Only the description travels: a worker rebuilds the arrays.
-        return GridProblem, tuple(getattr(self, field.name) for field in fields(self))
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))
 
     @property
     def margin(self) -> float:
@@ -202,7 +205,7 @@ class GridProblem(Problem):
         w = self._ahead(near.value, block := (0, self.n_states), threads)
 
         def climb(j: int, low: int, high: int) -> Cuts:
-            start = Start._make([*(row[j] for row in rows), slack])
+            start = Foothold._make([*(row[j] for row in rows), slack])
             cuts = self.grid_reward.climb(j, w, (low, high), start)
             np.add(cuts.states, j * self.n_k, out=cuts.states)
             return cuts
@@ -238,6 +241,31 @@ class GridProblem(Problem):
     def coarser(self, stride: int, fewest: int) -> GridProblem | None:
         grid = self.grid.thinned(stride)
         return replace(self, grid=grid) if len(grid) >= fewest else None
+
+    def thinned(self, stride: int) -> GridProblem | None:
+        points = self.grid.thinned(stride).points()
+        return replace(self, grid=Grid.of(points)) if len(points) > 2 else None
+
+    def looks_coarse(self, policy: Ints, mass: Floats) -> bool:
+        whole = not self.concave and not (self.k % 1).any()  # a count, which has nothing between
+        if whole or self.n_k < 2:
+            return False
+        rows = policy.reshape(self.shape), mass.reshape(self.shape)
+        return resolution.rounding_drift(self.k, *rows) > self._HARMLESS_DRIFT
+
+    def resting_error(self, policy: Ints, mass: Floats) -> float:
+        mass = mass.reshape(self.shape)
+        if not len(points := resolution.resting_points(policy.reshape(self.shape), mass)):
+            return 0.0
+        if points[-1] > 0 or self.n_k < 2:
+            return resolution.widest_rest(self.k, points)
+        # All rest at the lower end. That is right, unless a little more for one period would pay.
+        near = replace(self, grid=Grid.of(self.k[0] + np.array([0, 1e-4]) * np.diff(self.k[:2])))
+        low = np.arange(0, 2 * self.n_z, 2)
+        stay, up, down = (near.rewards(low + i, 0 * low + a) for i, a in ((0, 0), (0, 1), (1, 0)))
+        with np.errstate(invalid="ignore"):
+            pays = up - stay + self.discounted @ (down - stay) > self.roundoff * np.abs(stay)
+        return np.inf if pays[mass[:, 0] > 0].any() else 0.0
 
     def _rewards_around(self, policy: Ints, threads: int) -> tuple[Floats, Floats]:
         reward, earned, neighbours = (
@@ -276,6 +304,32 @@ class GridProblem(Problem):
                 guess[stuck] = self.first_policy()[stuck]
                 earned[stuck] = self.rewards(stuck, guess[stuck])
         return Basis(fine_value.reshape(-1), guess, earned, neighbours)
+
+    def basis_from(self, last: Start) -> Basis | None:
+        other = last.problem
+        alike = isinstance(other, GridProblem) and other.continuous == self.continuous
+        return self._basis_from(*last[:3]) if alike and other.shape[0] == self.n_z else None  # type: ignore[arg-type]
+
+    def moves_like(self, policy: Ints, other: Problem, theirs: Ints) -> bool:
+        shocks = isinstance(other, GridProblem) and np.array_equal(
+            self.transition, other.transition
+        )
+        return shocks and np.array_equal(policy, theirs)
+
+    def _carried(self, other: GridProblem, table: Floats) -> Floats:
+        """Interpolate each shock's row from another grid."""
+        rows = table.reshape(other.shape)
+        if np.array_equal(other.k, self.k):
+            return rows.astype(np.float64)
+        return np.array([np.interp(self.k, other.k, row) for row in rows])
+
+    def _placed(self, levels: Floats) -> Floats:
+        return np.interp(levels, self.k, np.arange(self.n_k)).reshape(-1)
+
+    def _basis_from(self, other: GridProblem, value: Floats, policy: Ints) -> Basis:
+        if not np.array_equal(other.k, self.k):
+            policy = self._placed(self._carried(other, other.k[policy])).round()  # type: ignore[assignment]
+        return self._mended(self._carried(other, value).reshape(-1), policy.astype(np.int32))
 
     def _false_claim(self, state: int) -> str:
         return claim.false_claim(self, self.reward.names.state, state)

@@ -13,7 +13,7 @@ from tasks.compile.argmax import DOUBT, TILE
 from tasks.compile.jit import Kernel
 from tasks.grid.kernels import pivots, search
 from tasks.grid.kernels.utility import Isoelastic, utility_terms
-from tasks.grid.searches import BatchReward, GridReward, Names, Start
+from tasks.grid.searches import BatchReward, Foothold, GridReward, Names
 from tasks.problem import Cuts
 from tasks.threads import Span
 
@@ -101,7 +101,7 @@ class CompiledReward(GridReward):
             return action.reshape(-1)[start % n :][: stop - start]
         return self._carefully.bisect(w, start, stop)
 
-    def climb(self, j: int, w: Floats, block: Span, near: Start) -> Cuts:
+    def climb(self, j: int, w: Floats, block: Span, near: Foothold) -> Cuts:
         cuts = Cuts.empty(block[1] - block[0])
         found = self.kernels.climb(*self._row(j), w[j], *block, *near, *cuts)
         return cuts.take(slice(found))

@@ -31,7 +31,7 @@ class Names(NamedTuple):
         return f"{self.axes(k, z).name(state)}, for {self.state}_next = {k[a]:g}"
 
 
-class Start(NamedTuple):
+class Foothold(NamedTuple):
     """Where one shock's climbs start, and the gain that counts: slack * |scale|."""
 
     policy: Ints
@@ -65,7 +65,7 @@ class GridReward(ABC):
         """Return each state's best action, given that it rises along the grid."""
 
     @abstractmethod
-    def climb(self, j: int, w: Floats, block: Span, near: Start) -> Cuts:
+    def climb(self, j: int, w: Floats, block: Span, near: Foothold) -> Cuts:
         """Under one shock, return actions near the policy's that gain over it."""
 
 
@@ -114,7 +114,7 @@ class BatchReward(GridReward):
             action[i] = self._best(w, j * n + i, action[i - step], action[np.minimum(i + step, n)])
         return action[start:stop]
 
-    def climb(self, j: int, w: Floats, block: Span, near: Start) -> Cuts:
+    def climb(self, j: int, w: Floats, block: Span, near: Foothold) -> Cuts:
         (start, stop), (policy, earned, scale, slack) = block, near
         states, old = np.arange(start, stop, dtype=np.int32), policy[start:stop]
         actions, moving = old.copy(), np.arange(stop - start)

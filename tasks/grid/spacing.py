@@ -1,4 +1,4 @@
-"""The grid of the endogenous state, described in a few bytes when it is even."""
+"""The grid of the endogenous state, described in a few bytes unless it is given point by point."""
 
 from __future__ import annotations
 
@@ -11,13 +11,14 @@ from tasks.arrays import Floats
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Every `stride`-th of `count` points, and the last. They are even unless `given`."""
+    """Every `stride`-th of `count` points, and the last: even, unless `given` or `curved`."""
 
     low: float
     high: float
     count: int
     given: Floats | None = None
     stride: int = 1
+    curved: bool = False
 
     @classmethod
     def of(cls, points: Floats) -> Grid:
@@ -26,6 +27,10 @@ class Grid:
     def __len__(self) -> int:
         return -(-(self.count - 1) // self.stride) + 1
 
+    @property
+    def least_step(self) -> float:
+        return (self.high - self.low) / self.count / (32 if self.curved else 1)
+
     def thinned(self, stride: int) -> Grid:
         return replace(self, stride=self.stride * stride)
 
@@ -33,7 +38,9 @@ class Grid:
         if self.given is not None:
             return np.append(self.given[: -1 : self.stride], self.high)
         points = np.arange(0, len(self) * self.stride, self.stride, dtype=np.float64)
-        points *= (self.high - self.low) / max(self.count - 1, 1)
+        if self.curved:  # squaring gives the same bits on every machine, unlike exp
+            points = np.square(np.square(np.square(1 + points / (self.count - 1)))) - 1
+        points *= (self.high - self.low) / (255 if self.curved else max(self.count - 1, 1))
         points += self.low
         points[-1] = self.high
         return points

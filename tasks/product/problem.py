@@ -258,5 +258,9 @@ class ProductProblem(Problem):
     def stepper(self, policy: Ints) -> Callable[[int, float], int]:
         return Paths(self.evaluator.python, policy).step
 
+    def event_odds(self, states: Ints, actions: Ints) -> Iterator[list[tuple[float, dict]]]:
+        python, pairs = self.evaluator.python, zip(states.tolist(), actions.tolist(), strict=True)
+        return (python.events(python.values(*pair)) for pair in pairs)
+
     def events(self, policy: Ints, states: Ints, draws: Floats) -> dict[str, np.ndarray]:
         return Paths(self.evaluator.python, policy).events(states, draws)

@@ -45,7 +45,7 @@ class Figures:
         for group in (group for group in self.series if group.startswith("beta: ")):
             betas = list(self.series[group])
             self._time(ax, group, betas, range(len(betas)))
-        n_k = self.series[group][betas[0]].problem.shape[-1]
+        n_k = self.series[group][betas[0]].record["params"]["n_k"]
         ax.set_xticks(range(len(betas)), map(str, betas))
         ax.set_xlabel(f"beta, at n_k = {n_k:,}")
         ax.set_ylim(top=ax.get_ylim()[1] * 30)  # room for the legend

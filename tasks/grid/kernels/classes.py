@@ -1,15 +1,18 @@
 """Recurrent classes of a policy on a grid, without forming its graph."""
 
-from numpy import uint64 as at
+from typing import Any
 
-from tasks.arrays import Flags, Floats, Ints
+from numpy import int64, uint64 as at
+
+from tasks.arrays import Actions, Flags, Floats, Ints
 from tasks.compile.jit import inline, kernel
+from tasks.grid.kernels.positions import above, below, beyond, outcomes
 
 _TRANSIENT = -1
 
 
 @kernel
-def closed_classes(policy: Ints, indptr: Ints, shocks: Ints, stacks: Ints, marks: Ints) -> None:
+def closed_classes(policy: Actions, indptr: Ints, shocks: Ints, stacks: Ints, marks: Ints) -> None:
     """Turn `marks` from zeros into each state's recurrent class, or -1 if it is transient.
 
     Shock j can be followed by `shocks[indptr[j]:indptr[j + 1]]`. `stacks` is (3, n_states) scratch.
@@ -31,11 +34,13 @@ def closed_classes(policy: Ints, indptr: Ints, shocks: Ints, stacks: Ints, marks
         # Each state on the path is marked with the earliest position that it is known to reach.
         while True:
             state = path[at(depth)]
-            j = state // n_k
-            e, end, low = indptr[j] + edge[at(depth)], indptr[j + 1], marks[at(state)]
+            j, a = state // n_k, flat[at(state)]
+            e, end = edge[at(depth)] + 0, (indptr[j + 1] - indptr[j]) * outcomes(a)
+            low = marks[at(state)]
             successor = mark = 1
             while e < end:
-                successor = shocks[e] * n_k + flat[at(state)]
+                point = above(a) if e % outcomes(a) else below(a)
+                successor = shocks[indptr[j] + e // outcomes(a)] * n_k + int64(point)
                 mark = marks[at(successor)]
                 e += 1
                 if mark <= 0:
@@ -43,7 +48,7 @@ def closed_classes(policy: Ints, indptr: Ints, shocks: Ints, stacks: Ints, marks
                 low = min(low, mark)
             if mark < 0:
                 break
-            marks[at(state)], edge[at(depth)] = low, e - indptr[j]
+            marks[at(state)], edge[at(depth)] = low, e
             if mark == 0:
                 depth += 1
                 seen[at(count)], path[at(depth)], edge[at(depth)] = successor, successor, 0
@@ -73,8 +78,20 @@ def _any_marked(shocks: Flags, own: int, marks: Flags, out: Flags) -> None:
                 out[i] |= row[i]
 
 
+@inline
+def _either(a: float, marks: Flags) -> Any:
+    return marks[below(a)] | marks[above(a)]
+
+
+@inline
+def _mark_both(a: float, mark: int, marks: Flags) -> None:
+    marks[below(a)] |= mark
+    if outcomes(a) > 1:
+        marks[above(a)] |= mark
+
+
 @kernel
-def mark_ancestors(policy: Ints, follows: Flags, marks: Flags, others: Flags) -> None:
+def mark_ancestors(policy: Actions, follows: Flags, marks: Flags, others: Flags) -> None:
     """Mark, in one ordered sweep, states that can reach a marked one. `others` is scratch."""
     n_z, n_k = policy.shape
     for j in range(n_z):
@@ -82,15 +99,15 @@ def mark_ancestors(policy: Ints, follows: Flags, marks: Flags, others: Flags) ->
         row, g, stays = marks[j], policy[j], follows[j, j]
         for i in range(n_k):
             if g[i] <= i:
-                row[i] |= others[at(g[i])] | (stays & row[at(g[i])])
+                row[i] |= _either(g[i], others) | (stays & _either(g[i], row))
         for i in range(n_k - 1, -1, -1):
             if g[at(i)] > i:
-                row[at(i)] |= others[at(g[at(i)])] | (stays & row[at(g[at(i)])])
+                row[at(i)] |= _either(g[at(i)], others) | (stays & _either(g[at(i)], row))
 
 
 @kernel
 def mark_descendants(
-    policy: Ints, precedes: Flags, chosen: Flags, marks: Flags, others: Flags
+    policy: Actions, precedes: Flags, chosen: Flags, marks: Flags, others: Flags
 ) -> None:
     """Mark states that a marked one can reach. `chosen` gathers the marked states' actions."""
     n_z, n_k = policy.shape
@@ -100,24 +117,27 @@ def mark_descendants(
         for i in range(n_k):
             if g[i] >= i:
                 row[i] |= others[i] | (stays & out[i])
-                out[at(g[i])] |= row[i]
+                _mark_both(g[i], row[i], out)
         for i in range(n_k - 1, -1, -1):
             if g[at(i)] < i:
                 row[at(i)] |= others[at(i)] | (stays & out[at(i)])
-                out[at(g[at(i)])] |= row[at(i)]
+                _mark_both(g[at(i)], row[at(i)], out)
 
 
 @kernel
-def fill_band(policy: Ints, transition: Floats, rank: Ints, band: Floats) -> int:
+def fill_band(policy: Actions, transition: Floats, rank: Ints, band: Floats) -> int:
     """Return the half-width of the chain among the states that have a `rank`, given by point and
     shock. Unless the band is empty, write the chain into it."""
     width, b = 0, band.shape[1] // 2
     for i in range(len(rank)):
         for j in range(len(transition)):
-            own, targets = rank[i, j], rank[at(policy[j, i])]
-            for m in range(len(transition) if own >= 0 else 0):
-                width = max(width, abs(targets[m] - own) if transition[j, m] > 0.0 else 0)
-            for m in range(len(transition) if own >= 0 and len(band) else 0):
-                if transition[j, m] > 0.0:
-                    band[own, b + targets[m] - own] = transition[j, m]
+            own, a = rank[i, j], policy[j, i]
+            for up in range(outcomes(a) if own >= 0 else 0):
+                targets = rank[above(a) if up else below(a)]
+                chance = beyond(a) if up else 1.0 - beyond(a)
+                for m in range(len(transition)):
+                    width = max(width, abs(targets[m] - own) if transition[j, m] > 0.0 else 0)
+                for m in range(len(transition) if len(band) else 0):
+                    if transition[j, m] > 0.0:
+                        band[own, b + targets[m] - own] += chance * transition[j, m]
     return width

@@ -9,12 +9,13 @@ import math
 
 from numpy import uint64 as at
 
-from tasks.arrays import Floats, Ints
+from tasks.arrays import Actions, Floats, Ints
 from tasks.compile.jit import inline, kernel, summing_kernel
+from tasks.grid.kernels.positions import deposit
 
 
 @kernel
-def choose_nodes(policy: Ints, odds: Floats, spacing: float, least: int, nodes: Ints) -> int:
+def choose_nodes(policy: Actions, odds: Floats, spacing: float, least: int, nodes: Ints) -> int:
     """Space nodes by how far the policy moves, in root mean square. Return their number."""
     last, count, i = policy.shape[1] - 1, 0, 0
     while i < last:
@@ -28,7 +29,7 @@ def choose_nodes(policy: Ints, odds: Floats, spacing: float, least: int, nodes: 
 
 
 @kernel
-def is_close(policy: Ints, old: Ints, nodes: Ints, odds: Floats, fading: float) -> bool:
+def is_close(policy: Actions, old: Actions, nodes: Ints, odds: Floats, fading: float) -> bool:
     """Whether no node's moves have changed by a third, or by more than discounting hides."""
     for c in range(len(nodes)):
         i, changed, moved = nodes[c], 0.0, 0.0
@@ -41,11 +42,11 @@ def is_close(policy: Ints, old: Ints, nodes: Ints, odds: Floats, fading: float) 
 
 
 @kernel
-def longest_move(policy: Ints, nodes: Ints, cells: Ints) -> int:
+def longest_move(policy: Actions, nodes: Ints, cells: Ints) -> int:
     """Return the most cells that one shock's policy crosses from a node."""
     longest = 0
     for c in range(len(nodes)):
-        longest = max(longest, abs(cells[policy[nodes[c]]] - c))
+        longest = max(longest, abs(cells[int(policy[nodes[c]])] - c))
     return longest
 
 
@@ -63,7 +64,13 @@ def _add(band: Floats, ends: Ints, row: int, column: int, weight: float, block: 
 
 @kernel
 def assemble(
-    policy: Ints, nodes: Ints, cells: Ints, blocks: Floats, flows: Floats, band: Floats, ends: Ints
+    policy: Actions,
+    nodes: Ints,
+    cells: Ints,
+    blocks: Floats,
+    flows: Floats,
+    band: Floats,
+    ends: Ints,
 ) -> None:
     """Add up the Galerkin system. `cells` gives the last node at or below each grid point.
 
@@ -78,7 +85,7 @@ def assemble(
             for t in range(width):
                 i = nodes[c] + t
                 g = policy[j, at(i)] if j < len(policy) else i
-                to, here = cells[at(g)], t / width
+                to, here = cells[at(int(g))], t / width
                 there = (g - nodes[to]) / (nodes[to + 1] - nodes[to]) if g > nodes[to] else 0.0
                 m = min(max(to - c + reach, 0), 2 * reach)
                 low, high = min(low, m), max(high, m)
@@ -170,3 +177,16 @@ def prolong(coarse: Floats, nodes: Ints, fine: Floats) -> None:
             for t in range(width):
                 row[at(first + t)] += level + slope * t
         row[-1] += coarse[j, -1]
+
+
+@kernel
+def prolong_and_move(coarse: Floats, nodes: Ints, policy: Actions, moved: Floats) -> None:
+    """Add that interpolant, taken as mass, where the policy moves it."""
+    for j in range(len(moved)):
+        row, g = moved[j], policy[j]
+        for c in range(len(nodes) - 1):
+            first, width, level = nodes[c], nodes[c + 1] - nodes[c], coarse[j, c]
+            slope = (coarse[j, c + 1] - level) / width if width > 1 else 0.0
+            for t in range(width):
+                deposit(g[at(first + t)], level + slope * t, row)
+        deposit(g[-1], coarse[j, -1], row)

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 from numpy import uint64 as at
 
-from tasks.arrays import TINY, Floats, Ints
+from tasks.arrays import TINY, Actions, Floats, Ints
 from tasks.chains.kernels import largest_ratio, mix
 from tasks.compile.jit import inline, kernel
+from tasks.grid.kernels.positions import deposit, leaving, outcomes, through
 
 
 class Order(NamedTuple):
@@ -35,7 +36,7 @@ def elsewhere(order: Order, j: int, value: Floats) -> tuple[float, Floats]:
 
 
 @kernel
-def sweep(order: Order, policy: Ints, reward: Floats, value: Floats, scale: Floats) -> float:
+def sweep(order: Order, policy: Actions, reward: Floats, value: Floats, scale: Floats) -> float:
     """Take a Gauss-Seidel step over the shocks. Return the largest change relative to `scale`,
     unless that is empty."""
     largest, change = 0.0, order.scratch[1]
@@ -49,7 +50,7 @@ def sweep(order: Order, policy: Ints, reward: Floats, value: Floats, scale: Floa
 
 @inline
 def _solve_shock(
-    policy: Ints,
+    policy: Actions,
     reward: Floats,
     weight: float,
     others: Floats,
@@ -60,22 +61,46 @@ def _solve_shock(
     """Solve v[i] = reward[i] + weight * others[g] + stay * v[g], where g = policy[i]."""
     rising = 0  # the states rising..i-1 move up, and wait for their successors
     for i in range(len(policy)):
-        g = at(policy[i])
-        if g > at(i):
+        if policy[i] > i:
             continue
-        new = reward[i] + weight * others[g]
-        new = new / (1.0 - stay) if g == at(i) else new + stay * value[g]
-        change[i], value[i] = new - value[i], new
+        _solve_state(i, policy[i], reward[i], weight, others, stay, value, change)
         for m in range(i - 1, rising - 1, -1):
-            g = at(policy[at(m)])
-            new = reward[at(m)] + weight * others[g] + stay * value[g]
-            change[at(m)], value[at(m)] = new - value[at(m)], new
+            _solve_state(m, policy[at(m)], reward[at(m)], weight, others, stay, value, change)
         rising = i + 1
+
+
+@inline
+def _solve_state(
+    i: int,
+    a: float,
+    reward: float,
+    weight: float,
+    others: Floats,
+    stay: float,
+    value: Floats,
+    change: Floats,
+) -> None:
+    new, old, away = reward + weight * through(a, others), value[at(i)], leaving(a, i)
+    if away < 1.0:
+        beside = value[at(i + (a > i) - (a < i))]
+        new = (new + stay * away * beside) * (1.0 / (1.0 - stay + stay * away))
+    else:
+        new += stay * through(a, value)
+    change[at(i)], value[at(i)] = new - old, new
+
+
+@inline
+def _moved_on(i: int, a: float, arrived: float, stay: float, leak: float, moved: Floats) -> float:
+    away = leaving(a, i)
+    if away < 1.0:
+        arrived *= 1.0 / (leak + stay * away)
+    deposit(a, arrived, moved)
+    return arrived
 
 
 @kernel
 def sweep_mass(
-    policy: Ints,
+    policy: Actions,
     spans: Ints,
     arrive: Floats,
     stay: Floats,
@@ -108,23 +133,23 @@ def sweep_mass(
         out[:] = 0.0
         for signed in range(stop):
             i = at(signed)
-            if at(g[i]) > i:
-                new = weight * inflow[i] + own * out[i]
-                out[at(g[i])] += new
+            if g[i] > signed:
+                arrived, m = out[i], signed + 1
+                while outcomes(g[i]) > 1 and m < n and g[at(m)] < signed + 1:
+                    # A lottery from above overshoots, so its mass is the last sweep's.
+                    arrived, m = arrived + (signed + 1 - g[at(m)]) * row[at(m)], m + 1
+                new = _moved_on(signed, g[i], weight * inflow[i] + own * arrived, own, leak[j], out)
                 apart, total, row[i] = apart + abs(new - row[i]), total + abs(new), new
         for signed in range(n - 1, first - 1, -1):
             i = at(signed)
-            if at(g[i]) <= i:
-                new = weight * inflow[i] + own * out[i]
-                if at(g[i]) == i:
-                    new /= leak[j]
-                out[at(g[i])] += new
+            if g[i] <= signed:
+                new = _moved_on(signed, g[i], weight * inflow[i] + own * out[i], own, leak[j], out)
                 apart, total, row[i] = apart + abs(new - row[i]), total + abs(new), new
     return apart / (total + TINY)
 
 
 @kernel
-def directions(policy: Ints) -> tuple[int, int]:
+def directions(policy: Actions) -> tuple[int, int]:
     """Return the first state that does not move up, and one past the last that does."""
     first, stop = len(policy), 0
     for i in range(len(policy)):
@@ -151,24 +176,24 @@ def refine(
 
 
 @kernel
-def gather(w: Floats, policy: Ints, out: Floats) -> None:
+def gather(w: Floats, policy: Actions, out: Floats) -> None:
     for j in range(len(policy)):
         for i in range(policy.shape[1]):
-            out[j, i] = w[j, at(policy[j, i])]
+            out[j, i] = through(policy[j, i], w[j])
 
 
 @kernel
-def scatter(mass: Floats, policy: Ints, moved: Floats) -> None:
+def scatter(mass: Floats, policy: Actions, moved: Floats) -> None:
     for j in range(len(mass)):
         moved[j] = 0.0
         for i in range(mass.shape[1]):
-            moved[j, at(policy[j, i])] += mass[j, i]
+            deposit(policy[j, i], mass[j, i], moved[j])
 
 
 @kernel
-def totals(w: Floats, states: Ints, actions: Ints, rewards: Floats, out: Floats) -> None:
+def totals(w: Floats, states: Ints, actions: Actions, rewards: Floats, out: Floats) -> None:
     j, n = 0, w.shape[1]
     for t in range(len(states)):
         if not j * n <= states[t] < (j + 1) * n:
             j = states[t] // n
-        out[t] = rewards[t] + w[at(j), at(actions[t])]
+        out[t] = rewards[t] + through(actions[t], w[at(j)])

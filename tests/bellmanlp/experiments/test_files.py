@@ -135,7 +135,9 @@ def test_an_mdp_is_loaded_from_npz(tmp_path, is_sparse):
 def test_a_table_named_p_is_laid_out_by_action(tmp_path):
     np.savez(tmp_path / "m.npz", R=[[1, 0], [0, 2]], P=[[[1, 0], [1, 0]], [[0, 1], [0, 1]]])
     (point,) = points(tmp_path, "model: {kind: mdp, file: m.npz, beta: 0.5}")
-    assert point.problem.transitions(np.array([0]), np.array([1])).toarray().tolist() == [[0, 1]]
+    assert point.job.planned()[0].transitions(np.array([0]), np.array([1])).toarray().tolist() == [
+        [0, 1]
+    ]
 
 
 def test_editing_a_model_file_makes_new_points(tmp_path):

@@ -1,0 +1,95 @@
+"""Any callable, frozen for workers and archives. Unlike a reward, it is never compiled."""
+
+import inspect
+import pickle
+import sys
+import types
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import cloudpickle
+
+from bellmanlp import _checks as checks
+from bellmanlp._functions import capture
+from storage.format import Record, record_digest
+from tasks.errors import InputError
+
+
+def _public(value: Any) -> str | None:
+    """Archives name what this package offers by its public path, which will not move."""
+    own = str(getattr(value, "__module__", "")).startswith("bellmanlp.")
+    name, public = getattr(value, "__qualname__", ""), sys.modules["bellmanlp"].__all__
+    return f"bellmanlp:{name}" if own and name and name.partition(".")[0] in public else None
+
+
+class _Freezer(capture.Freezer):
+    """It also sees into models and partial functions, which the functions here often hold."""
+
+    def value(self, value: Any, attributes: list[str]) -> tuple[Any, Any]:
+        if isinstance(value, checks.Specification) and (path := _public(type(value))):
+            given = {name: getattr(value, name) for name in value._given}
+            return value, {"call": {"import": path}, "with": self.value(given, attributes)[1]}
+        if isinstance(value, capture.Captured):
+            return value, {"captured": value.record}
+        if isinstance(value, partial):
+            parts, record = self.value([value.func, value.args, value.keywords], attributes)
+            return partial(parts[0], *parts[1], **parts[2]), {"partial": record}
+        if type(value) in (dict, types.MappingProxyType):  # in order, which a record's keys lose
+            pairs, record = self.value(list(value.items()), attributes)
+            return dict(pairs), {"pairs": record}
+        if isinstance(value, types.MethodType) and isinstance(value.__self__, checks.Specification):
+            return value, {"member": value.__name__, "of": self.value(value.__self__, [])[1]}
+        if isinstance(value, type | types.FunctionType) and (path := _public(value)):
+            return value, {"import": path}
+        return super().value(value, attributes)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Portable:
+    record: Record
+    #: The pickled callable, or the reason why it cannot be run.
+    payload: bytes | str
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Portable, (self.record, self.payload)
+
+    @cached_property
+    def function(self) -> Callable[..., Any]:
+        if isinstance(self.payload, str):
+            raise InputError(self.payload)
+        return pickle.loads(self.payload)
+
+    @property
+    def __signature__(self) -> inspect.Signature:
+        return inspect.signature(self.function)
+
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        return self.function(*arguments, **named)
+
+    def __repr__(self) -> str:
+        name = self.record["functions"][0]["name"] if self.record["functions"] else "function"
+        return f"{name}#{record_digest(self.record)[:8]}"
+
+
+def freeze(field: str, function: Callable[..., Any]) -> Portable:
+    if isinstance(function, Portable):
+        return function
+    freezer = _Freezer()
+    with capture.copying(field):
+        twin, record = freezer.value(function, [])
+        return Portable(
+            {"callable": record, "functions": freezer.functions}, cloudpickle.dumps(twin)
+        )
+
+
+def thaw(record: Record, run_code: bool) -> Portable:
+    return Portable(record, capture.payload_of(record, record["callable"], run_code))
+
+
+def taken_by(function: Callable[..., Any], values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return those of the values that a function has an argument for."""
+    arguments = inspect.signature(function).parameters
+    anything = any(argument.kind is argument.VAR_KEYWORD for argument in arguments.values())
+    return {name: value for name, value in values.items() if anything or name in arguments}
