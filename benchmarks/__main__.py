@@ -10,7 +10,16 @@ import psutil
 
 from storage.provenance import environment
 
-SECTIONS = ("peers", "scale", "calibrations", "models", "methods", "parallel", "commands")
+SECTIONS = (
+    "peers",
+    "scale",
+    "calibrations",
+    "households",
+    "models",
+    "methods",
+    "parallel",
+    "commands",
+)
 
 _PREFACE = """# Benchmarks
 
@@ -29,7 +38,7 @@ def main(names: list[str]) -> None:
     if unknown := set(names) - set(SECTIONS):
         raise SystemExit(f"no section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
     versions = environment()["versions"] | {
-        n: metadata.version(n) for n in ("quantecon", "mdpsolver")
+        n: metadata.version(n) for n in ("quantecon", "mdpsolver", "sequence-jacobian")
     }
     listed = ", ".join(f"{name} {version}" for name, version in versions.items())
     memory = psutil.virtual_memory().total / 1e9

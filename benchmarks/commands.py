@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import subprocess
 import tempfile
 import time
@@ -12,15 +11,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from benchmarks.measure import PROGRAM, Row, check, clock, fastest
-
-
-def _run(folder: Path, *words: str, repeats: int = 1, **environment: str) -> float:
-    def once() -> None:
-        env = {**os.environ, **environment}
-        subprocess.run([PROGRAM, *words], cwd=folder, env=env, check=True, capture_output=True)
-
-    return fastest(once, repeats)[0]
+from benchmarks.measure import PROGRAM, Row, check, clock, timed_command
 
 
 def _thousand_points(folder: Path) -> Iterator[Row]:
@@ -50,23 +41,26 @@ def _thousand_points(folder: Path) -> Iterator[Row]:
         ("`show`", "show", "many.zarr"),
         ("`report`", "report", "many.zarr"),
     ):
-        yield Row(f"{name} on those 1,000 points", clock(_run(folder, *words)))
+        yield Row(f"{name} on those 1,000 points", clock(timed_command(folder, *words)))
 
 
 def rows() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as scratch:
         folder, cache = Path(scratch), {"NUMBA_CACHE_DIR": f"{scratch}/kernels"}
-        seconds = _run(folder, "--help", repeats=5)
+        seconds = timed_command(folder, "--help", repeats=5)
         yield Row("`bellmanlp --help`", clock(seconds))
         (folder / "one.yaml").write_text("model: {kind: growth, n_k: 1025}")
         cold, *warm = (
-            _run(folder, "run", "one.yaml", "--out", f"{n}.zarr", **cache) for n in range(4)
+            timed_command(folder, "run", "one.yaml", "--out", f"{n}.zarr", **cache)
+            for n in range(4)
         )
         yield Row("`run` of one small point, with kernels cached", clock(min(warm)))
         yield Row("The same the first time, which compiles them", clock(cold))
-        _run(folder, "init")
-        seconds = _run(folder, "run", "experiment.yaml", NUMBA_CACHE_DIR=f"{scratch}/other")
+        timed_command(folder, "init")
+        seconds = timed_command(
+            folder, "run", "experiment.yaml", NUMBA_CACHE_DIR=f"{scratch}/other"
+        )
         yield Row("The experiment of `make run`, compiling included", clock(seconds))
-        seconds = _run(folder, "paper", "--quick", NUMBA_CACHE_DIR=f"{scratch}/third")
+        seconds = timed_command(folder, "paper", "--quick", NUMBA_CACHE_DIR=f"{scratch}/third")
         yield Row("`paper --quick`, compiling included", clock(seconds))
         yield from _thousand_points(folder)

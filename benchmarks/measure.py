@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import subprocess
 import sys
 import time
@@ -60,6 +61,14 @@ def solved(model: Any, method: Any = "auto", repeats: int = 4, **options: Any) -
     seconds, solution = fastest(lambda: bl.solve(model, method, **options), repeats)
     check(solution.converged, f"{model} did not converge")
     return seconds, solution
+
+
+def timed_command(folder: Path, *words: str, repeats: int = 1, **environment: str) -> float:
+    def once() -> None:
+        env = {**os.environ, **environment}
+        subprocess.run([PROGRAM, *words], cwd=folder, env=env, check=True, capture_output=True)
+
+    return fastest(once, repeats)[0]
 
 
 def in_new_process(code: str) -> list[float]:

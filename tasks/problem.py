@@ -388,6 +388,11 @@ class Problem(Searchable):
         """Return what `coarser` does, but as a problem in its own right, to be solved in full."""
         return None
 
+    @property
+    def forgets_its_start(self) -> bool:
+        """Whether, on a fine enough grid, the long run is known to be the same from any state."""
+        return False
+
     def looks_coarse(self, policy: Ints, mass: Floats) -> bool:
         """Whether, on a look at the answer alone, the grid could distort the mean."""
         return False

@@ -93,3 +93,12 @@ def random_mdp(seed, n=12, m=4):
     matrix = rng.random((n, m, n)) * (rng.random((n, m, n)) < rng.choice([0.1, 0.9]))
     matrix[np.arange(n)[:, None], np.arange(m), rng.integers(n, size=(n, m))] += 0.1
     return reward, matrix / matrix.sum(axis=2, keepdims=True)
+
+
+def lecture_demand(r):
+    """Capital in the Aiyagari economy of QuantEcon's lecture."""
+    return (0.33 / (r + 0.05)) ** (1 / 0.67)
+
+
+def lecture_household(r, n_k=200):
+    return bl.Savings(n_k=n_k, k_min=1e-10, k_max=20, r=r, w=0.67 * lecture_demand(r) ** 0.33)

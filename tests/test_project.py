@@ -88,7 +88,7 @@ def test_nothing_is_public_by_accident():
     [
         ("own_model", "tax 0.2: mean capital"),
         ("rbc", "check value 0.1465491437"),
-        ("aiyagari", "supply rises with r: True"),
+        ("aiyagari", "interest rate 3.879%"),
         ("reservoir", "certified by exhaustive search"),
         ("machine_replacement", "within a budget of 1.00"),
         ("perishable_inventory", "value with no stock -1504.6979988"),

@@ -131,9 +131,13 @@ class _Search:
         held = [(np.abs((point - x) / spans).max(), own) for x, own in self.sides.values()]
         if not held:
             return None
-        apart, last = min(held, key=lambda pair: pair[0])
+        held.sort(key=lambda pair: pair[0])
+        (apart, last), (further, other) = held[0], held[-1]
+        value = last._result.value
+        if len(point) == 1 and other is not last and other.value.shape == last.value.shape:
+            value = value + apart / (apart + further) * (other._result.value - value)
         near = apart < max(_NEAR / last._problem.resolution, 0.02 * last._problem.continuous)
-        return Start(last._problem, last._result.value, last._result.policy, near)
+        return Start(last._problem, value, last._result.policy, near)
 
     def _solved(self, point: Floats) -> Solution:
         model, start = on_grid(self.economy._at(point), self.n_k), self._start(point)

@@ -46,7 +46,7 @@ class Equilibrium(checks.Specification):
         or in a dict by their names.
     params: numbers, arrays and words, which `replace` and sweeps reach by name. An unknown or a
         parameter that neither function takes changes the model that is returned.
-    xtol: stop when the unknowns are known to this share of their ranges.
+    xtol: stop when the unknowns are known to about this share of their ranges.
     max_solves: give up after this many, with a warning and the best point.
     """
 
@@ -54,7 +54,7 @@ class Equilibrium(checks.Specification):
     unknowns: Any = None
     conditions: Any = None
     params: Any = None
-    xtol: float = 1e-8
+    xtol: float = 1e-7
     max_solves: int = 300
 
     def __post_init__(self) -> None:

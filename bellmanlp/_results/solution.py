@@ -32,8 +32,9 @@ from tasks.threads import allowed_cpus
 if TYPE_CHECKING:
     import xarray
 
-# Estimates run high, so a smaller one mostly stands for an error within 1%.
-_WORTH_A_WARNING = 0.04
+# Estimates run high, so a smaller one mostly stands for an error within 1%. They run less
+# high if the choice is continuous.
+_WORTH_A_WARNING = {False: 0.08, True: 0.03}
 
 
 class Solution:
@@ -186,7 +187,7 @@ class Solution:
             error: float | None = self._estimate().mean
         except BellmanError:  # a coarser grid is infeasible, or the reward may not run
             error = None
-        if error is None or error > _WORTH_A_WARNING:
+        if error is None or error > _WORTH_A_WARNING[problem.continuous]:
             doubts.append(coarse_grid_warning(error, self.model._grid_advice()))
         return doubts
 

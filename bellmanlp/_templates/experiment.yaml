@@ -9,6 +9,12 @@ model:
   alpha: 0.33
   delta: 0.0
 
+# For a household, choose between grid points and curve the grid, or its mean can be far off:
+# model: {kind: savings, choice: continuous, spacing: curved, k_max: 100}
+
+statistics:                       # further columns: mean, std, quantile or gini of a variable
+  gini: gini(k)
+
 method: auto                      # or, say, {kind: spline, partitions: 20}
 
 # Every combination of these lists. Each point is one task on a worker.

@@ -20,6 +20,10 @@ class _OutOfSolves(Exception):
     pass
 
 
+class _Enclosed(Exception):
+    pass
+
+
 @dataclass
 class Root:
     point: Floats
@@ -74,6 +78,19 @@ def _shift(table: Floats, bracket: Floats, reach: float) -> float:
     return float(np.ptp(bracket[:, 1]) / slope) if slope else np.inf
 
 
+def _beyond(table: Floats, span: float, xtol: float) -> float | None:
+    """If by the slope nearby the last trial is within `xtol` of a root, return a point past it."""
+    x, residual = table[-1]
+    apart = np.abs(table[:, 0] - x) / span
+    if not len(near := table[(apart > 1e3 * xtol) & (apart < _WIDE)]):
+        return None
+    slopes = (near[:, 1] - residual) / (near[:, 0] - x)
+    slope = slopes[np.abs(slopes).argmin()]
+    if not abs(residual) < abs(slope) * xtol * span:
+        return None
+    return float(x - np.sign(residual * slope) * 4 * xtol * span)
+
+
 def _bracketed(trials: Trials, low: float, high: float, xtol: float) -> Root:
     from scipy.optimize import brentq
 
@@ -86,9 +103,19 @@ def _bracketed(trials: Trials, low: float, high: float, xtol: float) -> Root:
             f"unknowns: the condition does not change sign: it is {ends[0]:.6g} at {name} = "
             f"{low:.10g} and {ends[1]:.6g} at {name} = {high:.10g}; widen or move the range"
         )
+
+    def watched(x: float) -> float:
+        """Brent's method would spend as many solves again on steps far smaller than `xtol`."""
+        residual = excess(x)
+        past = _beyond(np.vstack([trials.table, [x, residual]]), span, xtol)
+        if past is not None and low < past < high and excess(past) * residual < 0:
+            raise _Enclosed
+        return residual
+
     stopped = []
     try:
-        brentq(excess, low, high, xtol=xtol * span, maxiter=10**6)
+        with suppress(_Enclosed):
+            brentq(watched, low, high, xtol=xtol * span, maxiter=10**6)
     except _OutOfSolves:
         stopped.append(trials.out_of_solves())
     table = trials.table[np.argsort(trials.table[:, 0])]

@@ -7,7 +7,7 @@ import numpy as np
 
 from pipeline.methods.plan import Plan
 from pipeline.solve.context import Run
-from pipeline.solve.long_run import settled_mass
+from pipeline.solve.long_run import main_class, mixed, settle
 from pipeline.solve.result import Result
 from tasks.arrays import Floats
 from tasks.errors import InputError
@@ -31,7 +31,9 @@ class GridError(NamedTuple):
 
 class _Sample(NamedTuple):
     value: Floats
-    mean: float
+    #: The means of k and of |k|: over all classes by their shares, and in the main one.
+    means: Floats
+    sizes: Floats
 
 
 class Estimator:
@@ -41,9 +43,11 @@ class Estimator:
         self.plan, self.run, self.seen = plan, run, dict[int, _Sample]()
 
     def _noted(self, problem: Problem, result: Result) -> Floats:
-        mass = settled_mass(problem, result, self.run.threads)
-        mean = float((mass.reshape(-1, len(problem.k)).sum(axis=0) * problem.k).sum())
-        self.seen[problem.resolution] = _Sample(result.value.reshape(problem.shape), mean)
+        (found, shares), k = settle(problem, result, self.run.threads), problem.k
+        mass, main = mixed(found, shares), found.mass * (found.labels == main_class(shares))
+        margins = np.array([own.reshape(-1, len(k)).sum(axis=0) for own in (mass, main)])
+        means, sizes = ((margins * levels).sum(axis=1) for levels in (k, np.abs(k)))
+        self.seen[problem.resolution] = _Sample(result.value.reshape(problem.shape), means, sizes)
         return mass
 
     def _sample(self, coarse: Problem, start: Start) -> _Sample:
@@ -62,16 +66,17 @@ class Estimator:
         """`result` must be exact."""
         mass, start = self._noted(problem, result), Start(problem, result.value, result.policy)
         own, k = self.seen[problem.resolution], problem.k
-        size = float((mass.reshape(-1, len(k)).sum(axis=0) * np.abs(k)).sum())
-        values, means = [], [problem.resting_error(result.policy, mass)]
+        values, means = [], [_share(problem.resting_error(result.policy, mass), own.sizes[0])]
+        if problem.forgets_its_start:  # so any further classes are the grid's doing
+            means.append(_share(float(np.ptp(own.means)), own.sizes[0]))
         for stride, share in _SHARES.items():
             if (coarse := problem.thinned(stride)) is None:
                 return GridError(1.0, 1.0)
             other = self._sample(coarse, start)
             shared = own.value[:, np.append(np.arange(0, len(k) - 1, stride), -1)]
             values.append(np.abs(other.value - shared).max() / (stride**_ORDER - 1))
-            means.append(share * abs(other.mean - own.mean))
-        return GridError(_share(max(values), np.abs(own.value).max()), _share(max(means), size))
+            means += map(_share, share * np.abs(other.means - own.means), own.sizes)
+        return GridError(_share(max(values), np.abs(own.value).max()), max(means))
 
 
 def _share(error: float, size: float) -> float:

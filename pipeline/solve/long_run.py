@@ -31,10 +31,6 @@ def mixed(found: Stationary, shares: Floats) -> Floats:
     return found.mass if len(shares) == 1 else found.mass * (shares / shares.sum())[found.labels]
 
 
-def settled_mass(problem: Problem, result: Result, threads: int) -> Floats:
-    return mixed(*settle(problem, result, threads))
-
-
 def main_class(shares: Floats) -> int:
     """Return the class that most states lead to; of equals, the first."""
     return int(np.argmax(shares >= shares.max() * (1 - 1e-6)))

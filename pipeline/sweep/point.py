@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -27,6 +27,9 @@ from tasks.problem import Problem
 
 #: Stored with each point. Those without it were written by version 0.1, which checked less.
 AUDITED = "audited"
+
+# These fields often come from powers and exponentials, which processors round differently.
+_COMPUTED = "k_min", "k_max", "z", "transition"
 
 #: Reads a stored array by name.
 Load = Callable[[str], np.ndarray]
@@ -55,11 +58,15 @@ class Job(Protocol):
         """Return the record with those added."""
 
 
+def _rounded(value: Any) -> Any:
+    return [_rounded(entry) for entry in value] if isinstance(value, list) else f"{value:.12g}"
+
+
 def question_of(record: Record) -> str:
-    """Identify what a point was asked, whatever else its model file holds."""
-    origin = {n: v for n, v in record.get("origin", {}).items() if n not in ("sha256", "source")}
-    parts = [record.get(name) for name in ("equilibrium", "model", "method", "settings")]
-    return record.get("question") or record_digest([*parts, origin])
+    """Identify what a point was asked, but for last digits that differ between processors."""
+    model = {n: _rounded(v) if n in _COMPUTED else v for n, v in record.get("model", {}).items()}
+    parts = [record.get(name) for name in ("equilibrium", "method", "settings")]
+    return record.get("question") or record_digest([model, *parts])
 
 
 @dataclass
@@ -99,6 +106,14 @@ class Point:
     @property
     def id(self) -> str:
         return self.record["id"]
+
+    def shares_a_file_with(self, stored: Record) -> bool:
+        ignored = ("sha256", "source") if self.adopts else ()
+        own, other = (
+            {name: value for name, value in record.get("origin", {}).items() if name not in ignored}
+            for record in (self.record, stored)
+        )
+        return own == other
 
 
 class Outcome(NamedTuple):

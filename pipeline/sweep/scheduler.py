@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import queue
 import threading
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, suppress
@@ -203,14 +203,17 @@ class _FanOut:
 
 
 def _adopt(writer: Writer, points: list[Point]) -> None:
-    """Give a point the id of the stored one that it differs from only in its file's statistics."""
-    if strays := [point for point in points if point.adopts and point.id not in writer.index]:
-        known = {}
-        for stored in sorted(writer.index):
-            with suppress(StorageError):
-                known[question_of(writer.reader.record(stored))] = stored
-        for point in strays:
-            point.record["id"] = known.get(question_of(point.record), point.id)
+    """Give a new point the id of any stored one that it differs from in nothing that matters."""
+    if not (strays := [point for point in points if point.id not in writer.index]):
+        return
+    known = defaultdict(list)
+    for stored in sorted(writer.index - {point.id for point in points}):
+        with suppress(StorageError):
+            record = writer.reader.record(stored)
+            known[question_of(record)].append({"id": stored, "origin": record.get("origin", {})})
+    for point in strays if known else ():
+        for record in filter(point.shares_a_file_with, known[question_of(point.record)]):
+            point.record["id"] = record["id"]
 
 
 def _unfinished(writer: Writer, points: list[Point], observer: Observer) -> list[Point]:

@@ -40,7 +40,7 @@ class LotteryProblem(GridProblem):
     reward: Consumption
 
     climbs, continuous = False, True
-    _HARMLESS_DRIFT = 0.6
+    _HARMLESS_DRIFT = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 from tasks import claim
 from tasks.arrays import ROW_ROUNDOFF, UNIT_ROUNDOFF, Floats, Ints, batches, indices, stochastic
@@ -29,6 +30,8 @@ from tasks.threads import Span, over_spans
 
 # A scan of this many points takes a millisecond.
 _COARSE_POINTS = 257
+# A grid is fine enough if less of the mass than this moves by under two points.
+_FEW_CREEP = 0.2
 
 _Finder = Callable[[int, int], list[Cuts]]
 
@@ -246,12 +249,17 @@ class GridProblem(Problem):
         points = self.grid.thinned(stride).points()
         return replace(self, grid=Grid.of(points)) if len(points) > 2 else None
 
+    @property
+    def forgets_its_start(self) -> bool:
+        return self.concave and connected_components(self.transition, connection="strong")[0] == 1
+
     def looks_coarse(self, policy: Ints, mass: Floats) -> bool:
         whole = not self.concave and not (self.k % 1).any()  # a count, which has nothing between
         if whole or self.n_k < 2:
             return False
         rows = policy.reshape(self.shape), mass.reshape(self.shape)
-        return resolution.rounding_drift(self.k, *rows) > self._HARMLESS_DRIFT
+        creeps = resolution.creeping_share(*rows) > _FEW_CREEP
+        return creeps and resolution.rounding_drift(self.k, *rows) > self._HARMLESS_DRIFT
 
     def resting_error(self, policy: Ints, mass: Floats) -> float:
         mass = mass.reshape(self.shape)

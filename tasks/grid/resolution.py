@@ -5,6 +5,12 @@ import numpy as np
 from tasks.arrays import Actions, Floats
 
 
+def creeping_share(policy: Actions, mass: Floats) -> float:
+    """Return the share of the mass that moves by less than two grid points."""
+    points, rows = np.arange(policy.shape[1]), zip(mass, policy, strict=True)
+    return float(sum(row.sum(where=np.abs(chosen - points) < 2) for row, chosen in rows))
+
+
 def rounding_drift(k: Floats, policy: Actions, mass: Floats) -> float:
     """Return how far, as a share of the mean, an error of one step in each choice could move it.
 
@@ -31,7 +37,8 @@ def resting_points(policy: Actions, mass: Floats) -> np.ndarray:
 
 
 def widest_rest(k: Floats, points: np.ndarray) -> float:
-    """Return half the widest stretch of resting points, with the step either side of it."""
+    """Return half the widest stretch of resting points, with half a step either side."""
     breaks = np.flatnonzero(np.diff(points) > 1)
     first, last = points[np.append(0, breaks + 1)], points[np.append(breaks, -1)]
-    return float((k[np.minimum(last + 1, len(k) - 1)] - k[np.maximum(first - 1, 0)]).max() / 2)
+    edges = np.concatenate([k[:1], (k[1:] + k[:-1]) / 2, k[-1:]])
+    return float((edges[last + 1] - edges[first]).max() / 2)

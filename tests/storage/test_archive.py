@@ -16,6 +16,7 @@ from bellmanlp._experiments.case import Case
 from bellmanlp._results.audit import _verify_point
 from pipeline.solve.checkpoints import Checkpoint
 from pipeline.solve.context import Run, Settings, Stopped
+from pipeline.sweep.point import question_of
 from storage.format import Array
 from storage.reader import Reader
 from storage.writer import Writer, point_files
@@ -167,7 +168,9 @@ def test_a_stored_distribution_of_zeros_fails_verification_and_is_not_returned(a
 @pytest.mark.parametrize("name", MODELS)
 def test_verify_names_the_first_releases_wrong_answers_and_a_run_repairs_them(name, tmp_path):
     zipfile.ZipFile(FORMAT_1.with_name("misread.zip")).extractall(tmp_path)
-    point = Case(MODELS[name]).point().id
+    # The processor that wrote the fixture may have rounded a default grid's ends differently.
+    asked, stored = Case(MODELS[name]).point().record, bl.open_archive(tmp_path)._records
+    (point,) = (n for n, record in stored.items() if question_of(record) == question_of(asked))
 
     def finding():
         opened = bl.open_archive(tmp_path, run_code=True)
@@ -304,3 +307,10 @@ def test_the_archive_of_format_1_opens_whole(tmp_path, unzipped):
     assert again.returncode == 0 and "5 of 5 reproduced" in again.stdout
     if unzipped:  # ids are part of the format: the same point is not solved twice
         assert len(bl.sweep(archive.select(kind="savings").model, {}, out=path)) == 5
+
+
+def test_a_run_on_a_processor_that_rounds_differently_solves_nothing_again(archive):
+    model = bl.Growth(n_k=65, beta=0.9)
+    other = model.replace(k_min=np.nextafter(model.k_min, 0), k_max=model.k_max)
+    assert len(bl.sweep(other, {}, out=archive)) == 2
+    assert len(bl.sweep(other, {"k_min": [model.k_min * (1 + 1e-9)]}, out=archive)) == 3

@@ -105,7 +105,7 @@ def test_points_override_the_base_and_dotted_keys_reach_inside(tmp_path):
         points: [{method: auto, search: exhaustive, blocks: 2}]
         """,
     )
-    labels = [(p.problem.shape, p.record["method_label"], p.spreads) for p in found]
+    labels = [(p.job.planned()[0].shape, p.record["method_label"], p.spreads) for p in found]
     spline = "spline(partitions=4, smoothness=2)"
     assert labels == [
         ((3, 200), spline, False),
@@ -126,7 +126,7 @@ def test_an_mdp_is_loaded_from_npz(tmp_path, is_sparse):
         **parts if is_sparse else {"Q": np.eye(2)},
     )
     found = points(tmp_path, "model: {kind: mdp, file: m.npz}\nsweep: {beta: [0.5, 0.75]}")
-    assert [(p.problem.beta, p.problem.table.reward.tolist()) for p in found] == [
+    assert [(p.job.subject.beta, p.job.planned()[0].table.reward.tolist()) for p in found] == [
         (0.5, [1, 2]),
         (0.75, [1, 2]),
     ]

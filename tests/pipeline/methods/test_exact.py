@@ -38,6 +38,7 @@ def test_base_calibration_has_the_reference_number_of_constraints(n_k, count):
         (2**20 + 1, [174.5761, 82.8306, 68.0463, 108.1064]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the grid is coarse")
 def test_hard_calibration_has_the_reference_moments_and_tight_bounds(n_k, moments):
     solution = bl.solve(bl.Growth(n_k=n_k, **HARD))
     assert ((solution.upper - solution.lower) <= 1e-9 * np.abs(solution.value)).all()

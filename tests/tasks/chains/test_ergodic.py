@@ -149,6 +149,7 @@ def household(k, z, k_next, limit=-math.inf):
     ("k_min", "limit", "warns"),
     [(0, -99.0, False), (1e-10, -99.0, False), (-2, -99.0, False), (3, 3.0, False), (3, 0.0, True)],
 )
+@pytest.mark.filterwarnings("ignore:the grid is coarse")
 def test_a_users_own_borrowing_limit_is_not_a_short_grid(k_min, limit, warns):
     shocks = bl.Savings().z, bl.Savings().transition
     model = bl.GridModel(reward=household, k_min=k_min, k_max=20, n_k=200, beta=0.96, shocks=shocks)

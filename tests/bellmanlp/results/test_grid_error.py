@@ -1,0 +1,86 @@
+"""The grid's error: its estimate, its warnings, and refining until it is small."""
+
+import math
+import warnings
+
+import numpy as np
+import pytest
+
+import bellmanlp as bl
+from bellmanlp._experiments.case import Case
+from pipeline.solve.context import Run, Settings
+from tests.commands import call, rows
+
+COARSE = bl.Savings(rho=-2, r=0.04, k_max=200, shocks=bl.rouwenhorst(7, 0.9, 0.087))
+LIMIT = 18.5191
+AUTO = COARSE.replace(n_k="auto", grid_tol=0.01, choice="continuous", spacing="curved")
+
+
+@pytest.mark.parametrize("n_k", [513, 1025, 2001, 4097])
+def test_no_lucky_grid_passes(n_k):
+    solution = bl.solve(COARSE.replace(n_k=n_k))
+    with pytest.warns(bl.BellmanWarning, match="the grid is coarse.*continuous") as heard:
+        warnings.filterwarnings("ignore", ".*(classes|piled)")
+        mean = solution.mean("k")
+    assert heard[0].filename == __file__
+    assert solution.grid_error().mean > min(abs(mean / LIMIT - 1), 0.5) / 2
+
+
+def test_the_values_error_is_of_the_right_size():
+    solution = bl.solve(bl.Growth(n_k=1025))
+    error = np.abs(bl.solve(bl.Growth(n_k=65537)).value[:, ::64] - solution.value).max()
+    assert 1 < solution.grid_error().value / (error / solution.value.max()) < 10
+
+
+def test_resting_at_the_limit_is_an_error_only_if_a_finer_grid_would_move():
+    assert bl.solve(bl.Savings(z=[0.99, 1.0], r=0.0)).grid_error().mean == 0
+    assert bl.solve(bl.Savings(z=[0.5, 1.0], r=0.0, k_max=1000)).grid_error().mean == 1
+
+
+def test_a_grid_model_needs_an_even_grid():
+    def reward(k, z, k_next):
+        c = z * k**0.33 + 0.9 * k - k_next
+        return math.log(c) if c > 0 else -math.inf
+
+    shared = {"beta": 0.9, "shocks": bl.rouwenhorst(3, 0.9, 0.1), "k_min": 0.5, "k_max": 6}
+    own = bl.GridModel(reward=reward, monotone=True, n_k="auto", **shared)
+    twin = bl.solve(bl.Growth(rho=0, delta=0.1, n_k="auto", **shared))
+    assert bl.solve(own).grid_error() == pytest.approx(twin.grid_error())
+    for model in (own.replace(k_grid=np.geomspace(0.5, 6, 50)), bl.MDP([[1.0]], [[[1.0]]], 0.5)):
+        with pytest.raises(bl.InputError, match="grid_error: needs"):
+            bl.solve(model).grid_error()
+
+
+def test_auto_refines_until_the_estimate_is_small():
+    solution = bl.solve(AUTO)
+    assert max(solution.grid_error()) <= 0.01 and solution.mean() == pytest.approx(LIMIT, rel=0.01)
+    assert solution.value.shape == (7, solution.model.n_k)
+    spline = bl.solve(bl.Growth(n_k="auto"), bl.Spline())
+    assert spline.spline and spline.model.n_k == bl.solve(bl.Growth(n_k="auto")).model.n_k
+
+
+def test_auto_warns_at_the_memory_limit():
+    solution = Case(AUTO, memory=10**6).answer(Run(Settings(), 1)).solution
+    assert solution.model.n_k == 1025
+    assert "grid_tol was not reached" in solution._result.warnings[0]
+
+
+def test_an_archive_records_the_chosen_grid_and_reproduces_it(tmp_path):
+    archive = bl.sweep(AUTO, {"r": [0.03]}, out=tmp_path / "a")
+    chosen = archive.select(n_k="auto").model.n_k
+    assert archive.table().chosen_n_k[0] == chosen == bl.solve(AUTO.replace(r=0.03)).model.n_k
+    assert "identical" in call("reproduce", archive.path).stdout
+    assert call("verify", archive.path).returncode == 0
+
+
+def test_show_and_the_report_say_when_the_mean_may_be_off(tmp_path):
+    bl.sweep(COARSE, {"n_k": [1025]}, out=tmp_path / "a")
+    bl.sweep(bl.Growth(), {"n_k": [4097]}, out=tmp_path / "b")
+    call("report", tmp_path / "a", "--out", tmp_path / "a.html")
+    for text in (call("show", tmp_path / "a").stdout, (tmp_path / "a.html").read_text()):
+        assert "may be off by over 1%" in text and "raise n_k" in text
+    assert "may be off" not in call("show", tmp_path / "b").stdout
+    assert (
+        rows(tmp_path / "b")[0]["grid_error"]
+        == bl.solve(bl.Growth(n_k=4097)).grid_error()._asdict()
+    )
