@@ -38,6 +38,4 @@ model = bl.Equilibrium(
 if __name__ == "__main__":
     solution = bl.solve(model)
     print(f"interest rate {solution.equilibrium.unknowns['r']:.3%}")
-    print(
-        f"Gini of wealth {solution.gini('k'):.2f}; of consumption {solution.gini('consumption'):.2f}"
-    )
+    print(f"Gini of wealth {solution.gini('k'):.2f}")
