@@ -29,7 +29,7 @@ _HOUSEHOLDS = {
     "r = 0.03": ({"rho": -2, "r": 0.03, "shocks": bl.rouwenhorst(7, 0.9, 0.087)}, 2.16652),
     "slow mixing": ({"rho": 0, "r": 0.0414, "shocks": bl.rouwenhorst(7, 0.3, 0.19)}, 5.9653),
 }
-_GRIDS = [round(125 * 2 ** (n / 2)) for n in range(16)]
+_GRIDS = [round(125 * 2 ** (n / 2)) for n in range(19)]
 
 
 def _our_mean(fields: Any, n_k: int) -> float:
