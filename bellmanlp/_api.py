@@ -16,7 +16,7 @@ from bellmanlp._models.equilibrium import Subject, as_subject
 from bellmanlp._results.archive import Archive, as_path
 from bellmanlp._results.solution import Solution
 from bellmanlp._results.tables import row_of
-from pipeline.solve.context import Run
+from pipeline.solve.context import Logbook, Run
 from pipeline.solve.executors import executor_for
 from pipeline.sweep.point import Point
 from pipeline.sweep.scheduler import Observer, Resources, run_sweep
@@ -67,6 +67,10 @@ def solve(
 class _Troubles(Observer):
     def __init__(self) -> None:
         self.messages: list[str] = []
+        self._log = Logbook()
+
+    def on_progress(self, point: Point, message: str) -> None:
+        self._log(f"{point.label}: {message}")
 
     def on_point(self, point: Point, record: Record) -> None:
         if record["status"] != "converged":

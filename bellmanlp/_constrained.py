@@ -84,7 +84,7 @@ def solve_constrained(
     if not (listed and all(isinstance(constraint, Constraint) for constraint in constraints)):
         raise InputError("constraints: give a list of one or more Constraint(cost, limit)")
     start = starts.distribution(
-        "initial", initial, starts.one_period(problem), model._shock_transitions()
+        "initial", initial, getattr(problem, "first", problem).axes, model._shock_transitions()
     )
     start = starts.in_first_period(start, problem.shape)
     warn(model._preflight())

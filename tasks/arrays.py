@@ -20,12 +20,17 @@ TINY = float(np.finfo(np.float64).tiny)
 _BATCH = 2**16
 
 
-def batches(start: int, stop: int) -> Iterator[slice]:
-    return (slice(first, min(first + _BATCH, stop)) for first in range(start, stop, _BATCH))
+def batches(start: int, stop: int, size: int = _BATCH) -> Iterator[slice]:
+    return (slice(first, min(first + size, stop)) for first in range(start, stop, size))
 
 
 def indices(part: slice) -> Ints:
     return np.arange(part.start, part.stop, dtype=np.int32)
+
+
+def spaced(count: int, most: int) -> Ints:
+    """Return at most `most` evenly spaced indices, the first and the last among them."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(np.int64))
 
 
 def writable(value: Any) -> Any:

@@ -43,10 +43,10 @@ class Lines(NamedTuple):
         return lines - lines // self.n * self.n  # several times faster than %
 
 
-def false_claim(problem: Problem, name: str, state: int) -> str:
+def false_claim(name: str, place: str) -> str:
     return (
         f"monotone: the claim is false: the best {name}_next does not rise with {name} at "
-        f"{problem.name_state(state)}; set monotone=False"
+        f"{place}; set monotone=False"
     )
 
 
@@ -141,5 +141,5 @@ def audit(problem: Problem, lines: Lines, answer: Audit, scan_work: float) -> bo
     else:
         failed = _failures(lines, problem.n_actions, answer)
     if len(failed):
-        raise FalseClaim(false_claim(problem, lines.name, failed[0]))
+        raise FalseClaim(false_claim(lines.name, problem.name_state(failed[0])))
     return scanned

@@ -178,11 +178,11 @@ class Horizon(Problem):
             with self.period(t) as stage:
                 yield from stage.event_odds(states[times == t] % self.n, actions[times == t])
 
-    def events(self, policy: Ints, states: Ints, draws: Floats) -> dict[str, np.ndarray]:
+    def events(self, states: Ints, actions: Ints, draws: Floats) -> dict[str, np.ndarray]:
         order, (times, own) = np.argsort(states // self.n, kind="stable"), np.divmod(states, self.n)
         each = [
             copy.copy(self.stages[t]).events(
-                policy[self.own(t)], own[times == t], draws[times == t]
+                own[times == t], actions[times == t], draws[times == t]
             )
             for t in np.unique(times)
         ]

@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 
 # A slack that makes a search return every state's best constraint, violated or not.
 EVERY_STATE = -np.inf
+#: An array over the states is numbered in 32 bits, and a stream in 64.
+MOST_STATES, MOST_STREAMED = 2**31 - 2, 2**60
 
 
 class Cuts(NamedTuple):
@@ -146,6 +148,11 @@ class End(NamedTuple):
     at: int
     #: The field that sets it, if there is one.
     field: str | None = None
+
+
+def too_many(sizes: dict[str, int]) -> tuple[str, str]:
+    listed = " x ".join(f"{size:,} ({axis})" for axis, size in sizes.items())
+    return "states", f"use fewer grid points than {listed},"
 
 
 class Searchable(ABC):
@@ -270,9 +277,7 @@ class Problem(Searchable):
 
     def size_advice(self) -> tuple[str, str]:
         """Return the field that makes the problem large, and how to make it smaller."""
-        sizes = self.axes.sizes
-        listed = " x ".join(f"{size:,} ({axis})" for axis, size in sizes.items())
-        return "states", f"use fewer grid points than {listed},"
+        return too_many(self.axes.sizes)
 
     def step(self, policy: Ints, earned: Floats, value: Floats, threads: int) -> Floats:
         """Apply a policy's operator to a value."""
@@ -332,7 +337,7 @@ class Problem(Searchable):
 
         return lambda state, draw: lottery(state)[1][bisect_right(lottery(state)[0], draw)]
 
-    def events(self, policy: Ints, states: Ints, draws: Floats) -> dict[str, np.ndarray]:
+    def events(self, states: Ints, actions: Ints, draws: Floats) -> dict[str, np.ndarray]:
         """Return, by name, any events that the stepper drew."""
         return {}
 

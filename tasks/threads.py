@@ -6,13 +6,13 @@ Results never depend on how many threads there are.
 import os
 import resource
 from collections import deque
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from functools import cache
 from itertools import pairwise
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import psutil
 
@@ -74,6 +74,24 @@ def over_spans(
     if errors:
         raise errors[min(errors)]
     return [results[number] for number in range(len(spans))]
+
+
+def in_order(function: Callable[[Any], T], pieces: Iterable[Any], threads: int) -> Iterator[T]:
+    """Yield `function` of each piece, while threads work a few pieces ahead."""
+    ahead: deque[Future[T]] = deque()
+    try:
+        for piece in pieces:
+            if threads == 1:
+                yield function(piece)
+                continue
+            ahead.append(_pool(threads, os.getpid()).submit(function, piece))
+            if len(ahead) > 2 * threads:
+                yield ahead.popleft().result()
+        while ahead:
+            yield ahead.popleft().result()
+    finally:
+        for future in ahead:
+            future.cancel()
 
 
 @cache

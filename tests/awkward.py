@@ -7,6 +7,7 @@ from quantecon import tauchen
 from scipy import sparse
 
 import bellmanlp as bl
+from examples import dams
 
 
 def slow_mixing(n_k):
@@ -81,3 +82,22 @@ def replacement(n=50, beta=0.9999):
     keep = 0.6 * np.eye(n) + 0.4 * np.eye(n)[np.minimum(np.arange(n) + 1, n - 1)]
     rewards = np.column_stack([-0.1 * np.arange(n), np.full(n, -8.0)])
     return bl.MDP(rewards, np.stack([keep, np.tile(keep[0], (n, 1))], axis=1), beta)
+
+
+def _river(top, low, top_gate, low_gate, rain):
+    top, flow = dams.dam(top, top_gate, rain)
+    return top, dams.dam(low, low_gate, 0.3 * rain + flow)[0]
+
+
+def _power(top, low, top_gate, low_gate):
+    return math.log(1 + dams.power(top, top_gate) + dams.power(low, low_gate))
+
+
+def two_dams(n):
+    """Its value has kinks at every scale."""
+    return dams.model().replace(
+        states=dict.fromkeys(["top", "low"], np.linspace(0, 100, n)),
+        actions=dict.fromkeys(["top_gate", "low_gate"], (0, 10, 20, 30)),
+        motion={("top", "low"): _river},
+        reward=_power,
+    )

@@ -121,11 +121,11 @@ def show(
 
 
 @app.command()
-def verify(archive: ArchivePath, run_code: RunCode = False) -> None:
+def verify(archive: ArchivePath, cluster: Cluster = None, run_code: RunCode = False) -> None:
     """Check every checksum, and every bound against its stored model."""
     from bellmanlp._cli import commands
 
-    raise typer.Exit(commands.verify(archive, run_code))
+    raise typer.Exit(commands.verify(archive, cluster, run_code))
 
 
 @app.command()

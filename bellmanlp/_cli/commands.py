@@ -6,7 +6,8 @@ import re
 import sys
 import tempfile
 from collections.abc import Iterable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -18,12 +19,14 @@ from bellmanlp._results import audit, tables
 from bellmanlp._results.archive import Archive
 from pipeline.cluster import scripts
 from pipeline.cluster.spec import QUEUES, ClusterSpec
+from pipeline.solve.context import Run, Settings
+from pipeline.solve.executors import executor_for
 from pipeline.sweep.point import Point
 from pipeline.sweep.scheduler import Resources, run_sweep
 from pipeline.sweep.storage_errors import storage_errors
 from storage.writer import check_destination
 from tasks.errors import BellmanError, InputError
-from tasks.threads import memory_limit
+from tasks.threads import allowed_cpus, memory_limit
 
 if TYPE_CHECKING:
     from pipeline.cluster.pool import Pool
@@ -42,20 +45,20 @@ def _memory(spec: ClusterSpec) -> int:
     return spec.memory or (2**62 if spec.kind == "existing" else memory_limit())
 
 
+def _launched(spec: ClusterSpec, most: int) -> AbstractContextManager[Pool]:
+    from pipeline.cluster.launch import launch
+
+    if spec.kind in QUEUES:
+        _say(f"waiting for {spec.jobs} job(s); logs go to {scripts.log_directory(spec)}")
+    return launch(spec, most)
+
+
 def solve_all(points: Iterable[Point], out: Path, spec: ClusterSpec | None = None) -> None:
     """Solve points into an archive with progress: on a cluster, or one at a time in process."""
     resources = Resources()
     if spec is not None:
-
-        def open_pool(most: int) -> AbstractContextManager[Pool]:
-            from pipeline.cluster.launch import launch
-
-            if spec.kind in QUEUES:
-                _say(f"waiting for {spec.jobs} job(s); logs go to {scripts.log_directory(spec)}")
-            return launch(spec, most)
-
         shared = _memory(spec) if spec.kind == "local" else float("inf")
-        resources = Resources(open_pool, None, shared, spec.checkpoint_seconds)
+        resources = Resources(partial(_launched, spec), None, shared, spec.checkpoint_seconds)
     with Progress() as progress:
         run_sweep(points, out, resources, progress)
 
@@ -116,8 +119,11 @@ def _report(findings: Iterable[audit.Finding], done: str) -> int:
     return int(faults > 0)
 
 
-def verify(path: Path, run_code: bool) -> int:
-    return _report(audit.verify(Archive(path, run_code=run_code)), "passed")
+def verify(path: Path, cluster: Path | None, run_code: bool) -> int:
+    archive = Archive(path, run_code=run_code)
+    with _launched(_cluster(cluster), 10**6) if cluster else nullcontext() as pool:
+        run = Run(Settings(), allowed_cpus(), executor_for(pool, None))
+        return _report(audit.verify(archive, run), "passed")
 
 
 def reproduce(path: Path, cluster: Path | None, run_code: bool) -> int:

@@ -59,7 +59,10 @@ class Progress(Observer):
             self._say(f"adding statistics to {measured} of those")
 
     def on_round(self, point: Point, last: Round) -> None:
-        line = f"{point.label}: grid of {last.n_k:.0f}, {last.cuts:.0f} violated constraint(s)"
+        self.on_progress(point, f"grid of {last.n_k:.0f}, {last.cuts:.0f} violated constraint(s)")
+
+    def on_progress(self, point: Point, message: str) -> None:
+        line = f"{point.label}: {message}"
         self._bar.update(self._task, description=printable(line))
         if not self._console.is_terminal and time.monotonic() - self._spoke > _ROUND_SECONDS:
             self._say(line)

@@ -15,11 +15,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bellmanlp import _checks as checks
-from bellmanlp._display.views import View, spaced
+from bellmanlp._display.views import View
 from bellmanlp._results import tables
 from bellmanlp._results.archive import Archive
 from bellmanlp._results.solution import Solution
-from tasks.arrays import Floats
+from bellmanlp._results.streamed import StreamedSolution
+from tasks.arrays import Floats, spaced
 from tasks.errors import InputError, suggest
 
 if TYPE_CHECKING:
@@ -52,7 +53,7 @@ def _plain(text: object) -> str:
 def _view(solution: Solution, x: Any, y: Any, at: Any) -> View:
     if not isinstance(solution, Solution):
         raise InputError(f"solution: got {checks.shown(solution)}; pass what solve returns")
-    return View(solution._axes, x, y, at)
+    return View(solution._axes, x, y, at, thin=isinstance(solution, StreamedSolution))
 
 
 def _framed(view: View, ax: Axes | None, title: str) -> Axes:
@@ -125,7 +126,8 @@ def plot_gap(
 
     It is the largest over the axes that are not shown.
     """
-    view, lower, upper = _view(solution, x, y, at), solution.lower, solution.upper
+    view = _view(solution, x, y, at)
+    lower, upper = view.of(solution.lower), view.of(solution.upper)
     ax, levels = _framed(view, ax, view.title(middles=False)), view.levels(view.x)
     gap = view.table((upper - lower) / (np.maximum(-lower, upper) + 1e-300), np.max) + 1e-17
     name, own = "relative gap between the bounds", spaced(len(levels), _POINTS)
@@ -163,7 +165,7 @@ def plot_policy(
     table, state = view.table(choices[name]()), name.removesuffix("_next")
     if change := state != name and state in solution.dims:
         shape = [-1 if axis == state else 1 for axis in solution.dims]
-        now = np.broadcast_to(view.levels(state).reshape(shape), solution.value.shape)
+        now = np.broadcast_to(view.levels(state).reshape(shape), view.axes.shape)
         table, name = table - view.table(now), f"policy: next {state} minus {state}"
     if view.y:
         reach = np.abs(table).max() or 1.0
@@ -199,6 +201,8 @@ def plot_ergodic(
         if y is None and "t" not in (view.x, *view.fixed):
             view = _view(solution, "t", view.x, at)
         name, masses = "probability", [(None, solution.distribution(initial))]
+    elif isinstance(solution, StreamedSolution):
+        name, masses = "share of simulated periods", [(None, view.shares(solution._paths()))]
     else:
         (found, shares), name = solution._long_run, "ergodic probability"
         count, order = int(found.labels.max()) + 1, np.argsort(-shares.round(9), kind="stable")
@@ -217,7 +221,7 @@ def plot_ergodic(
             return _map(view, ax, view.table(mass, np.sum), label or name, np.add, **style)
         heights = np.add.reduceat(view.table(mass, np.sum).sum(axis=0), starts)
         ax.stairs(heights, _edges(levels, starts), fill=True, alpha=0.6, label=label)
-    ax.set_ylabel(name + (f" per {width} points" if width > 1 else ""))
+    ax.set_ylabel(name + (f" per {width} points" if width > 1 and not view.points else ""))
     return _legend(ax)
 
 

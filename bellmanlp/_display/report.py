@@ -1,5 +1,6 @@
 """`bellmanlp report`: one page for any archive, of bounded size whatever the archive's."""
 
+import re
 from collections import Counter
 from functools import partial
 from pathlib import Path
@@ -9,11 +10,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bellmanlp._display import html, plots
-from bellmanlp._display.views import View, spaced
+from bellmanlp._display.views import View
 from bellmanlp._results import tables
 from bellmanlp._results.archive import Archive
 from bellmanlp._results.solution import Solution
 from storage.format import Record, StorageError
+from tasks.arrays import spaced
 from tasks.errors import BellmanError
 
 # These keep a page to a megabyte or two, and seconds to draw.
@@ -69,8 +71,10 @@ def _swept(solved: list[Record]) -> list[str]:
 def _sweep_image(archive: Archive, name: str) -> str:
     rows = [row for row in archive._rows if name in tables.inputs(row)]
     found = (n for row in rows for n, v in tables.findings(row).items() if isinstance(v, float))
-    results = [n for n in dict.fromkeys(found) if not n.startswith("residual_")][:_MOST_FINDINGS]
-    results += ["mean", "second"] if any(row["classes"] for row in rows) else ["gap"]
+    results = [n for n in dict.fromkeys(found) if not re.search("^residual_|_se$", n)][
+        :_MOST_FINDINGS
+    ]
+    results += ["mean", "second"] if any(row["main_moments"] for row in rows) else ["gap"]
     lines = len(results) // 3 + 1
     figure = Figure(figsize=(13, 3.6 * lines), layout="constrained")
     for n, y in enumerate([*results, "seconds"], 1):
@@ -105,7 +109,7 @@ def _point_image(archive: Archive, row: Record) -> tuple[str, int]:
     at = _typical(solution) if row["classes"] else {}
     panels: list[Any] = [partial(plots.plot_value, at=at), plots.plot_gap]
     panels += [partial(plots.plot_policy, choice=name, at=at) for name in choices[:_MOST_CHOICES]]
-    if row["classes"]:
+    if row["main_moments"]:
         panels.append(plots.plot_ergodic)
     if solution.equilibrium:
         panels.append(plots.plot_excess)
@@ -116,7 +120,9 @@ def _point_image(archive: Archive, row: Record) -> tuple[str, int]:
     for strip, line in zip(figure.subfigures(len(lines), squeeze=False).flat, lines, strict=True):
         for ax, draw in zip(strip.subplots(1, len(line), squeeze=False).flat, line, strict=True):
             draw(solution, ax)
-    return html.inline(html.png(figure, _DPI)), solution.value.size
+    return html.inline(
+        html.png(figure, _DPI)
+    ), 0 if solution._result.streamed else solution.value.size
 
 
 def write_report(path: Path, out: Path | None) -> Path:

@@ -6,24 +6,31 @@ from typing import Any
 import numpy as np
 
 from bellmanlp import _checks as checks
-from tasks.arrays import Floats, Ints
+from tasks.arrays import Floats, Ints, spaced
 from tasks.errors import InputError, suggest
 from tasks.problem import Axes
+from tasks.streams.lazy import LazyArray
 
 # About what the eye can tell apart in one panel.
-_LINES = 5
-
-
-def spaced(count: int, most: int) -> Ints:
-    """Return at most `most` evenly spaced indices, the first and the last among them."""
-    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(np.int64))
+_LINES, _POINTS, _CELLS = 5, 1000, 120
+# Of the axes that a thinned view does not show, this many keep their ends as well as their middle.
+_SAMPLED_AXES = 3
 
 
 class View:
-    """`x` runs across. `y` runs up a map; failing that, `by` tells lines apart."""
+    """`x` runs across. `y` runs up a map; failing that, `by` tells lines apart.
 
-    def __init__(self, axes: Axes, x: Any, y: Any, at: Any) -> None:
-        self.axes, sizes = axes, axes.sizes
+    With `thin`, it keeps only the points that it shows, so that lazy arrays can be drawn.
+    """
+
+    def __init__(self, axes: Axes, x: Any, y: Any, at: Any, thin: bool = False) -> None:
+        self.axes, self._shape = axes, axes.shape
+        #: If it is thinned: the points that are left of each axis.
+        self.points: dict[str, Ints] = {}
+        if thin:
+            lazy = {axis for axis, levels in axes.levels.values() if isinstance(levels, LazyArray)}
+            self._keep({a: spaced(n, _POINTS if a in lazy else n) for a, n in axes.sizes.items()})
+        axes, sizes = self.axes, self.axes.sizes
         if not isinstance(at, Mapping | None):
             raise InputError(f'at: got {checks.shown(at)}; give levels by name, as in {{"z": 1.0}}')
         #: The index that the user asked for along each of these axes.
@@ -45,6 +52,48 @@ class View:
         self.y = given[1] or (states[-1] if not x and states and sizes[states[-1]] > 1 else None)
         others = [axis for axis in free if axis != self.x]
         self.by = None if self.y or not others else max(others, key=lambda axis: sizes[axis] > 1)
+        if thin:
+            self._thin()
+
+    def _keep(self, kept: dict[str, Ints]) -> None:
+        levels = {name: (axis, row[kept[axis]]) for name, (axis, row) in self.axes.levels.items()}
+        self.axes = Axes(
+            {axis: len(own) for axis, own in kept.items()}, levels, self.axes.exogenous
+        )
+        self.points = {a: self.points[a][own] if self.points else own for a, own in kept.items()}
+
+    def _thin(self) -> None:
+        most = {self.x: _CELLS if self.y else _POINTS, self.y: _CELLS, self.by: _LINES}
+        kept, spare = {}, _SAMPLED_AXES
+        for axis, n in self.axes.sizes.items():
+            if axis in most:
+                kept[axis] = spaced(n, most[axis])
+            elif axis in self.fixed:
+                kept[axis], self.fixed[axis] = np.array([self.fixed[axis]]), 0
+            else:
+                kept[axis], spare = (
+                    np.unique([0, n // 2, n - 1] if spare > 0 else n // 2),
+                    spare - 1,
+                )
+        self._keep(kept)
+
+    def of(self, array: Any) -> np.ndarray:
+        """Return an array on the points that are left."""
+        return array[np.ix_(*self.points.values())] if isinstance(array, LazyArray) else array
+
+    def states(self) -> Ints:
+        """Return the states that `table` reads of a lazy array."""
+        return self.table(LazyArray(self._shape, lambda states: states, np.int64)).ravel()
+
+    def shares(self, states: Ints) -> Floats:
+        """Return the share of these states that lies nearest each point that is left."""
+        mass, places, weights = np.zeros(self.axes.shape), [], np.full(states.size, 1 / states.size)
+        each = zip(self.points.items(), np.unravel_index(states.ravel(), self._shape), strict=True)
+        for (axis, kept), own in each:
+            places.append(np.searchsorted((kept[1:] + kept[:-1]) / 2, own))
+            weights *= own == kept[0] if axis in self.fixed else 1
+        np.add.at(mass, tuple(places), weights)
+        return mass
 
     def _axis(self, field: str, name: Any) -> str:
         known = {axis: axis for axis in self.axes.sizes} | {
@@ -72,14 +121,22 @@ class View:
         listed = ", ".join(self.label(*pair) for pair in self._indices(middles).items())
         return listed and f"at {listed}"
 
-    def table(self, array: np.ndarray, over: Callable[..., Any] | None = None) -> np.ndarray:
+    def table(self, array: Any, over: Callable[..., Any] | None = None) -> np.ndarray:
         """Return rows by `y` or `by`, and columns by `x`.
 
         Other axes that the user has not fixed are reduced by `over`, or else taken at their middle.
         """
         indices = self._indices(middles=over is None)
         left = [axis for axis in self.axes.sizes if axis not in indices]
-        array = array[tuple(indices.get(axis, slice(None)) for axis in self.axes.sizes)]
+        if isinstance(array, LazyArray):
+            array = array[
+                tuple(
+                    self.points[a][indices[a]] if a in indices else slice(None) for a in self.points
+                )
+            ]
+            array = array[np.ix_(*(self.points[axis] for axis in left))]
+        else:
+            array = array[tuple(indices.get(axis, slice(None)) for axis in self.axes.sizes)]
         shown = [axis for axis in (self.y or self.by, self.x) if axis]
         array = np.moveaxis(array, [left.index(axis) for axis in shown], range(len(shown)))
         if over and array.ndim > len(shown):

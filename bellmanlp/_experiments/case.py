@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
@@ -25,21 +24,24 @@ from bellmanlp._models.mdp import from_arrays
 from bellmanlp._models.model import Model
 from bellmanlp._results.parts import EquilibriumResult
 from bellmanlp._results.solution import Solution
+from bellmanlp._results.streamed import solution_of
 from pipeline.methods.grid_error import GridError
 from pipeline.methods.plan import Plan
 from pipeline.solve.context import Run
-from pipeline.solve.long_run import summarised
 from pipeline.sweep.point import Found, Load, Point, question_of
 from pipeline.sweep.stored_arrays import stored_result
 from storage.format import Array, Record, record_digest
 from tasks.errors import SolverError
 from tasks.problem import Problem
+from tasks.streams.stream import stream_of
 
 
 def _restored(fields: Record, load: Load, run_code: bool) -> dict[str, Any]:
     def one(name: str, value: Any) -> Any:
         if name == "params" or not isinstance(value, dict):
             return value
+        if "by_state" in value:
+            return value["by_state"]
         return load(value["array"]) if "array" in value else restore(value, run_code)
 
     return {name: one(name, value) for name, value in fields.items()}
@@ -94,7 +96,7 @@ class Case:
         else:
             model = _described_model(record["model"], load, run_code)
         problem = (model := on_grid(model, record.get("auto_grid", {}).get("n_k")))._problem()
-        solution = Solution(model, self.method, problem, stored_result(problem, record, load))
+        solution = solution_of(model, self.method, problem, stored_result(problem, record, load))
         solution._stored = True
         if "grid_error" in record:
             solution._grid_error = GridError(**record["grid_error"])
@@ -107,7 +109,11 @@ class Case:
         return subject._first_models() if isinstance(subject, Equilibrium) else [subject]
 
     def preflight(self, states: bool = True) -> list[str]:
+        states = states and not self._settled()._streams
         return [warning for model in self.first_models() for warning in model._preflight(states)]
+
+    def _settled(self) -> Method:
+        return self.method._for(on_grid(self.first_models()[0], self.n_k)._problem(), self.memory)
 
     def planned(self) -> tuple[Problem, Plan]:
         return planned(on_grid(self.first_models()[0], self.n_k), self.method, self.memory)
@@ -117,13 +123,13 @@ class Case:
 
     def find(self, run: Run) -> Found:
         solution, record, trials = self.answer(run)
-        model, problem, result = solution.model, copy.copy(solution._problem), solution._result
+        model, problem, result = solution.model, solution._problem, solution._result
         self.method._describe(arrays := dict[str, Array]())
         if trials is not None:
             self.subject._describe(arrays)
             arrays["equilibrium_trials"] = Array(trials, ("trial", "trial_measure"))
         record["model"], solution._run = _description(model, arrays), run
-        record |= summarised(problem, result, run.threads, model._has_floor)
+        record |= solution._summarised()
         if record["classes"] and (model._records_grid_error or solution._grid_error):
             try:
                 record["grid_error"] = solution._estimate()._asdict()
@@ -146,7 +152,7 @@ class Case:
         return record | self._measured(solution, record)
 
     def point(self, label: str = "", experiment: str = "") -> Point:
-        subject, method, arrays = self.subject, self.method, dict[str, Array]()
+        subject, method, arrays = self.subject, self._settled(), dict[str, Array]()
         if isinstance(subject, Equilibrium):
             subject = subject._frozen()
         model, method_fields = self.first_models()[0], method._describe(arrays)
@@ -176,7 +182,7 @@ class Case:
         taken = [*record["params"], *unknowns, *(f"residual_{name}" for name in unknowns)]
         columns.check_names("statistics", self.statistics, [*taken, *record["settings"]])
         for name, statistic in self.statistics.items():
-            statistic.check(name, model, problem)
-        job, label = replace(self, subject=subject), label or record["method_label"]
+            statistic.check(name, model, stream_of(problem) or problem)
+        job, label = replace(self, subject=subject, method=method), label or record["method_label"]
         options = self.options
         return Point.of(record, label, job, (problem, plan), options.settings, options.blocks)

@@ -18,6 +18,7 @@ from bellmanlp._results.statistics import variables_of
 from storage.format import Record, record_digest
 from tasks.errors import BellmanError, InputError, suggest
 from tasks.problem import Problem
+from tasks.streams.stream import Stream
 
 _KINDS = "mean", "std", "quantile", "gini"
 _CALL = re.compile(r"\s*(\w+)\s*\(\s*['\"]?(\w+)['\"]?\s*(?:,\s*(?:q\s*=\s*)?([^\s)]+)\s*)?\)\s*")
@@ -35,7 +36,7 @@ class Statistic:
         own = portable.thaw(definition, run_code) if "functions" in definition else None
         return cls(definition, own)
 
-    def check(self, name: str, model: BaseModel, problem: Problem) -> None:
+    def check(self, name: str, model: BaseModel, problem: Problem | Stream) -> None:
         if self.function:
             return
         try:
@@ -46,7 +47,7 @@ class Statistic:
         except InputError as error:
             raise InputError(f"statistics.{name}: {str(error).removeprefix('of: ')}") from None
 
-    def __call__(self, solution: Solution) -> float | list[float | None]:
+    def __call__(self, solution: Solution) -> Record:
         if self.function:
             found = self.function(solution)
         else:
@@ -57,7 +58,10 @@ class Statistic:
         array = checks.floats("its result", found, finite=False)
         if array.ndim > 1 or array.size > 10_000 or not np.isfinite(array).any():
             raise InputError(f"got {checks.shown(found)}; return a finite number, or a short list")
-        return np.where(np.isfinite(array), array, None).tolist()  # type: ignore[call-overload]
+        own = {"value": np.where(np.isfinite(array), array, None).tolist()}  # type: ignore[call-overload]
+        if (error := getattr(found, "standard_error", None)) is not None:
+            own["standard_error"] = np.array(error).tolist()
+        return own
 
 
 def _named(field: str, given: Mapping[str, Any]) -> Statistic:
@@ -136,7 +140,7 @@ def measured(statistic: Statistic, solution: Solution) -> Record:
     """Return what a record keeps of a statistic. Its fault must not cost the solve."""
     solution._heard, solution._checks_grid = [], False  # the record speaks of the grid already
     try:
-        found: Record = {"value": statistic(solution)}
+        found = statistic(solution)
     except BellmanError as error:
         found = {"error": str(error)}
     except Exception as error:

@@ -14,6 +14,7 @@ from bellmanlp._models.base import BaseModel
 from bellmanlp._models.equilibrium import Equilibrium, Subject
 from bellmanlp._results.parts import EquilibriumResult
 from bellmanlp._results.solution import Solution
+from bellmanlp._results.streamed import solution_of
 from pipeline.methods.equilibrium import Root, Trials, find_root
 from pipeline.methods.grid_error import Estimator, GridError, refine
 from pipeline.methods.plan import Plan
@@ -30,7 +31,8 @@ _NEAR = 30
 def planned(model: BaseModel, method: Method, memory: int | None) -> tuple[Problem, Plan]:
     """Check that the method suits the problem and fits in memory, before anything is built."""
     problem = model._problem()
-    Auto()._plan(problem).check_size(problem, memory)
+    if not (method := method._for(problem, memory))._streams:
+        Auto()._plan(problem).check_size(problem, memory)
     plan = method._plan(copy.copy(problem))
     if problem.periods:  # whatever the master, a triangular LP is solved by substitution
         plan = Auto()._plan(problem)
@@ -76,7 +78,7 @@ class Finder:
     def _once(self, model: BaseModel, run: Run) -> Solution:
         problem, plan = planned(model, self.method, self.memory)
         result = plan.solve(copy.copy(problem), run)  # what a solve caches must not outlive it
-        return Solution(model, self.method, problem, result)
+        return solution_of(model, self.method, problem, result)
 
     def _refined(self, model: Any, first: int | None = None) -> Solution:
         def enough(points: int, error: GridError) -> bool:
@@ -129,7 +131,7 @@ class _Search:
     def _start(self, point: Floats) -> Start | None:
         spans = np.ptp(self.economy._ranges, axis=1)
         held = [(np.abs((point - x) / spans).max(), own) for x, own in self.sides.values()]
-        if not held:
+        if not held or held[0][1]._result.tensor:
             return None
         held.sort(key=lambda pair: pair[0])
         (apart, last), (further, other) = held[0], held[-1]
@@ -143,7 +145,7 @@ class _Search:
         model, start = on_grid(self.economy._at(point), self.n_k), self._start(point)
         with self.economy._trying(point):
             solution = self.finder._once(model, self.finder.run.aside(start))
-        for _, other in self.sides.values():
+        for _, other in self.sides.values() if not solution._result.streamed else ():
             if solution._problem.moves_like(
                 solution._result.policy, other._problem, other._result.policy
             ):

@@ -19,6 +19,19 @@ class Method(checks.Specification, ABC):
     #: The options that its label gives even at their defaults.
     _telling: ClassVar[tuple[str, ...]] = ()
 
+    @property
+    def _streams(self) -> bool:
+        """Whether it keeps no array over the states."""
+        return bool(getattr(self, "streamed", False))
+
+    def _for(self, problem: Problem, memory: int | None) -> "Method":
+        """Return the method with any defaults that depend on the problem settled."""
+        return self
+
+    def _descriptions(self) -> list[Record]:
+        """Return each way in which an archive may have described it."""
+        return [self._describe({})]
+
     @abstractmethod
     def _plan(self, problem: Problem) -> Plan:
         """Check the method against a problem, and say how the coordinator should run it."""
@@ -32,7 +45,9 @@ class Method(checks.Specification, ABC):
 
         def brief(value: Any) -> Any:
             if isinstance(value, dict):
-                return "given"
+                own = value.get("by_state", {}).items()
+                listed = (f"{n}:{'given' if isinstance(v, list) else v}" for n, v in own)
+                return "+".join(listed) or "given"
             return "+".join(value) if isinstance(value, list) else value
 
         options = [f"{name}={brief(v)}" for name, v in fields.items() if usual.get(name) != v]

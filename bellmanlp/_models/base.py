@@ -13,9 +13,6 @@ from tasks.errors import InputError
 from tasks.problem import Problem
 from tasks.side_costs import SideCosts
 
-#: States are numbered in 32 bits.
-MOST_STATES = 2**31 - 2
-
 _RIVALS = {
     "k_grid": ("n_k", "k_min", "k_max", "spacing"),
     "shocks": ("z", "transition"),
@@ -76,10 +73,9 @@ class BaseModel(checks.Specification, ABC):
         """Return, by name, how to compute each thing that a policy decides, in levels."""
         return {}
 
-    def _choices(self, policy: Ints, **rest: Floats) -> dict[str, np.ndarray]:
-        """Return those of the variables that are chosen, and do not just follow."""
-        variables = self._variables(policy, **rest)
-        return {name: make() for name, make in variables.items() if name not in self._consequences}
+    def _variables_at(self, states: Ints, **decided: Any) -> dict[str, Callable[[], np.ndarray]]:
+        """Do the same for some states alone, given what the policy decides in each."""
+        return self._variables(**decided)
 
     def _constants(self) -> dict[str, Any]:
         """Return the parameters that a statistic's function may take by name."""

@@ -99,6 +99,13 @@ class GridModel(OnGrid):
             variables["static_choice"] = lambda: reward.best_choices(self.k, self.z, policy)
         return variables
 
+    def _variables_at(self, states: Ints, **decided: Any) -> dict[str, Callable[[], np.ndarray]]:
+        own = super()._variables_at(states, **decided)
+        if self.static_grid is not None:
+            reward = self._user_reward()
+            own["static_choice"] = lambda: reward.choices_at(*self._levels(states), own["k_next"]())
+        return own
+
     def _describe(self, arrays: dict[str, Array]) -> Record:
         fields = super()._describe(arrays) | {
             "reward": self.reward.record,
@@ -116,4 +123,6 @@ class GridModel(OnGrid):
         problem = self._problem()
         if states:
             problem.first_policy()
-        return warn_once(self.reward.digest, self._user_reward().slowness(problem.k, problem.z))
+        return warn_once(
+            self.reward.digest, self._user_reward().slowness(problem.few_points, problem.z)
+        )

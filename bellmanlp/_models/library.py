@@ -58,6 +58,15 @@ class ConsumptionModel(OnGrid):
 
         return {"k_next": lambda: self.k[policy] + beyond(), "consumption": consumption}
 
+    def _variables_at(self, states: Ints, **decided: Any) -> dict[str, Callable[[], np.ndarray]]:
+        k_next = super()._variables_at(states, **decided)["k_next"]
+
+        def consumption() -> Floats:
+            budgets = self._reward().resources(self._levels(states)[0], self.z)
+            return budgets[states // self._points, np.arange(len(states))] - k_next()
+
+        return {"k_next": k_next, "consumption": consumption}
+
     def _grid_advice(self) -> str:
         unset = ['choice="continuous"'] * (self.choice == "grid")
         unset += ['spacing="curved"'] * (

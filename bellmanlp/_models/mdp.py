@@ -14,13 +14,13 @@ from scipy import sparse
 
 from bellmanlp import _checks as checks
 from bellmanlp._models import probabilities
-from bellmanlp._models.base import MOST_STATES, BaseModel, stored
+from bellmanlp._models.base import BaseModel, stored
 from bellmanlp._models.toolbox import from_toolbox_layout, lists_sparse_matrices
 from storage.format import Array, Record
 from tasks.arrays import Floats, Ints
 from tasks.errors import InputError
 from tasks.horizon import Horizon, HorizonCosts
-from tasks.problem import Problem
+from tasks.problem import MOST_STATES, Problem
 from tasks.side_costs import SideCosts
 from tasks.table.costs import TableCosts
 from tasks.table.problem import Table, TableProblem

@@ -14,15 +14,15 @@ from bellmanlp import _checks as checks
 from bellmanlp._functions.capture import Captured, capture
 from bellmanlp._functions.wiring import numeric_defaults, parameter, wire
 from bellmanlp._models import model_record, probabilities, variables
-from bellmanlp._models.base import MOST_STATES, BaseModel, warn_once
+from bellmanlp._models.base import BaseModel, warn_once
 from bellmanlp._models.variables import names_in
 from storage.format import Array, Record, record_digest
 from tasks.arrays import Floats, Ints
 from tasks.compile.wired import Wired
 from tasks.errors import InputError
 from tasks.horizon import Horizon, HorizonCosts
-from tasks.problem import Problem
-from tasks.product import forms
+from tasks.problem import MOST_STATES, MOST_STREAMED, Problem
+from tasks.product import forms, stream  # noqa: F401  (it registers itself)
 from tasks.product.blueprint import Blueprint, Draw, Motion
 from tasks.product.costs import ProductCosts
 from tasks.product.problem import ProductProblem
@@ -33,6 +33,7 @@ _MAPPINGS = ("states", "shocks", "actions", "events", "motion", "params")
 _RESULTS = """
     value lower upper policy ergodic ergodic_class class_shares history round measure knots knot
     coefficients coefficient absolute_gaps relative_gaps partition steps step step_measure
+    shock_number
 """
 # Sweeps and experiment files give these keys a meaning of their own.
 _SETTINGS = {"kind", "file", "function", "method", "search", "tol", "max_rounds", "blocks"}
@@ -130,7 +131,8 @@ class Model(BaseModel):
                         f"{field}: the name {name!r} is used twice, here and by {uses[name]}; "
                         "rename one"
                     )
-                if name in reserved and field != "events":
+                ours = name in reserved or (field != "params" and name.startswith("spline_"))
+                if ours and field != "events":
                     raise InputError(f"{field}: bellmanlp itself uses {name!r}; rename it")
                 uses[name] = field
 
@@ -154,11 +156,12 @@ class Model(BaseModel):
             "events": {event.axis: event.size for event in plan.events},
         }
         for what, each in counts.items():
-            if (total := math.prod(each.values())) > MOST_STATES:
+            most = MOST_STREAMED if what == "states" and not self.horizon else MOST_STATES
+            if (total := math.prod(each.values())) > most:
                 listed = " x ".join(f"{size:,} ({name})" for name, size in each.items())
                 raise InputError(
                     f"{what}: {listed} make {total:,} {what}, too many for any method or memory "
-                    f"(at most {MOST_STATES:,}); use fewer grid points"
+                    f"(at most {most:,}); use fewer grid points"
                 )
         growth = math.prod(matrix.sum(axis=1).max() for _, matrix in self.shocks.values())
         if not self.horizon and self.beta * growth >= 1:

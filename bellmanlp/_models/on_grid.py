@@ -11,16 +11,20 @@ from bellmanlp import _checks as checks
 from bellmanlp._functions.capture import capture
 from bellmanlp._functions.parameters import bind
 from bellmanlp._models import probabilities
-from bellmanlp._models.base import MOST_STATES, Absent, BaseModel, stored
+from bellmanlp._models.base import Absent, BaseModel, stored
 from bellmanlp._models.shocks import read_shocks
 from storage.format import Array, Record
 from tasks.arrays import Floats, Ints
 from tasks.errors import InputError
+from tasks.grid import stream  # noqa: F401  (registers itself)
 from tasks.grid.costs import GridCosts
 from tasks.grid.problem import GridProblem
 from tasks.grid.rewards import Reward
 from tasks.grid.spacing import Grid
 from tasks.grid.user_reward import UserReward
+from tasks.problem import MOST_STREAMED
+from tasks.streams.lazy import LazyArray
+from tasks.threads import memory_limit
 
 #: `n_k="auto"` starts from this many points.
 FIRST_GRID = 513
@@ -45,10 +49,12 @@ class OnGrid(BaseModel):
 
     @property
     def k(self) -> Floats:
-        """The grid, shape (n_k,)."""
+        """The grid, shape (n_k,). It is lazy if it would fill memory."""
         if self._grid_tol:
             raise Absent('k: with n_k="auto" the solve chooses the grid; use solution.model.k')
-        return self._grid().points()
+        if 32 * len(grid := self._grid()) > memory_limit():
+            return LazyArray((len(grid),), grid.at, float)  # type: ignore[return-value]
+        return grid.points()
 
     @property
     def _grid_tol(self) -> float | None:
@@ -82,6 +88,18 @@ class OnGrid(BaseModel):
 
     def _variables(self, policy: Ints) -> dict[str, Callable[[], np.ndarray]]:
         return {"k_next": lambda: self.k[policy]}
+
+    def _variables_at(self, states: Ints, **decided: Any) -> dict[str, Callable[[], np.ndarray]]:
+        def k_next() -> Floats:
+            grid, below = self._grid(), decided["policy"]
+            low, high = grid.at(below), grid.at(np.minimum(below + 1, len(grid) - 1))
+            return low + decided.get("policy_weight", 0) * (high - low)
+
+        return {"k_next": k_next}
+
+    def _levels(self, states: Ints) -> tuple[Floats, Floats]:
+        """Return k and z."""
+        return self._grid().at(states % self._points), self.z[states // self._points]
 
     def _shock_transitions(self) -> dict[str, Floats]:
         return {"z": self.transition}
@@ -154,10 +172,10 @@ class OnGrid(BaseModel):
                 )
         if self.grid_tol is not None:
             self._set(grid_tol=checks.number("grid_tol", self.grid_tol, "(0, 1)"))
-        if self._points * len(self.z) > MOST_STATES:
+        if self._points * len(self.z) > MOST_STREAMED:
             raise InputError(
                 f"n_k: {self._points * len(self.z):,} states are too many for any method or "
-                f"memory (at most {MOST_STATES:,}); lower n_k"
+                f"memory (at most {MOST_STREAMED:,}); lower n_k"
             )
 
     def _describe(self, arrays: dict[str, Array]) -> Record:

@@ -50,7 +50,9 @@ def _matches(row: Record, name: str, wanted: Any) -> bool:
     from bellmanlp._methods.catalogue import as_method
 
     method = as_method(wanted)
-    return row["method_options"] == {"kind": method._kind, **method._describe({})}
+    return row["method_options"] in [
+        {"kind": method._kind, **own} for own in method._descriptions()
+    ]
 
 
 class Archive:

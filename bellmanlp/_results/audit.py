@@ -13,6 +13,7 @@ from bellmanlp._models.equilibrium import Equilibrium
 from bellmanlp._results.archive import Archive
 from bellmanlp._results.parts import EquilibriumResult
 from bellmanlp._results.solution import Solution
+from pipeline.solve.context import Run
 from pipeline.solve.verification import bound_faults, distribution_faults
 from pipeline.sweep.point import AUDITED, Point
 from pipeline.sweep.storage_errors import storage_errors
@@ -21,6 +22,7 @@ from tasks.errors import BellmanError, InputError
 
 # HiGHS stops within its tolerances, so another version can move an approximation this far.
 _SPLINE_AGREEMENT = 1e-5
+_COMPARED = 4096
 
 
 class Finding(NamedTuple):
@@ -75,7 +77,7 @@ def _further_checks(
             yield "statistics", "functions" in own["definition"], check
 
 
-def _verify_point(archive: Archive, record: Record) -> Finding:
+def _verify_point(archive: Archive, record: Record, run: Run | None) -> Finding:
     point = record["id"]
     if record["status"] == "failed":
         damaged = point in archive._damaged
@@ -84,7 +86,7 @@ def _verify_point(archive: Archive, record: Record) -> Finding:
     result, problem = solution._result, solution._problem
     faults = distribution_faults(problem, result, record["moments"])
     if not _has_code(record, "model") or archive._run_code:
-        faults += bound_faults(problem, result)
+        faults += bound_faults(problem, result, run)
     elif not faults:
         return Finding(point, True, "checksums ok; bounds NOT checked, as that needs --run-code")
     checked, barred = ["checksums", "bounds"], []
@@ -105,12 +107,12 @@ def _verify_point(archive: Archive, record: Record) -> Finding:
     )
 
 
-def verify(archive: Archive) -> Iterator[Finding]:
+def verify(archive: Archive, run: Run | None = None) -> Iterator[Finding]:
     for fault in archive._reader.structure_faults():
         yield Finding("archive", False, f"{fault}; run an experiment into it again to repair it")
     for row in archive._rows:
         try:
-            yield _verify_point(archive, archive._records[row["id"]])
+            yield _verify_point(archive, archive._records[row["id"]], run)
         except BellmanError as error:
             yield Finding(row["id"], False, str(error))
 
@@ -152,14 +154,28 @@ def _compare_roots(point: str, old: EquilibriumResult, new: EquilibriumResult) -
 def compare(point: str, old: Solution, new: Solution) -> Finding:
     if old.equilibrium and new.equilibrium and old.equilibrium.unknowns != new.equilibrium.unknowns:
         return _compare_roots(point, old.equilibrium, new.equilibrium)
-    moved = int((old.policy != new.policy).sum())
-    if not moved and np.array_equal(old.value, new.value) and old.converged == new.converged:
+    same = old.converged == new.converged
+    # Lazy arrays are compared in seeded states.
+    lazy, count = old._result.streamed or new._result.streamed, old.value.size
+    own = (
+        np.unique(np.random.default_rng(0).integers(count, size=_COMPARED)) if lazy else slice(None)
+    )
+    before, after = (
+        {
+            name: getattr(one, name).reshape(-1)[own]
+            for name in ("value", "lower", "upper", "policy")
+        }
+        for one in (old, new)
+    )
+    moved = int((before["policy"] != after["policy"]).sum())
+    if not moved and np.array_equal(before["value"], after["value"]) and same:
         return Finding(point, True, "identical")
-    apart, size = np.abs(old.value - new.value), np.maximum(np.abs(old.lower), np.abs(old.upper))
-    agree = bool(((old.lower <= new.upper) & (new.lower <= old.upper)).all())
-    if old.spline:
+    apart = np.abs(before["value"] - after["value"])
+    size = np.maximum(np.abs(before["lower"]), np.abs(before["upper"]))
+    overlap = (before["lower"] <= after["upper"]) & (after["lower"] <= before["upper"])
+    agree = same and bool(overlap.all())
+    if old._result.fit:
         agree &= bool((apart <= _SPLINE_AGREEMENT * size).all())
-    agree &= old.converged == new.converged
     verdict = "agrees within its bounds" if agree else "DIFFERS"
     return Finding(
         point,

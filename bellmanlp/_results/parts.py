@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pipeline.solve.result import Fit, Result, Step
 from storage.format import Record
 from tasks.arrays import Floats, Ints
 
@@ -44,16 +45,53 @@ class Ergodic:
 
 @dataclass(frozen=True)
 class SplineFit:
-    #: (partitions + 1,) and (n_z, m). A cubic spline's coefficients are those of B-splines.
-    knots: Floats
+    """With several states, `knots` and the gaps are dicts, by the name of each."""
+
+    #: (partitions + 1,) and (n_z, m). A spline's coefficients are those of B-splines.
+    knots: Any
     coefficients: Floats
     #: (partitions,): the largest gap between the bounds in each.
-    absolute_gaps: Floats
-    relative_gaps: Floats
-    #: The mean relative gap under the ergodic distribution (of the worst class).
+    absolute_gaps: Any
+    relative_gaps: Any
+    #: The mean relative gap under the ergodic distribution (of the worst class); NaN if streamed.
     ergodic_gap: float
     #: Per step of adaptation: partitions, gap, absolute_gap and sum_of_values.
     steps: dict[str, Floats]
+
+    @classmethod
+    def of(cls, result: Result) -> "SplineFit | None":
+        if not (fit := result.fit or result.tensor):
+            return None
+        steps = dict(zip(Step._fields, fit.steps.T, strict=True))
+        if isinstance(fit, Fit):
+            return cls(**{**vars(fit), "steps": steps})
+        axes, names = fit.answer.splines.basis.axes, fit.answer.stream.grids
+        ends = np.cumsum([axis.partitions for axis in axes])[:-1]
+        each = [[axis.knots for axis in axes], *(np.split(row, ends) for row in fit.gaps)]
+        knots, *gaps = (
+            dict(zip(names, own, strict=True)) if len(own) > 1 else own[0] for own in each
+        )
+        return cls(knots, fit.answer.splines.own[0], gaps[0], gaps[1], fit.ergodic_gap, steps)
+
+
+class _Estimate(float):
+    standard_error: float
+
+    def __repr__(self) -> str:
+        return f"{float(self):.6g} (standard error {self.standard_error:.2g})"
+
+    __str__ = float.__repr__
+
+
+class _Estimates(np.ndarray):
+    standard_error: Any = None
+
+
+def estimate(value: Any, standard_error: Any) -> Any:
+    """Return a float, or an array, that also has a `standard_error`."""
+    found: Any = np.asarray(value).view(_Estimates) if np.ndim(value) else _Estimate(value)
+    found.standard_error = standard_error if np.ndim(value) else float(standard_error)
+    return found
 
 
 @dataclass(frozen=True)

@@ -20,13 +20,14 @@ from bellmanlp._results.statistics import Sample, quantile_levels, variables_of
 from bellmanlp._results.tables import coarse_grid_warning
 from pipeline.methods.grid_error import Estimator, GridError
 from pipeline.solve.context import Run, Settings
-from pipeline.solve.long_run import main_class, mixed, pile_warnings, settle
-from pipeline.solve.result import Result, Round, Step
+from pipeline.solve.long_run import main_class, mixed, pile_warnings, settle, summarised
+from pipeline.solve.result import Result, Round
+from storage.format import Record
 from tasks.arrays import Floats, Ints
 from tasks.chains.ergodic import Stationary, class_shares, flaw, moments
 from tasks.errors import BellmanError, InputError, SolverError, warn
 from tasks.horizon import Horizon
-from tasks.problem import Problem
+from tasks.problem import Axes, Problem
 from tasks.threads import allowed_cpus
 
 if TYPE_CHECKING:
@@ -58,15 +59,13 @@ class Solution:
 
     def __init__(self, model: BaseModel, method: Method, problem: Problem, result: Result) -> None:
         self._result, self._problem = result, problem
-        self._axes, self.model, self.method = problem.axes, model, method
+        self.model, self.method = model, method
+        self._lay_out()
         #: The name of each axis.
         self.dims, shape = tuple(self._axes.sizes), self._axes.shape
         self.value: Floats = result.value.reshape(shape)
         self.lower: Floats = result.lower.reshape(shape)
         self.upper: Floats = result.upper.reshape(shape)
-        self._decided = {
-            n: a.reshape(shape) for n, a in problem.policy_arrays(result.policy).items()
-        }
         #: Indices: of next period's grid point (or the one below k_next), of an MDP's action, or
         #: into a `Model`'s choices.
         self.policy: Ints = self._decided["policy"]
@@ -78,10 +77,11 @@ class Solution:
         self.seconds = result.seconds
         #: Per round: n_k, rows, cuts, violation, full_searches and seconds.
         self.history: dict[str, Floats] = dict(zip(Round._fields, result.history.T, strict=True))
-        self.spline: SplineFit | None = None
-        if fit := result.fit:
-            steps = dict(zip(Step._fields, fit.steps.T, strict=True))
-            self.spline = SplineFit(**{**vars(fit), "steps": steps})
+        self.spline = SplineFit.of(result)
+
+    def _lay_out(self) -> None:
+        self._axes, decided = self._problem.axes, self._problem.policy_arrays(self._result.policy)
+        self._decided = {name: array.reshape(self._axes.shape) for name, array in decided.items()}
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
@@ -102,7 +102,8 @@ class Solution:
     @cached_property
     def choices(self) -> dict[str, np.ndarray]:
         """Each choice in levels, shaped like `value`. `policy` is the flat index over them."""
-        return self.model._choices(**self._decided)
+        own = self._variables().items()
+        return {name: make() for name, make in own if name not in self.model._consequences}
 
     @property
     def k_next(self) -> Floats:
@@ -125,12 +126,20 @@ class Solution:
         An approximation is evaluated as it was fitted. A table of values, or of features, is
         interpolated linearly. The bounds hold at grid points only.
         """
-        grid, points = self.model._line(), checks.floats("k", k)
+        grid, points = self._line(), checks.floats("k", k)
         order, flat = checks.whole("derivative", derivative, 0, 2), points.reshape(-1)
         if ((flat < grid[0]) | (flat > grid[-1])).any():
             raise InputError(f"k: lies outside the grid; keep it from {grid[0]:g} to {grid[-1]:g}")
         values = self.method._evaluate(self._result, grid, flat, order)
         return values.reshape(*self.value.shape[:-1] or [1], *points.shape)
+
+    def _line(self) -> Floats:
+        return self.model._line()
+
+    def _summarised(self) -> Record:
+        """Work out the long run, and return what an archive says of it."""
+        problem = copy.copy(self._problem)
+        return summarised(problem, self._result, self._threads, self.model._has_floor)
 
     def _warn(self, messages: list[str], stacklevel: int = 4) -> None:
         if self._heard is None:
@@ -160,7 +169,7 @@ class Solution:
         if self._grid_error is None:
             problem, result = copy.copy(self._problem), self._result
             run = self._run or Run(Settings(), self._threads)
-            if result.fit or not result.converged:
+            if result.fit or result.tensor or not result.converged:
                 result = Auto()._plan(problem).solve(problem, run.aside(to_the_end=True))
             else:
                 self._long_run  # noqa: B018  (checks a stored one)
@@ -293,10 +302,15 @@ class Solution:
             )
         return problem.occupancy(self._result.policy, weights, self._threads).reshape(shape)
 
-    def _initial(self, given: Any, field: str = "initial") -> Floats:
-        axes = starts.one_period(self._problem)
+    @property
+    def _one_period(self) -> Axes:
+        return cast(Horizon, self._problem).first.axes if self._problem.periods else self._axes
+
+    def _initial(self, given: Any, field: str = "initial", stacklevel: int = 5) -> Floats:
+        axes = self._one_period
         if given is None:
-            self._warn([f"{field}: none was given, so every state is equally likely at first"], 5)
+            message = f"{field}: none was given, so every state is equally likely at first"
+            self._warn([message], stacklevel)
             given = np.full(axes.shape, 1 / np.prod(axes.shape))
         return starts.distribution(field, given, axes, self.model._shock_transitions())
 
@@ -320,11 +334,24 @@ class Solution:
         if start is not None and initial is not None:
             raise InputError("start: give either start or initial")
         if start is not None and not isinstance(start, Mapping):
-            return np.full(count, starts.one_state(start, starts.one_period(self._problem).shape))
+            return np.full(count, starts.one_state(start, self._one_period.shape))
         if start is None and initial is None and not self._problem.periods:
-            return np.full(count, self._likeliest)
-        mass = self._initial(initial) if start is None else self._initial(start, "start")
+            return self._usual_starts(count)
+        given, field = (initial, "initial") if start is None else (start, "start")
+        return self._drawn(given, field, seed, count)
+
+    def _usual_starts(self, count: int) -> Ints:
+        return np.full(count, self._likeliest)
+
+    def _drawn(self, given: Any, field: str, seed: int, count: int) -> Ints:
+        mass = self._initial(given, field, stacklevel=6)
         return np.random.default_rng([seed, 1]).choice(len(mass), count, p=mass)
+
+    def _follow(self, first: Ints, draws: Floats) -> tuple[Ints, Ints]:
+        """Return the states of paths, flat, and their actions in the problem's own numbering."""
+        policy = self._result.policy
+        states = draw_states(self._problem.stepper(policy), first, draws).reshape(-1)
+        return states, policy[states]
 
     def simulate(
         self,
@@ -341,7 +368,7 @@ class Solution:
         as in `distribution`. With neither and no horizon, it begins in the likeliest state of the
         class that most states lead to.
         """
-        horizon, policy = self._problem.periods, self._result.policy
+        horizon = self._problem.periods
         periods = checks.whole(
             "periods", (horizon or None) if periods is None else periods, 1, horizon or 10**9
         )
@@ -349,11 +376,11 @@ class Solution:
         seed = checks.whole("seed", seed, 0)
         draws = np.random.default_rng(seed).random((count, periods))
         first = self._starts(start, initial, seed, count)
-        states = draw_states(self._problem.stepper(policy), first, draws).reshape(-1)
+        states, own = self._follow(first, draws)
         at = dict(zip(self.dims, np.unravel_index(states, self.value.shape), strict=True))
         levels = {name: values[at[axis]] for name, (axis, values) in self._axes.levels.items()}
         levels |= {name: array.reshape(-1)[states] for name, array in self._outputs().items()}
-        levels |= self._problem.events(policy, states, draws.reshape(-1))
+        levels |= self._problem.events(states, own, draws.reshape(-1))
         shape = draws.shape[paths is None :]
         actions = self.policy.reshape(-1)[states].reshape(shape)
         return Simulation.of(
@@ -372,8 +399,9 @@ class Solution:
         axes = self._axes
         arrays = {name: getattr(self, name) for name in ("value", "lower", "upper", "policy")}
         arrays |= self._outputs()
-        coordinates = {name: np.arange(size) for name, size in axes.sizes.items()} | axes.levels
         attributes = {"gap": self.gap, "converged": int(self.converged), "search": self.search}
         attributes |= {"model": repr(self.model), "method": repr(self.method)}
-        labelled = {name: (tuple(axes.sizes), array) for name, array in arrays.items()}
+        labelled = {name: (self.dims, np.asarray(array)) for name, array in arrays.items()}
+        levels = {name: (axis, np.asarray(own)) for name, (axis, own) in axes.levels.items()}
+        coordinates = {name: np.arange(size) for name, size in axes.sizes.items()} | levels
         return xarray.Dataset(labelled, coordinates, attributes)

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from bellmanlp import _checks as checks
-from tasks.arrays import Floats, kron
+from tasks.arrays import Floats, Ints, kron
 from tasks.errors import InputError
-from tasks.problem import Axes, Problem
+from tasks.problem import Axes
+from tasks.streams.lazy import LazyArray
+from tasks.streams.stream import Stream
 
 
 def _at_level(field: str, levels: np.ndarray, wanted: Any, between: bool) -> np.ndarray:
@@ -37,7 +39,9 @@ def _long_run(field: str, transition: Floats) -> Floats:
     return np.maximum(mass, 0.0)
 
 
-def _by_name(field: str, given: Mapping[str, Any], axes: Axes, shocks: dict[str, Floats]) -> Floats:
+def _margins(
+    field: str, given: Mapping[str, Any], axes: Axes, shocks: dict[str, Floats]
+) -> list[Floats]:
     checks.known_keys(given, axes.levels, "the model's states and shocks")
     margins = []
     for axis, size in axes.sizes.items():
@@ -53,7 +57,7 @@ def _by_name(field: str, given: Mapping[str, Any], axes: Axes, shocks: dict[str,
         elif not (named or size == 1) or not mass.any():
             raise InputError(f"{field}: says nothing possible of {axis}; give a level, or chances")
         margins.append(mass / mass.sum())
-    return kron(margins)
+    return margins
 
 
 def distribution(field: str, given: Any, axes: Axes, shocks: dict[str, Floats]) -> Floats:
@@ -63,7 +67,7 @@ def distribution(field: str, given: Any, axes: Axes, shocks: dict[str, Floats]) 
     its long-run distribution.
     """
     if isinstance(given, Mapping):
-        return _by_name(field, given, axes, shocks)
+        return kron(_margins(field, given, axes, shocks))
     mass = checks.weights(field, given, axes.shape)
     if abs(mass.sum() - 1) > 1e-6:
         raise InputError(f"{field}: sums to {mass.sum():.9g} over all states; make it sum to 1")
@@ -82,5 +86,24 @@ def in_first_period(mass: Floats, shape: tuple[int, ...]) -> Floats:
     return np.append(mass, np.zeros(math.prod(shape) - len(mass)))
 
 
-def one_period(problem: Problem) -> Axes:
-    return getattr(problem, "first", problem).axes
+def drawn(
+    field: str,
+    given: Mapping[str, Any],
+    stream: Stream,
+    shocks: dict[str, Floats],
+    rng: np.random.Generator,
+    count: int,
+) -> Ints:
+    """Draw states from a dict by name, an axis at a time."""
+    (sizes, levels, exogenous), offsets = stream.axes, dict[str, int]()
+    for name, grid in stream.grids.items():
+        if isinstance(levels[name][1], LazyArray):  # only the points around the level matter
+            level = checks.number(f"{field}[{name!r}]", given.get(name))
+            offsets[name] = int(np.clip(grid.nearest(np.array([level]))[0] - 1, 0, len(grid) - 3))
+            near = grid.at(offsets[name] + np.arange(3))
+            sizes, levels = sizes | {name: 3}, levels | {name: (name, near)}
+    margins = zip(
+        sizes, _margins(field, given, Axes(sizes, levels, exogenous), shocks), strict=True
+    )
+    index = [offsets.get(axis, 0) + rng.choice(len(p), count, p=p) for axis, p in margins]
+    return np.asarray(np.ravel_multi_index(index, stream.axes.shape))

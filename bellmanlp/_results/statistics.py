@@ -13,6 +13,8 @@ from bellmanlp._models.base import BaseModel
 from tasks.arrays import Actions, Floats, Ints
 from tasks.errors import BellmanError, InputError, suggest
 from tasks.problem import Problem
+from tasks.streams.lazy import LazyArray
+from tasks.streams.stream import Stream
 
 # Cumulative mass this close to a quantile's level has reached it.
 _REACHED = 1e-12
@@ -69,7 +71,7 @@ def quantile_levels(q: Any) -> Floats:
 class Variables:
     """What a statistic may name."""
 
-    problem: Problem
+    problem: Problem | Stream
     #: In the problem's own numbering.
     policy: Actions
     #: How to compute each variable that has a value in every state.
@@ -79,8 +81,9 @@ class Variables:
 
     def __post_init__(self) -> None:
         self.axes = axes = self.problem.axes
-        numbered = {axis: (axis, np.arange(n)) for axis, n in axes.sizes.items()}
-        self.levels = numbered | axes.levels
+        self.levels = {
+            axis: axes.levels.get(axis) or (axis, np.arange(n)) for axis, n in axes.sizes.items()
+        } | axes.levels
         self.names = list(dict.fromkeys([*self.levels, *self.per_state, *self.events]))
         self._made = cache(lambda name: self.per_state[name]().reshape(-1))
 
@@ -143,7 +146,7 @@ class Variables:
                     ) from None
         return values, states, weights
 
-    def _sample(self, of: Any, states: Ints, weights: Floats) -> Sample:
+    def sample(self, of: Any, states: Ints, weights: Floats) -> Sample:
         if isinstance(of, str):
             columns, states, weights = self._table([of], states, weights)
             values = columns[of].astype(np.float64, copy=False)
@@ -156,8 +159,8 @@ class Variables:
             raise InputError(f"of: is {values[n]} in {place}, which has mass; keep it finite there")
         return Sample(values, weights / weights.sum())
 
-    def samples(self, of: Any, mass: Floats) -> Iterator[Sample]:
-        """Yield the distribution of `of`, given flat mass: once, or in each period."""
+    def checked(self, of: Any) -> Any:
+        """Return a name, a function or a flat array."""
         of = list(self.axes.sizes)[-1] if of is None else of
         if isinstance(of, str):
             self.check(of)
@@ -167,7 +170,13 @@ class Variables:
                     f"of: got {checks.shown(of)}; give a variable's name, a function of variables, "
                     f"or an array of shape {self.axes.shape}"
                 )
-            of = checks.floats("of", of, finite=False).reshape(-1)
+            of = of if isinstance(of, LazyArray) else checks.floats("of", of, finite=False)
+            return of.reshape(-1)
+        return of
+
+    def samples(self, of: Any, mass: Floats) -> Iterator[Sample]:
+        """Yield the distribution of `of`, given flat mass: once, or in each period."""
+        of = self.checked(of)
         if isinstance(of, str) and of in self.levels and not self.problem.periods:
             axis, levels = self.levels[of]
             others = tuple(n for n, name in enumerate(self.axes.sizes) if name != axis)
@@ -176,11 +185,11 @@ class Variables:
             return
         for t, row in enumerate(mass.reshape(self.problem.periods or 1, -1)):
             states = np.flatnonzero(row)
-            yield self._sample(of, states + t * len(row), row[states])
+            yield self.sample(of, states + t * len(row), row[states])
 
 
 def variables_of(
-    model: BaseModel, problem: Problem, policy: Any, decided: Mapping[str, Any], value: Any
+    model: BaseModel, problem: Problem | Stream, policy: Any, decided: Mapping[str, Any], value: Any
 ) -> Variables:
     """`decided` is the policy as users see it. The arrays are not needed just to check a name."""
     per_state = model._variables(**decided) or {"action": lambda: decided["policy"]}

@@ -54,6 +54,12 @@ def _error(record: Record) -> str | None:
     return record.get("error") or "; ".join(failed) or None
 
 
+def _standard_errors(record: Record) -> Record:
+    each = {name: own.get("standard_error") for name, own in record.get("statistics", {}).items()}
+    each["mean"] = record.get("mean_se")
+    return {name: error for name, error in each.items() if error is not None}
+
+
 def row_of(record: Record) -> Record:
     """Return what `show --json` prints of a point."""
     params, root = record.get("params", {}), record.get("root")
@@ -78,6 +84,7 @@ def row_of(record: Record) -> Record:
         "statistics": {
             name: own.get("value") for name, own in record.get("statistics", {}).items()
         },
+        "standard_errors": _standard_errors(record),
         "warnings": _warnings(record),
         "error": _error(record),
     }
@@ -87,7 +94,8 @@ def findings(row: Record) -> Record:
     """Return the results that only some points have, by column."""
     residuals = {f"residual_{name}": x for name, x in (row["residuals"] or {}).items()}
     chosen = {"chosen_n_k": row["chosen_n_k"]} if row["chosen_n_k"] else {}
-    return (row["unknowns"] or {}) | residuals | row["statistics"] | chosen
+    errors = {f"{name}_se": error for name, error in row["standard_errors"].items()}
+    return (row["unknowns"] or {}) | residuals | row["statistics"] | errors | chosen
 
 
 def coarse_grids(rows: list[Record]) -> list[str]:
@@ -188,7 +196,7 @@ def summary(rows: list[Record]) -> list[list[str]]:
                 brief(row["gap"], ".1e"),
                 brief(row["seconds"], ".3f"),
                 *(
-                    brief(findings(row).get(n), ".1e" if n.startswith("residual_") else ".6g")
+                    brief(findings(row).get(n), ".1e" if re.search("^residual_|_se$", n) else ".6g")
                     for n in found
                 ),
                 *(brief(numbers.get(name), ".2%") for name in errors),

@@ -149,9 +149,14 @@ class LinearProgram:
             raise
         return self._highs.getModelStatus()
 
-    def solve(self) -> Floats:
-        """Return an optimal x. A failure is retried from cold, in other ways, and then raised."""
+    def solve(self, **first: Any) -> Floats:
+        """Return an optimal x. A failure is retried from cold, in other ways, and then raised.
+
+        `first` are options for the first try alone.
+        """
+        self._set(first)
         optimal, statuses = highspy.HighsModelStatus.kOptimal, [self._run()]
+        self._set(self._options)
         for options in _RETRIES:
             if statuses[-1] == optimal:
                 break

@@ -11,14 +11,14 @@ import numpy as np
 
 from pipeline.masters.approximate import Objective, SplineMaster
 from pipeline.methods.pilot import Pilot
-from pipeline.methods.plan import Plan
+from pipeline.methods.plan import SPLINE_BYTES, Plan
 from pipeline.solve import bounds
 from pipeline.solve.context import Run
+from pipeline.solve.long_run import ergodic_gap
 from pipeline.solve.loop import generate
 from pipeline.solve.result import Bounds, Fit, Result, Step
 from tasks.arrays import Floats, Ints
 from tasks.bases import CubicSpline, FunctionBasis
-from tasks.chains.ergodic import stationary
 from tasks.chains.evaluation import policy_value
 from tasks.errors import SolverError
 from tasks.problem import EVERY_STATE, Candidate, Cuts, Problem
@@ -44,7 +44,7 @@ class SplinePlan(Plan):
     target_gap: float | None = None
 
     def memory(self, problem: Problem) -> int:
-        return 220 * problem.n_states
+        return SPLINE_BYTES * problem.n_states
 
     def attempt(self, problem: Problem, run: Run) -> Result:
         pilot = Pilot(problem, run)
@@ -191,11 +191,7 @@ def _fit(problem: Problem, plan: SplinePlan, run: Run, pilot: Pilot) -> Result:
         seeds = master.tight_cuts(last.value)
 
     converged = _warn(run, plan, master, last, solved)
-    try:
-        found = stationary(problem.markov_chain(last.policy, run.threads), run.threads)
-        ergodic_gap = float(np.bincount(found.labels + 1, found.mass * last.relative).max())
-    except SolverError:  # asking for the distribution itself will say why
-        found, ergodic_gap = None, float("nan")
+    found, mean_gap = ergodic_gap(problem, last.policy, last.relative, run.threads)
     result = run.result(problem, last.value, last.bounds, last.policy, converged)
     result.ergodic = found
     result.fit = Fit(
@@ -203,7 +199,7 @@ def _fit(problem: Problem, plan: SplinePlan, run: Run, pilot: Pilot) -> Result:
         coefficients=master.coefficients,
         absolute_gaps=last.gaps["absolute"],
         relative_gaps=last.gaps["relative"],
-        ergodic_gap=ergodic_gap,
+        ergodic_gap=mean_gap,
         steps=history(),
     )
     return result

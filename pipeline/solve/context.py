@@ -1,22 +1,38 @@
 """What one solve carries from start to finish: its settings, executor and history."""
 
+import logging
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from pipeline.solve.checkpoints import Checkpoint, Snapshot
-from pipeline.solve.executors import Executor
+from pipeline.solve.executors import Executor, Task
 from pipeline.solve.result import Bounds, Result, Round
 from tasks.arrays import Floats, Ints
 from tasks.blocks import Search, Tabulated, Trial
 from tasks.problem import Cuts, Problem, Start
 
+_QUIET_SECONDS = 20.0
+
 
 class Stopped(BaseException):
     """Raised inside a solve that another thread has asked to stop."""
+
+
+class Logbook:
+    """Passes a message to the logger "bellmanlp" now and then, so short solves say nothing."""
+
+    def __init__(self) -> None:
+        self._spoke = time.monotonic()
+
+    def __call__(self, message: str) -> None:
+        if time.monotonic() - self._spoke > _QUIET_SECONDS:
+            self._spoke = time.monotonic()
+            logging.getLogger("bellmanlp").warning("bellmanlp: %s", message)
 
 
 @dataclass(frozen=True)
@@ -42,6 +58,8 @@ class Run:
     start: Start | None = None
     history: list[Round] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    #: Hears how long work is getting on.
+    on_progress: Callable[[str], None] = field(default_factory=Logbook)
     started: float = field(default_factory=time.perf_counter)
     _searched: Problem | None = None
     _full_searches: int = 0
@@ -58,7 +76,8 @@ class Run:
     def aside(self, start: Start | None = None, to_the_end: bool = False) -> "Run":
         """Return a run for another solve on the same resources, with no checkpoint."""
         settings = replace(self.settings, max_rounds=None) if to_the_end else self.settings
-        return Run(settings, self.threads, self.executor, None, self.on_round, self.stop, start)
+        shared = self.threads, self.executor, None, self.on_round, self.stop
+        return Run(settings, *shared, start, on_progress=self.on_progress)
 
     def check_stop(self) -> None:
         if self.stop.is_set():
@@ -72,6 +91,10 @@ class Run:
         sent = Tabulated(trial) if isinstance(trial, np.ndarray) else trial
         how = Search(slack, self.settings.exhaustive, self.threads)
         return self.executor.search(problem, sent, how, self.check_stop)
+
+    def each(self, task: Task, pieces: Sequence[Any]) -> Iterator[Any]:
+        self.check_stop()
+        return self.executor.each(task, pieces, self.threads, self.check_stop)
 
     def record(self, problem: Problem, rows: int, cuts: int, violation: float) -> None:
         searches = self._full_searches if problem is self._searched else 0

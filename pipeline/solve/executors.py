@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from tasks.blocks import Search, Trial, search_block
 from tasks.problem import Cuts, Problem
-from tasks.threads import Span, split
+from tasks.threads import Span, in_order, split
 
 if TYPE_CHECKING:
     from pipeline.cluster.pool import Pool
+    from tasks.streams.stream import Splines, Stream
 
 Check = Callable[[], None]
 
@@ -18,13 +21,38 @@ Check = Callable[[], None]
 _WORTH_SENDING = 2e8
 # Blocks differ in work, so each thread gets several; but none should last under 0.1 s.
 _BLOCKS_PER_THREAD, _LEAST_WORK = 16, 1e8
+# Pieces of a stream that wait for each thread, so that none is idle while results are fetched.
+_AHEAD = 4
+
+
+class Task(NamedTuple):
+    """`function(stream, trial, piece)`, and the work of all its pieces."""
+
+    function: Callable[..., Any]
+    stream: Stream
+    trial: Splines
+    work: float
 
 
 class Executor:
     """Searches in this process."""
 
+    def __init__(self, blocks: int | None = None) -> None:
+        self.blocks = blocks
+
     def search(self, problem: Problem, trial: Trial, how: Search, check_stop: Check) -> Cuts:
         return search_block(problem, trial, (0, problem.n_states), how)
+
+    def width(self, threads: int) -> int:
+        """Return how many tasks can run at once."""
+        return threads
+
+    def each(self, task: Task, pieces: Sequence[Any], threads: int, check: Check) -> Iterator[Any]:
+        """Yield the results of a task on each piece, in order."""
+        function = partial(task.function, task.stream, task.trial)
+        for result in in_order(function, pieces, threads if len(pieces) > 1 else 1):
+            check()
+            yield result
 
 
 class OnWorkers(Executor):
@@ -32,11 +60,35 @@ class OnWorkers(Executor):
         self.pool, self.blocks = pool, blocks
         self._sent: Problem | None = None
         self._parts: list[tuple[Any, Span]] = []
+        self._stream: tuple[Stream, Any] | None = None
+
+    def width(self, threads: int) -> int:
+        self.pool.wait_for_a_worker()
+        return max(self.pool.threads, self.pool.expected_threads)
+
+    def each(self, task: Task, pieces: Sequence[Any], threads: int, check: Check) -> Iterator[Any]:
+        if task.work < _WORTH_SENDING:
+            yield from super().each(task, pieces, threads, check)
+            return
+        room, ahead = _AHEAD * self.width(threads), deque[Any]()
+        if not self._stream or self._stream[0] is not task.stream:
+            self._stream = task.stream, self.pool.share(task.stream)
+        shared = self._stream[1], self.pool.share(task.trial)
+        try:
+            for n, piece in enumerate(pieces):
+                ahead.append(self.pool.submit(task.function, *shared, piece, priority=1e6 - n))
+                if len(ahead) >= room:
+                    yield from self.pool.gather(
+                        [ahead.popleft() for _ in range(room // _AHEAD)], check
+                    )
+            yield from self.pool.gather(list(ahead), check)
+        finally:
+            for future in ahead:
+                future.release()
 
     def _send(self, problem: Problem, work: float) -> None:
         """Put each block's share of the problem on the workers, where it stays between rounds."""
-        self.pool.wait_for_a_worker()
-        threads = max(self.pool.threads, self.pool.expected_threads)
+        threads = self.width(1)
         count = self.blocks or int(
             min(_BLOCKS_PER_THREAD * threads, max(work / _LEAST_WORK, threads))
         )
@@ -63,4 +115,4 @@ class OnWorkers(Executor):
 
 
 def executor_for(pool: Pool | None, blocks: int | None) -> Executor:
-    return OnWorkers(pool, blocks) if pool else Executor()
+    return OnWorkers(pool, blocks) if pool else Executor(blocks)

@@ -4,10 +4,10 @@ import numpy as np
 
 from pipeline.solve.result import Result
 from storage.format import Record
-from tasks.arrays import Floats
+from tasks.arrays import Floats, Ints
 from tasks.chains.ergodic import Stationary, class_shares, moments, stationary
 from tasks.errors import SolverError
-from tasks.problem import Problem
+from tasks.problem import Axes, End, Problem
 
 # The share of a class's mass that counts as a pile.
 _PILE = 1e-3
@@ -26,6 +26,17 @@ def settle(problem: Problem, result: Result, threads: int) -> tuple[Stationary, 
     return result.ergodic, result.shares
 
 
+def ergodic_gap(
+    problem: Problem, policy: Ints, relative: Floats, threads: int
+) -> tuple[Stationary | None, float]:
+    """Return a policy's distributions, and the mean relative gap under the worst of them."""
+    try:
+        found = stationary(problem.markov_chain(policy, threads), threads)
+    except SolverError:  # asking for the distribution itself will say why
+        return None, float("nan")
+    return found, float(np.bincount(found.labels + 1, found.mass * relative).max())
+
+
 def mixed(found: Stationary, shares: Floats) -> Floats:
     """Return one distribution, in which each class has its share."""
     return found.mass if len(shares) == 1 else found.mass * (shares / shares.sum())[found.labels]
@@ -36,22 +47,29 @@ def main_class(shares: Floats) -> int:
     return int(np.argmax(shares >= shares.max() * (1 - 1e-6)))
 
 
-def pile_warnings(problem: Problem, found: Stationary, shares: Floats, floor: bool) -> list[str]:
+def pile_warning(axes: Axes, end: End, share: float, floor: bool) -> list[str]:
     """With `floor`, the lower end of the grid is a limit of the model."""
+    axis, at, field = end
+    if share <= _PILE or (floor and not at):
+        return []
+    fix = f"{'raise' if at else 'lower'} {field}" if field else "extend it"
+    return [
+        f"{share:.1%} of the ergodic mass is piled up at {field or axis} = "
+        f"{axes.levels[axis][1][at]:g}, the end of the grid; {fix}, or refine the "
+        "solution. If the model itself stops there, give choices beyond it a reward of -inf"
+    ]
+
+
+def pile_warnings(problem: Problem, found: Stationary, shares: Floats, floor: bool) -> list[str]:
     axes, warnings = problem.axes, []
     matters = np.append(shares >= _MINOR * shares.max(), False)
-    for axis, at, field in problem.open_ends():
+    for end in problem.open_ends():
+        axis, at, _ = end
         along = list(axes.sizes).index(axis)
         mass = found.mass.reshape(axes.shape).take(at, along).ravel()
         labels = found.labels.reshape(axes.shape).take(at, along).ravel()
         piles = np.bincount(labels + 1, mass * matters[labels])
-        if (share := min(piles.max(), 1.0)) > _PILE and (at or not floor):
-            fix = f"{'raise' if at else 'lower'} {field}" if field else "extend it"
-            warnings.append(
-                f"{share:.1%} of the ergodic mass is piled up at {field or axis} = "
-                f"{axes.levels[axis][1][at]:g}, the end of the grid; {fix}, or refine the "
-                "solution. If the model itself stops there, give choices beyond it a reward of -inf"
-            )
+        warnings += pile_warning(axes, end, min(piles.max(), 1.0), floor)
     return warnings
 
 

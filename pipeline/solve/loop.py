@@ -1,14 +1,24 @@
 """Constraint generation (Trick and Zin 1997, section 2): the one loop behind every method."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 from pipeline.solve.checkpoints import Snapshot
 from pipeline.solve.context import Run
-from tasks.problem import Cuts, Problem
+from tasks.problem import Problem
 
 
-class Master(Protocol):
+class Found(Protocol):
+    """Violated constraints, in whatever form a master takes them."""
+
+    @property
+    def size(self) -> int: ...
+
+
+Cuts = TypeVar("Cuts", bound=Found, contravariant=True)
+
+
+class Master(Protocol[Cuts]):
     """The linear program over the constraints found so far."""
 
     problem: Problem
@@ -33,7 +43,7 @@ class Master(Protocol):
     def snapshot(self) -> Snapshot: ...
 
 
-def generate(master: Master, search: Callable[[], Cuts], run: Run) -> bool:
+def generate(master: Master[Cuts], search: Callable[[], Cuts], run: Run) -> bool:
     """Solve the master, search the states, add what is violated, and repeat.
 
     Return whether the master became optimal before the rounds ran out.

@@ -1,10 +1,15 @@
 """What a solve leaves behind."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from tasks.arrays import Floats, Ints
 from tasks.chains.ergodic import Stationary
+
+if TYPE_CHECKING:
+    from tasks.streams.answer import Answer
 
 
 class Round(NamedTuple):
@@ -41,6 +46,16 @@ class Fit:
     steps: Floats
 
 
+@dataclass
+class TensorFit:
+    answer: Answer
+    #: (2, the partitions of each state in turn): the largest absolute and relative gap in each.
+    gaps: Floats
+    steps: Floats
+    #: NaN if it is not known.
+    ergodic_gap: float = float("nan")
+
+
 class Bounds(NamedTuple):
     lower: Floats
     upper: Floats
@@ -64,6 +79,9 @@ class Result:
     seconds: float
     warnings: list[str]
     fit: Fit | None = None
+    tensor: TensorFit | None = None
+    #: If there is one, the four arrays above are lazy views of it.
+    streamed: Answer | None = None
     ergodic: Stationary | None = None
     #: The share of states that leads to each class.
     shares: Floats | None = None

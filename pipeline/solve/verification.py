@@ -1,22 +1,30 @@
 """Checking a stored result against its problem again."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from pipeline.methods.tensor import passes
 from pipeline.solve import bounds
 from pipeline.solve.context import Run, Settings
 from pipeline.solve.result import Result
 from tasks.chains.ergodic import classes, flaw, moments
 from tasks.errors import InputError
 from tasks.problem import Problem
+from tasks.streams.stream import stream_of
 from tasks.threads import allowed_cpus
 
 
-def bound_faults(problem: Problem, result: Result) -> list[str]:
-    run = Run(Settings(exhaustive=result.search == "exhaustive"), allowed_cpus())
+def bound_faults(problem: Problem, result: Result, run: Run | None = None) -> list[str]:
+    """`run` lends its workers and its observer."""
+    settings = Settings(exhaustive=result.search == "exhaustive")
+    run = replace(run, settings=settings) if run else Run(settings, allowed_cpus())
     try:
+        if result.streamed and (stream := stream_of(problem, settings.exhaustive)):
+            return passes.faults(replace(result.streamed, stream=stream), result.gap, run)
         faults = bounds.faults(problem, run, result.policy, result.lower, result.upper)
     except InputError as error:
-        faults = [str(error)]
+        return [str(error)]
     if not ((result.lower <= result.value) & (result.value <= result.upper)).all():
         faults.append("the value lies outside its bounds")
     return faults

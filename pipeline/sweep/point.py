@@ -100,7 +100,7 @@ class Point:
         problem, plan = planned
         work = problem.search_work(settings.exhaustive) + plan.master_work(problem)
         work *= 30 if "equilibrium" in record else 1
-        spreads = blocks > 1 if blocks else problem.worth_spreading(settings.scans(problem))
+        spreads = blocks > 1 if blocks else plan.spreads(problem, settings)
         return cls(record, label, job, settings, blocks, work, plan.memory(problem), spreads)
 
     @property
@@ -161,7 +161,7 @@ def solve_point(point: Point, run: Run) -> Outcome:
         raise
     except Exception as error:
         return failure(point, error)
-    ergodic_gap = result.fit.ergodic_gap if result.fit else math.nan
+    ergodic_gap = fit.ergodic_gap if (fit := result.fit or result.tensor) else math.nan
     record = _stamped(
         point,
         status="converged" if result.converged else "not-converged",

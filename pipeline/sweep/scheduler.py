@@ -51,12 +51,14 @@ _QUICK_WORK = 1e7
 
 
 class Observer:
-    """Hears of a sweep's progress. `on_round` may be called from any thread."""
+    """Hears of a sweep's progress. `on_round` and `on_progress` may be called from any thread."""
 
     def on_start(self, waiting: int, skipped: int, damaged: int, measured: int) -> None:
         """`measured` of the skipped points want statistics."""
 
     def on_round(self, point: Point, last: Round) -> None: ...
+
+    def on_progress(self, point: Point, message: str) -> None: ...
 
     def on_point(self, point: Point, record: Record) -> None: ...
 
@@ -100,6 +102,7 @@ class _Sweep:
             executor=executor_for(pool, point.blocks),
             checkpoint=self.checkpoint(point),
             on_round=partial(self.observer.on_round, point),
+            on_progress=partial(self.observer.on_progress, point),
             stop=self.stop,
         )
         return solve_point(point, run)

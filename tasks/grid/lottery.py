@@ -19,6 +19,7 @@ from tasks.grid.kernels import between, sweeps
 from tasks.grid.kernels.utility import utility_terms
 from tasks.grid.problem import GridProblem
 from tasks.grid.rewards import Consumption
+from tasks.grid.windows import Best
 from tasks.problem import Basis, Cuts, Problem
 from tasks.threads import over_spans
 
@@ -63,6 +64,13 @@ class LotteryProblem(GridProblem):
         out = np.empty(len(states))
         between.rewards_at(self._terms, self._budgets.reshape(-1), self.k, *pairs, out)
         return out
+
+    def best_between(self, j: int, *window: Any) -> Best:
+        k, k_next, w, low, high = window
+        _wanted(self.reward.rho, k_next, w[None], wanted := np.empty((1, len(w) - 1)))
+        row = between.Row(self.reward.resources(k, self.z[j : j + 1])[0], k_next, w, wanted[0])
+        between.best_between(self._terms, row, low, high, best := tuple(np.empty((3, len(k)))))
+        return Best(*best)
 
     def first_policy(self) -> Actions:
         return np.zeros(self.n_states)  # the model has checked that k_min is always in reach

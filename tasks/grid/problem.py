@@ -25,7 +25,19 @@ from tasks.grid.kernels import sweeps
 from tasks.grid.rewards import CompiledReward, Reward
 from tasks.grid.searches import Foothold, GridReward, by_shock
 from tasks.grid.spacing import Grid
-from tasks.problem import EVERY_STATE, Audit, Axes, Basis, Candidate, Cuts, End, Problem, Start
+from tasks.grid.windows import Best
+from tasks.problem import (
+    EVERY_STATE,
+    Audit,
+    Axes,
+    Basis,
+    Candidate,
+    Cuts,
+    End,
+    Problem,
+    Start,
+    too_many,
+)
 from tasks.threads import Span, over_spans
 
 # A scan of this many points takes a millisecond.
@@ -73,6 +85,11 @@ class GridProblem(Problem):
     def k(self) -> Floats:
         return self.grid.points()
 
+    @property
+    def few_points(self) -> Floats:
+        """Enough of the grid to try a reward out on."""
+        return self.grid.at(np.linspace(0, self.grid.count - 1, 6).astype(np.int64))
+
     @cached_property
     def grid_reward(self) -> GridReward:
         return self.reward.on(self.k, self.z)
@@ -82,9 +99,10 @@ class GridProblem(Problem):
         return self.reward.names.axes(self.k, self.z)
 
     def size_advice(self) -> tuple[str, str]:
-        if self.reward.names.shocks is None:
+        name, shocks, *_ = self.reward.names
+        if shocks is None:
             return "n_k", "lower n_k"
-        return super().size_advice()
+        return too_many(shocks.sizes | {name: self.n_k})
 
     def _settled(self, policy: Ints, earned: Floats) -> None:
         """Settle what a kernel left as NaN or +inf, or raise an error that names the state."""
@@ -99,11 +117,15 @@ class GridProblem(Problem):
             out[own] = self.grid_reward.at(states[own], actions[own])
         return out
 
-    def _no_action(self, state: int) -> InputError:
+    def best_between(self, j: int, *window: Any) -> Best:
+        """Under shock j, do what a `Pick` does."""
+        return self.reward.best_between(self.z, j, *window)
+
+    def no_action(self, place: str) -> InputError:
         name, of_model = self.reward.names.state, self.reward.names.shocks is not None
         fix = "change the grid (k_min, k_max or k_grid) so that each state has one"
         return InputError(
-            f"{'reward: ' * of_model}no feasible action in {self.name_state(state)}: every "
+            f"{'reward: ' * of_model}no feasible action in {place}: every "
             f"{name}_next has reward -inf; {f'change the grid. {UNREACHABLE}' if of_model else fix}"
         )
 
@@ -122,7 +144,7 @@ class GridProblem(Problem):
             policy[near] = self.grid_reward.scan(nothing, np.array([state], np.int32))[0]
             failed = self.rewards(near, policy[near]) == -np.inf
             if failed[0]:
-                raise self._no_action(state)
+                raise self.no_action(self.name_state(state))
             stuck = np.concatenate([near[failed], stuck[len(near) :]])
         return policy
 
@@ -340,10 +362,10 @@ class GridProblem(Problem):
         return self._mended(self._carried(other, value).reshape(-1), policy.astype(np.int32))
 
     def _false_claim(self, state: int) -> str:
-        return claim.false_claim(self, self.reward.names.state, state)
+        return claim.false_claim(self.reward.names.state, self.name_state(state))
 
     def _scan_work(self) -> float:
-        return self.search_work(True) * self.grid_reward.slowdown
+        return self.search_work(True) * self.reward.on(self.few_points, self.z).slowdown
 
     def _refuse_a_plainly_false_claim(self, rows: Floats) -> None:
         stride = max(1, -(-(self.n_k - 1) // (_COARSE_POINTS - 1)))
@@ -396,7 +418,7 @@ class GridProblem(Problem):
     def open_ends(self) -> list[End]:
         """The model must allow a step beyond the end. A grid that starts at zero or below, to
         within a step, starts at a limit on borrowing; and whole numbers end where they end."""
-        k, (name, shocks, dtype) = self.k, self.reward.names
+        k, (name, shocks, dtype, _) = self.k, self.reward.names
         if len(k) < 3 or dtype != np.float64:
             return []
         beyond = {(0, "k_min"): 2 * k[0] - k[1], (-1, "k_max"): 2 * k[-1] - k[-2]}

@@ -14,6 +14,7 @@ from tasks.compile.jit import Kernel
 from tasks.grid.kernels import pivots, search
 from tasks.grid.kernels.utility import Isoelastic, utility_terms
 from tasks.grid.searches import BatchReward, Foothold, GridReward, Names
+from tasks.grid.windows import Best
 from tasks.problem import Cuts
 from tasks.threads import Span
 
@@ -30,6 +31,10 @@ class Reward(ABC):
 
     @abstractmethod
     def on(self, k: Floats, z: Floats) -> GridReward: ...
+
+    def best_between(self, z: Floats, j: int, *window: Any) -> Best:
+        """Under shock j, do what a `Pick` does."""
+        raise NotImplementedError
 
     def audit(self, k: Floats, z: Floats, policy: Ints, share: float = 1.0) -> None:  # noqa: B027
         """Raise `Miscompiled` if what the searches saw is not what the user wrote."""
@@ -53,6 +58,7 @@ class Kernels(NamedTuple):
     rewards_at: Kernel = search.rewards_at
     scan: Kernel = search.scan
     bisect: Kernel = search.bisect
+    best_between: Kernel = search.best_between
     climb: Kernel = search.climb
     rewards_around: Kernel = pivots.rewards_around
     sweep_with_pivots: Kernel = pivots.sweep_with_pivots
@@ -101,6 +107,13 @@ class CompiledReward(GridReward):
             return action.reshape(-1)[start % n :][: stop - start]
         return self._carefully.bisect(w, start, stop)
 
+    def best_between(self, w: Floats, low: Ints, high: Ints) -> Best:
+        """`x` is one row, and need not be as long as `k`. A doubt gets a total of NaN."""
+        best = Best(np.empty(len(low), np.int64), *np.empty((2, len(low))))
+        keys = np.empty(TILE, np.int64)
+        self.kernels.best_between(*self._row(0), w, (low, high), keys, tuple(best))
+        return best
+
     def climb(self, j: int, w: Floats, block: Span, near: Foothold) -> Cuts:
         cuts = Cuts.empty(block[1] - block[0])
         found = self.kernels.climb(*self._row(j), w[j], *block, *near, *cuts)
@@ -143,6 +156,11 @@ class Consumption(Reward):
     def on(self, k: Floats, z: Floats) -> GridReward:
         terms = utility_terms(self.rho)
         return CompiledReward(Kernels(), terms, self.resources(k, z), z, k, budgeted=True)
+
+    def best_between(self, z: Floats, j: int, *window: Any) -> Best:
+        k, k_next, *rest = window
+        x, terms = self.resources(k, z[j : j + 1]), utility_terms(self.rho)
+        return CompiledReward(Kernels(), terms, x, z[j:], k_next).best_between(*rest)
 
     def was_misread(self, k: Floats, z: Floats) -> bool:
         # It took zero consumption for infeasible.

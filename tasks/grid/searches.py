@@ -21,14 +21,29 @@ class Names(NamedTuple):
     state: str = "k"
     shocks: Axes | None = None
     dtype: Any = np.float64
+    #: Set if the grid is a few points under one shock, so that its indices mean nothing.
+    shock: str | None = None
+
+    def shock_axes(self, z: Floats) -> Axes:
+        return self.shocks or Axes({"z": len(z)}, {"z": ("z", z)}, ("z",))
+
+    def under(self, z: Floats, j: int) -> "Names":
+        sizes, levels, _ = self.shock_axes(z)
+        index = dict(zip(sizes, np.unravel_index(j, tuple(sizes.values())), strict=True))
+        listed = (f"{name} = {row[index[axis]]:g} and " for name, (axis, row) in levels.items())
+        return self._replace(shock="".join(listed))
 
     def axes(self, k: Floats, z: Floats) -> Axes:
-        sizes, levels, exogenous = self.shocks or Axes({"z": len(z)}, {"z": ("z", z)}, ("z",))
+        sizes, levels, exogenous = self.shock_axes(z)
         own = self.state, k.astype(self.dtype, copy=False)
         return Axes(sizes | {self.state: len(k)}, levels | {self.state: own}, exogenous)
 
     def pair(self, k: Floats, z: Floats, state: int, a: int) -> str:
-        return f"{self.axes(k, z).name(state)}, for {self.state}_next = {k[a]:g}"
+        if self.shock is None:
+            place = self.axes(k, z).name(state)
+        else:
+            place = f"the state where {self.shock}{self.state} = {k[state]:g}"
+        return f"{place}, for {self.state}_next = {k[a]:g}"
 
 
 class Foothold(NamedTuple):
@@ -80,7 +95,7 @@ class BatchReward(GridReward):
     def at(self, states: Ints, actions: Ints) -> Floats:
         return self.evaluate(states, actions)
 
-    def _best(self, w: Floats, states: Ints, low: Ints, high: Ints) -> Ints:
+    def best(self, w: Floats, states: Ints, low: Ints, high: Ints) -> Ints:
         """Return each state's first best action in low..high. NaN wins, to be reported."""
         best, counts = np.empty(len(states), np.int32), np.maximum(high - low, 0) + 1
         ends, first = np.cumsum(counts), 0
@@ -99,7 +114,7 @@ class BatchReward(GridReward):
         return best
 
     def scan(self, w: Floats, states: Ints) -> Ints:
-        return self._best(w, states, np.zeros_like(states), np.full_like(states, self.n_k - 1))
+        return self.best(w, states, np.zeros_like(states), np.full_like(states, self.n_k - 1))
 
     def bisect(self, w: Floats, start: int, stop: int) -> Ints:
         return np.concatenate([self._bisect(w, *own) for own in by_shock(start, stop, self.n_k)])
@@ -111,7 +126,7 @@ class BatchReward(GridReward):
         for step in (1 << p for p in reversed(range((n - 1).bit_length()))):
             first = start // (2 * step) * (2 * step) + step
             i = np.arange(first, min(n, stop + step), 2 * step, dtype=np.int32)
-            action[i] = self._best(w, j * n + i, action[i - step], action[np.minimum(i + step, n)])
+            action[i] = self.best(w, j * n + i, action[i - step], action[np.minimum(i + step, n)])
         return action[start:stop]
 
     def climb(self, j: int, w: Floats, block: Span, near: Foothold) -> Cuts:
@@ -122,7 +137,7 @@ class BatchReward(GridReward):
         while len(moving):  # a state that ends at the edge of its window looks further
             centre = actions[moving]
             low, high = np.maximum(centre - reach, 0), np.minimum(centre + reach, self.n_k - 1)
-            actions[moving] = self._best(w, j * self.n_k + states[moving], low, high)
+            actions[moving] = self.best(w, j * self.n_k + states[moving], low, high)
             moving, reach = moving[np.abs(actions[moving] - centre) == reach], 2 * reach
         rewards = self.evaluate(j * self.n_k + states, actions)
         gains = rewards + w[j, actions] - (earned[start:stop] + w[j, old])

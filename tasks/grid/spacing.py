@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tasks.arrays import Floats
+from tasks.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,10 +37,29 @@ class Grid:
     def points(self) -> Floats:
         if self.given is not None:
             return np.append(self.given[: -1 : self.stride], self.high)
-        points = np.arange(0, len(self) * self.stride, self.stride, dtype=np.float64)
+        points = self._levels(np.arange(0, len(self) * self.stride, self.stride, dtype=np.float64))
+        points[-1] = self.high
+        return points
+
+    def _levels(self, points: Floats) -> Floats:
         if self.curved:  # squaring gives the same bits on every machine, unlike exp
             points = np.square(np.square(np.square(1 + points / (self.count - 1)))) - 1
         points *= (self.high - self.low) / (255 if self.curved else max(self.count - 1, 1))
         points += self.low
-        points[-1] = self.high
         return points
+
+    def at(self, indices: Ints) -> Floats:
+        """Return some points of a grid that has not been thinned."""
+        if self.given is not None:
+            return self.given[indices]
+        points = self._levels(indices.astype(np.float64))
+        points[indices == self.count - 1] = self.high
+        return points
+
+    def nearest(self, levels: Floats) -> Ints:
+        """Return the indices of its points that are nearest to some levels."""
+        if self.given is not None:
+            return np.interp(levels, self.given, np.arange(self.count)).round().astype(np.int64)
+        shares = np.clip((levels - self.low) / (self.high - self.low), 0, 1)
+        shares = (1 + 255 * shares) ** 0.125 - 1 if self.curved else shares
+        return (shares * (self.count - 1)).round().astype(np.int64)

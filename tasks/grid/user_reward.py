@@ -20,6 +20,7 @@ from tasks.compile.plain import differences, kind_of, plain, why_not_compiled
 from tasks.errors import InputError, Miscompiled
 from tasks.grid.rewards import CompiledReward, Kernels, Reward
 from tasks.grid.searches import BatchReward, GridReward, Names
+from tasks.grid.windows import Best
 
 #: How many times slower than compiled code each way of running is.
 SLOWDOWN = {"compiled": 1, "vectorised": 10, "interpreted": 300}
@@ -185,6 +186,24 @@ class UserReward(Reward):
 
         return BatchReward(evaluate, len(k), SLOWDOWN[mode])
 
+    def best_between(self, z: Floats, j: int, *window: Any) -> Best:
+        (k, k_next, w, low, high), own = window, z[j : j + 1]
+        if self.mode(k_next, own)[0] == "compiled":
+            best = replace(self._kernels(k_next, own), x=k[None]).best_between(w, low, high)
+        else:
+            best = Best(low.copy(), *np.full((2, len(k)), np.nan))
+        if len(doubts := np.flatnonzero(~(best.totals < np.inf))):
+            # The states follow the actions on one short grid.
+            both = np.append(k_next, k[doubts])
+            rewards = replace(self, names=self.names.under(z, j)).on(both, own).at
+            states = np.arange(len(k_next), len(both), dtype=np.int32)
+            actions = BatchReward(rewards, len(both)).best(
+                w[None], states, low[doubts], high[doubts]
+            )
+            best.actions[doubts], best.rewards[doubts] = actions, rewards(states, actions)
+            best.totals[doubts] = best.rewards[doubts] + w[actions]
+        return best
+
     def audit(self, k: Floats, z: Floats, policy: Ints, share: float = 1.0) -> None:
         """Compare with Python: the policy's pairs, their neighbours, and pairs at random."""
         rng, fast = np.random.default_rng(0), self.on(k, z)
@@ -237,6 +256,13 @@ class UserReward(Reward):
             gained = fixed.at(states, policy.ravel()).reshape(policy.shape)
             chosen[gained > best], best = choice, np.maximum(best, gained)
         return chosen
+
+    def choices_at(self, k: Floats, z: Floats, k_next: Floats) -> Floats:
+        """Do the same for some pairs, in Python."""
+        if self.choices is None or not len(k):
+            return np.empty(0)
+        fixed = (replace(self, choices=np.array([choice])) for choice in self.choices)
+        return self.choices[np.argmax([own._one_by_one(k, z, k_next) for own in fixed], axis=0)]
 
     def was_misread(self, k: Floats, z: Floats) -> bool:
         return True

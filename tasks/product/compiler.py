@@ -10,13 +10,15 @@ import threading
 import types
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from tasks.arrays import Ints, writable
 from tasks.compile.argmax import SHORTEST_VECTOR
 from tasks.compile.functions import can_be_cached, compiled
 from tasks.compile.jit import Kernel, inline, specialised
 from tasks.compile.plain import plain
 from tasks.compile.wired import Wired
-from tasks.product import kernels
+from tasks.product import kernels, spline_kernels
 from tasks.product.blueprint import Blueprint, Motion, over_product
 from tasks.product.placing import place, ruler
 
@@ -52,15 +54,20 @@ class _Writer:
         self.lines += [f"        {line}" for line in body]
         self.lines += ["    except Exception:", f"        return {failure}"]
 
-    def state_of(self) -> None:
+    def _decode(self, name: str) -> dict[str, str]:
+        """Begin a function of a state; return the variable that holds its index along each axis."""
         plan, places = self.plan, {}
-        self.lines += ["def state_of(v, state):", "    rest = at(state)"]
+        self.lines += [f"def {name}(v, state):", "    rest = at(state)"]
         for n, (axis, size) in reversed(list(enumerate(plan.axes.sizes.items()))):
             count, places[axis] = f"at({self.hold(size)})", f"i{n}"
             self.lines.append(
                 f"    i{n}, rest = rest % {count}, rest // {count}" if n else "    i0 = rest"
             )
-        levels = (f"{self.hold(x)}[{places[axis]}]" for axis, x in plan.axes.levels.values())
+        return places
+
+    def state_of(self) -> None:
+        places = self._decode("state_of")
+        levels = (f"{self.hold(x)}[{places[axis]}]" for axis, x in self.plan.axes.levels.values())
         self.lines.append(f"    return ({', '.join(levels)},)")
 
     def reward(self) -> None:
@@ -84,28 +91,69 @@ class _Writer:
             body += [f"p = {self.call(function)}", "total *= p if p >= 0 else math.nan"]
         self.define("chance", [*body, "return total"], "math.nan")
 
-    def motions(self, name: str, motions: list[Motion]) -> None:
-        body, sides = ["corner = report = 0"], []
+    def _placed(self, motions: list[Motion], body: list[str]) -> dict[str, str]:
+        """Write the motions into a body; return the stem of each moved state's variables."""
+        stems = {}
         for number, motion in enumerate(motions):
             moved = [f"x{number}_{n}" for n in range(len(motion.states))]
             targets = ", ".join(moved) + "," * motion.returns_tuple
             body.append(f"{targets} = {self.call(motion.function)}")
             for x, state in zip(moved, motion.states, strict=True):
-                stride = self.hold(self.plan.strides[state])
-                grid = self.hold(ruler(self.plan.states[state]))
-                body.append(f"i, {x}_share, flag = place({x} + 0, {grid})")
-                body.append(f"corner, report = corner + i * {stride}, report | flag")
-                sides.append(f"({x}_share, {stride})")
+                grid, stems[state] = self.hold(ruler(self.plan.states[state])), x
+                body.append(f"{x}_point, {x}_share, flag = place({x} + 0, {grid})")
+                body.append("report |= flag")
+        return stems
+
+    def motions(self, name: str, motions: list[Motion]) -> None:
+        body, sides = ["corner = report = 0"], []
+        for state, x in self._placed(motions, body).items():
+            stride = self.hold(self.plan.strides[state])
+            body.append(f"corner += {x}_point * {stride}")
+            sides.append(f"({x}_share, {stride})")
         nothing = f"(0.0, {self.hold(0)}), "
         body.append(f"return corner, ({', '.join(sides) + ',' if sides else nothing}), report")
         self.define(name, body, f"0, ({nothing * max(len(sides), 1)}), {kernels.FAULTY}")
 
-    def flags(self, settled: list[Motion]) -> None:
+    def spots(self) -> None:
+        plan, places, body = self.plan, self._decode("spot_of"), ["report = 0"]
+        self.lines.append(f"    return ({''.join(f'({places[n]}, 0.0), ' for n in plan.states)})")
+        spots = {n: f"{x}_point, {x}_share" for n, x in self._placed([*plan.motions], body).items()}
+        points = over_product([{name: np.arange(size)} for name, size in plan.order.items()])
+        spots |= {n: f"{self.hold(points[c])}[at(c)], 0.0" for c, n in plan.chosen.items()}
+        body.append(f"return ({''.join(f'({spots[n]}), ' for n in plan.states)}), report")
+        nowhere = f"({self.hold(0)}, 0.0), " * len(plan.states)
+        self.define("landing", body, f"({nowhere}), {kernels.FAULTY}")
+
+    def spline(self, widths: tuple[int, ...], terms: list[tuple[int, ...]]) -> None:
+        body = ["total, start = 0.0, 0"]
+        for n, width in enumerate(widths):
+            body += [f"firsts, rows, size{n} = tables[{n}]", f"i, share = spot[{n}]"]
+            values = (
+                f"rows[at(i), {m}] + share * rows[at(i), {m + width}], " for m in range(width)
+            )
+            body += [f"first{n}, b{n} = firsts[at(i)], ({''.join(values)})"]
+
+        def summed(term: tuple[int, ...], index: str) -> str:
+            if not term:
+                return f"w[at(start + {index})]"
+            n, rest = term[0], term[1:]
+            own = (f"({index}) * size{n} + first{n} + {m}" for m in range(widths[n]))
+            return " + ".join(f"b{n}[{m}] * ({summed(rest, i)})" for m, i in enumerate(own))
+
+        for term in terms:
+            body += [f"total += {summed(term, '0')}"]
+            body += [f"start += {' * '.join(f'size{n}' for n in term)}"]
+        self.lines += ["def spline(tables, w, spot):", *(f"    {line}" for line in body)]
+        self.lines.append("    return total")
+
+    def flags(self) -> None:
         plan = self.plan
+        settled = [motion for motion in plan.motions if motion not in plan.decided]
         flags = {
             "REWARD_BY_EVENT": any(map(plan.takes_event, plan.payoffs)),
             "SETTLED_BY_EVENT": any(plan.takes_event(m.function) for m in settled),
             "DECIDED_BY_EVENT": any(plan.takes_event(m.function) for m in plan.decided),
+            "MOVES_BY_EVENT": any(plan.takes_event(m.function) for m in plan.motions),
             "MANY_EVENTS": plan.n_events >= SHORTEST_VECTOR,
             "CHANCE_BY_STATE": bool(plan.varying_chances),
             "CHANCE_BY_CHOICE": any(map(plan.takes_choice, plan.varying_chances)),
@@ -115,26 +163,43 @@ class _Writer:
         self.lines += [f"{name} = {flag}" for name, flag in flags.items()]
 
 
-def _compile(source: str, functions: list[Wired], key: str) -> Kernels:
-    names = {**vars(kernels), "math": math, "place": place}
+def _compile(source: str, functions: list[Wired], key: str) -> dict[str, Kernel]:
+    names = {**vars(spline_kernels), **vars(kernels), "math": math, "place": place}
     names |= {
         f"function_{n}": compiled(plain(f.payload), f.digest) for n, f in enumerate(functions)
     }
     exec(compile(source, "<wiring>", "exec"), names)
     lasting = all(can_be_cached(plain(function.payload)) for function in functions)
+    templates, entries = (kernels.__name__, spline_kernels.__name__), (*Kernels._fields, "look")
     for name, value in names.items():
-        if isinstance(value, types.FunctionType) and value.__module__ == kernels.__name__:
+        if isinstance(value, types.FunctionType) and value.__module__ in templates:
             twin = types.FunctionType(value.__code__, names, name)
             twin.__qualname__ = f"{name}_{key}"  # cached code is linked by name
-            if name in Kernels._fields:
+            if name in entries:
                 names[name] = specialised(twin, key if lasting else None)
             else:
                 names[name] = inline(twin)
-    return Kernels(*(names[name] for name in Kernels._fields))
+    return {name: names[name] for name in entries}
 
 
 _compiling = threading.Lock()
-_compiled: dict[str, Kernels] = {}
+_compiled: dict[str, dict[str, Kernel]] = {}
+
+
+def _finished(writer: _Writer) -> tuple[str, dict[str, Kernel]]:
+    writer.state_of()
+    writer.reward()
+    writer.chance()
+    writer.flags()
+    source, functions = "\n".join(writer.lines), writer.plan.functions
+    for function in functions:
+        plain(function.payload)  # code that may not run is refused, whatever this process has seen
+    text = source + "".join(function.digest for function in functions)
+    key = hashlib.sha256(text.encode()).hexdigest()[:24]
+    with _compiling:
+        if key not in _compiled:
+            _compiled[key] = _compile(source, functions, key)
+    return key, _compiled[key]
 
 
 def kernels_for(plan: Blueprint, possible: Ints) -> tuple[str, Kernels, tuple[Any, ...]]:
@@ -143,17 +208,17 @@ def kernels_for(plan: Blueprint, possible: Ints) -> tuple[str, Kernels, tuple[An
     They see only the `possible` combinations of events.
     """
     writer = _Writer(plan, possible)
-    settled = [motion for motion in plan.motions if motion not in plan.decided]
-    writer.state_of()
-    writer.reward()
-    writer.chance()
-    writer.motions("settled", settled)
+    writer.motions("settled", [motion for motion in plan.motions if motion not in plan.decided])
     writer.motions("decided", plan.decided)
-    writer.flags(settled)
-    source = "\n".join(writer.lines)
-    text = source + "".join(function.digest for function in plan.functions)
-    key = hashlib.sha256(text.encode()).hexdigest()[:24]
-    with _compiling:
-        if key not in _compiled:
-            _compiled[key] = _compile(source, plan.functions, key)
-    return key, _compiled[key], tuple(writer.values)
+    key, found = _finished(writer)
+    return key, Kernels(*(found[name] for name in Kernels._fields)), tuple(writer.values)
+
+
+def spline_kernel_for(
+    plan: Blueprint, possible: Ints, widths: tuple[int, ...], terms: list[tuple[int, ...]]
+) -> tuple[Kernel, tuple[Any, ...]]:
+    """Return `look` and its values, for `widths` B-splines at a point along each state."""
+    writer = _Writer(plan, possible)
+    writer.spots()
+    writer.spline(widths, terms)
+    return _finished(writer)[1]["look"], tuple(writer.values)

@@ -10,6 +10,7 @@ import numpy as np
 from tasks.arrays import Floats, Ints, kron
 from tasks.chains.kernels import Rows
 from tasks.compile.argmax import DOUBT, TILE
+from tasks.compile.jit import Kernel
 from tasks.compile.plain import differences, kind_of, why_not_compiled
 from tasks.errors import InputError, Miscompiled
 from tasks.problem import Cuts
@@ -42,8 +43,9 @@ class Evaluator:
         odds = kron(fixed or np.ones(event.size) for fixed, event in each)
         #: Why the kernels are not used, if they are not.
         self.reason = "compiled, they disagree with Python" if in_python else ""
+        self._possible = np.flatnonzero(odds)
         try:
-            key, self.kernels, values = kernels_for(plan, np.flatnonzero(odds))
+            key, self.kernels, values = kernels_for(plan, self._possible)
         except InputError:
             raise
         except Exception as error:
@@ -162,17 +164,27 @@ class Evaluator:
             except InputError:  # a pair that no search needs may be faulty
                 continue
         sound = ~np.isnan(python[:, 0])
-        found = Cuts.empty(int(sound.sum()))._replace(states=states[sound])
+        found = Cuts.empty(int(sound.sum()))
+        found.states[:] = states[sound]
         self.best(probe, choices[sound], choices[sound], found)
         wrong = differences(found.rewards, python[sound, 0])
         wrong |= differences(found.excess, python[sound, 1])
         if wrong.any():
-            place = self.plan.axes.name(found.states[np.argmax(wrong)])
-            names = " or ".join(function.name for function in self.plan.functions)
-            if self.reason:
-                raise InputError(
-                    f"{names}: gives two answers in {place}; make it depend on its arguments alone"
-                )
-            raise Miscompiled(
-                f"{names}: gives another answer when sped up than in Python, in {place}"
+            raise self.disagreement(found.states[np.argmax(wrong)])
+
+    def disagreement(self, state: int) -> InputError:
+        place = self.plan.axes.name(state)
+        names = " or ".join(function.name for function in self.plan.functions)
+        if self.reason:
+            return InputError(
+                f"{names}: gives two answers in {place}; make it depend on its arguments alone"
             )
+        return Miscompiled(f"{names}: gives another answer when sped up than in Python, in {place}")
+
+    def against_spline(self, widths: tuple[int, ...], terms: list[tuple[int, ...]]) -> Kernel:
+        """Return `spline_kernels.look`, given its first two arguments."""
+        from tasks.product.compiler import spline_kernel_for
+
+        look, values = spline_kernel_for(self.plan, self._possible, widths, terms)
+        data = self.data._replace(values=values)
+        return lambda *rest: look(data, self._scratch(), *rest)

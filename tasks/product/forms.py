@@ -66,7 +66,7 @@ def try_out(problem: Problem) -> str | None:
     """Run the functions on a few pairs, which finds most faults; say if they will run slowly."""
     if isinstance(problem, GridProblem):
         assert isinstance(problem.reward, UserReward)
-        return problem.reward.slowness(problem.k, problem.z)
+        return problem.reward.slowness(problem.few_points, problem.z)
     assert isinstance(problem, ProductProblem)
     python = InPython(problem.plan)
     for state, choice in zip(*(array.tolist() for array in problem.sample(500)), strict=True):

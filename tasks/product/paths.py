@@ -28,21 +28,20 @@ class _Lottery:
 
 
 class Paths:
-    def __init__(self, python: InPython, policy: Ints) -> None:
+    def __init__(self, python: InPython) -> None:
         self.plan = plan = python.plan
         fixed = None if plan.varying_chances else _Lottery(python.events({}))
 
-        @lru_cache(_REMEMBERED)
-        def values(state: int) -> dict[str, Any]:
-            return python.values(state, int(policy[state]))
+        values = lru_cache(_REMEMBERED)(python.values)
 
         @lru_cache(_REMEMBERED)
-        def events(state: int) -> _Lottery:
-            return fixed or _Lottery(python.events(values(state)))
+        def events(state: int, choice: int) -> _Lottery:
+            return fixed or _Lottery(python.events(values(state, choice)))
 
         @lru_cache(_REMEMBERED)
-        def points(state: int, event: int) -> _Lottery:
-            return _Lottery(python.moves(values(state) | events(state).prizes[event])[0])
+        def points(state: int, choice: int, event: int) -> _Lottery:
+            known = values(state, choice) | events(state, choice).prizes[event]
+            return _Lottery(python.moves(known)[0])
 
         self._events, self._points = events, points
         self._shocks = [
@@ -54,18 +53,20 @@ class Paths:
             for rows in [shock.odds.tolist()]
         ]
 
-    def step(self, state: int, uniform: float) -> int:
-        event, uniform = self._events(state).draw(uniform)
-        n, uniform = (points := self._points(state, event)).draw(uniform)
+    def step(self, state: int, choice: int, uniform: float) -> int:
+        event, uniform = self._events(state, choice).draw(uniform)
+        n, uniform = (points := self._points(state, choice, event)).draw(uniform)
         successor = points.prizes[n]
         for stride, rows in self._shocks:
             n, uniform = (row := rows[state // stride % len(rows)]).draw(uniform)
             successor += stride * row.prizes[n]
         return successor
 
-    def events(self, states: Ints, draws: Floats) -> dict[str, np.ndarray]:
+    def events(self, states: Ints, choices: Ints, draws: Floats) -> dict[str, np.ndarray]:
         """Return the events that `step` drew."""
         names = [name for event in self.plan.events for name in event.levels]
-        pairs = zip(map(self._events, states.tolist()), draws.tolist(), strict=True)
+        pairs = zip(
+            map(self._events, states.tolist(), choices.tolist()), draws.tolist(), strict=True
+        )
         drawn = [lottery.prizes[lottery.draw(u)[0]] for lottery, u in pairs] if names else []
         return {name: np.array([event[name] for event in drawn]) for name in names}

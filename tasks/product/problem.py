@@ -202,12 +202,12 @@ class ProductProblem(Problem):
     def sample(self, count: int, policy: Ints | None = None) -> tuple[Ints, Ints]:
         """Return seeded pairs, which `count` calls of the user's functions can evaluate."""
         size = min(max(int(3 * count / self._pair_work), 6), 2 * self.n_states)
-        states = np.linspace(0, self.n_states - 1, size).round().astype(np.int32)
+        states = np.linspace(0, self.n_states - 1, size).round().astype(np.int64)
         choices = np.random.default_rng(0).integers(self.n_actions, size=size, dtype=np.int32)
         if policy is not None:
             own = np.arange(size) % 3 != 1
             choices[own] = policy[states[own]]
-        return states, choices
+        return np.minimum(states, self.n_states - 1), choices
 
     def audit(self, answer: Audit) -> bool:
         probe = np.abs(answer.upper).mean() * np.cos(np.arange(self.n_states, dtype=np.float64))
@@ -256,11 +256,12 @@ class ProductProblem(Problem):
         return ends
 
     def stepper(self, policy: Ints) -> Callable[[int, float], int]:
-        return Paths(self.evaluator.python, policy).step
+        step = Paths(self.evaluator.python).step
+        return lambda state, draw: step(state, policy.item(state), draw)
 
     def event_odds(self, states: Ints, actions: Ints) -> Iterator[list[tuple[float, dict]]]:
         python, pairs = self.evaluator.python, zip(states.tolist(), actions.tolist(), strict=True)
         return (python.events(python.values(*pair)) for pair in pairs)
 
-    def events(self, policy: Ints, states: Ints, draws: Floats) -> dict[str, np.ndarray]:
-        return Paths(self.evaluator.python, policy).events(states, draws)
+    def events(self, states: Ints, actions: Ints, draws: Floats) -> dict[str, np.ndarray]:
+        return Paths(self.evaluator.python).events(states, actions, draws)

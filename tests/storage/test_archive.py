@@ -261,7 +261,7 @@ def test_a_solve_carries_on_from_its_checkpoint(method, stop_at, tmp_path):
 
         problem, run = model._problem(), Run(Settings(), 1)
         run.checkpoint, run.on_round = Checkpoint(tmp_path / "saved.npz", 0.0), on_round
-        return method._plan(problem).solve(problem, run)
+        return method._for(problem, None)._plan(problem).solve(problem, run)
 
     with pytest.raises(Stopped):
         attempt(stop_at)

@@ -75,6 +75,17 @@ def scan(terms: Any, rows: Row, start: int, stop: int, action: Floats) -> None:
         action[j, i] = _best_among(terms, _of_shock(rows, j), i, 0, len(rows.k) - 2)
 
 
+@kernel
+def best_between(terms: Any, row: Row, lows: Ints, highs: Ints, best: Any) -> None:
+    """Give each budget the best position in its range of points, with the reward and the total."""
+    actions, rewards, totals = best
+    for t in range(len(lows)):
+        a = _best_among(terms, row, t, lows[t] + 0, highs[t] - 1)
+        actions[t], rewards[t] = a, reward(terms, consumption(row.x[t], row.k, a), 0.0, 0.0)
+        low, high = row.w[below(a)], row.w[above(a)]
+        totals[t] = rewards[t] + low + beyond(a) * (high - low)
+
+
 @inline
 def _bisect(terms: Any, row: Row, start: int, stop: int, spans: Ints, action: Floats) -> None:
     step = 1

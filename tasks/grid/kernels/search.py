@@ -77,6 +77,20 @@ def scan(
         action[t] = _best_in(terms, here, z[j], k, w[j], 0, last, keys)
 
 
+@kernel
+def best_between(
+    terms: Any, x: Floats, z: float, k: Floats, w: Floats, ranges: Any, keys: Ints, best: Any
+) -> None:
+    """Under one shock, give each x the best action in its range, with the reward and the total."""
+    (lows, highs), (actions, rewards, totals) = ranges, best
+    for t in range(len(x)):
+        low, high = narrowed(terms, x[t], k, w, lows[t] + 0, highs[t] + 0)
+        actions[t] = _best_in(terms, x[t], z, k, w, low, high, keys)
+        a = at(max(actions[t], 0))
+        rewards[t] = reward(terms, x[t], z, k[a])
+        totals[t] = rewards[t] + w[a] if actions[t] != DOUBT else math.nan
+
+
 @inline
 def _bisect(
     terms: Any,

@@ -17,7 +17,7 @@ from tests.oracles import EXACT_METHODS, assert_brackets, exact, random_mdp
         ({"rho": 2}, "rho is one minus the risk aversion"),
         ({"delta": True}, "delta: got True"),
         ({"n_k": 10.5}, "n_k: got 10.5; write a whole number"),
-        ({"n_k": 10**12}, "n_k: .* too many"),
+        ({"n_k": 10**18}, "n_k: .* do not fit"),
         ({"z": [1, np.nan]}, r"z: entry \[1\] is nan"),
         ({"z": [-0.1, 0.1]}, "not logs"),
         ({"z": [1, 2, 3]}, "transition: missing"),

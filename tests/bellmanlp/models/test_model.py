@@ -13,6 +13,7 @@ from benchmarks import inventory
 from examples import dams
 from tasks.product import chain
 from tests import random_models
+from tests.awkward import two_dams
 from tests.oracles import EXACT_METHODS
 from tests.random_models import AGEING, INGREDIENTS, RICH, assert_exact, random_model, table
 
@@ -120,20 +121,7 @@ def test_inventories_match_their_references(size):
 
 @pytest.mark.slow
 def test_two_dams_match_their_reference():
-    def river(top, low, top_gate, low_gate, rain):
-        top, flow = dams.dam(top, top_gate, rain)
-        return top, dams.dam(low, low_gate, 0.3 * rain + flow)[0]
-
-    def reward(top, low, top_gate, low_gate):
-        return math.log(1 + dams.power(top, top_gate) + dams.power(low, low_gate))
-
-    model = dams.model().replace(
-        states=dict.fromkeys(["top", "low"], np.linspace(0, 100, 21)),
-        actions=dict.fromkeys(["top_gate", "low_gate"], (0, 10, 20, 30)),
-        motion={("top", "low"): river},
-        reward=reward,
-    )
-    value = bl.solve(model).value
+    value = bl.solve(two_dams(21)).value
     assert value.flat[[0, -1]] == pytest.approx([50.49904468, 67.08139371], abs=1e-8)
 
 

@@ -1,0 +1,204 @@
+"""The tasks that check trial bounds: on a sample of states, or on a block of a pass over all.
+
+What they return is small, and merges to the same whatever the blocks.
+"""
+
+from __future__ import annotations
+
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import uint64 as at
+
+from tasks.arrays import TINY, Actions, Floats, Ints
+from tasks.compile.jit import kernel
+from tasks.errors import SolverError
+from tasks.streams.stream import Seen, Splines, Stream
+from tasks.streams.tensor import Axis, Tensor
+from tasks.threads import Span
+
+# The share of a sample's coordinates that lie on a knot, where extremes often do.
+_ON_A_KNOT = 0.2
+# Of the states with the widest gaps, one is kept from each of this many cells.
+_WIDEST = 64
+
+
+class Worst(NamedTuple):
+    """The state with the largest measure in each cell of states."""
+
+    cells: Ints
+    states: Ints
+    actions: Actions
+    measure: Floats
+
+    @property
+    def size(self) -> int:
+        return len(self.states)
+
+    def take(self, which: np.ndarray) -> Worst:
+        return Worst(*(array[which] for array in self))
+
+    def thinned(self) -> Worst:
+        order = np.lexsort((self.states, -self.measure, self.cells))
+        return self.take(order[np.unique(self.cells[order], return_index=True)[1]])
+
+    def merged(self, other: Worst) -> Worst:
+        return Worst(*map(np.concatenate, zip(self, other, strict=True))).thinned()
+
+    def largest(self, count: int) -> Worst:
+        return self.take(np.lexsort((self.states, -self.measure))[:count])
+
+
+class Tally(NamedTuple):
+    #: The largest violation by the upper function, and by the lower.
+    violations: Floats
+    #: For each of those, the violated constraints; and states where the gap is wide.
+    rises: Worst
+    falls: Worst
+    widest: Worst
+    #: (3, the partitions of each axis in turn): the largest gap, relative gap, and 1 / scale.
+    gaps: Floats
+    #: How many states' policy leaves the grid, and the first such state and its action.
+    clipped: Ints
+
+    def merged(self, other: Tally) -> Tally:
+        first = self.clipped if self.clipped[0] else other.clipped
+        return Tally(
+            np.maximum(self.violations, other.violations),
+            self.rises.merged(other.rises),
+            self.falls.merged(other.falls),
+            self.widest.merged(other.widest).largest(_WIDEST),
+            np.maximum(self.gaps, other.gaps),
+            np.array([self.clipped[0] + other.clipped[0], *first[1:]]),
+        )
+
+    def arrays(self) -> list[np.ndarray]:
+        return [self.violations, self.gaps, self.clipped, *self.rises, *self.falls, *self.widest]
+
+    @classmethod
+    def of(cls, arrays: list[np.ndarray]) -> Tally:
+        rises, falls, widest = (Worst(*arrays[n : n + 4]) for n in (3, 7, 11))
+        return cls(arrays[0], rises, falls, widest, arrays[1], arrays[2])
+
+
+def scale(upper: Floats, lower: Floats, floor: Floats) -> Floats:
+    """Return no more than the discounted absolute reward, by which gaps are measured."""
+    return np.maximum(np.maximum(lower, -upper), floor) + TINY
+
+
+def _cells(basis: Tensor, states: Ints, shocks: int) -> Ints:
+    """Halve or quarter each partition; and fold the cells together if they are too many."""
+    cells, points = basis.split(states)
+    parts = 4 if len(points) == 1 else 2
+    for axis, own in zip(basis.axes, points, strict=True):
+        pieces, ends = axis.pieces(own), np.append(axis.marks, 1)
+        within = parts * (own - ends[pieces]) // (np.diff(ends)[pieces] + 1)
+        cells = ((cells * axis.partitions + pieces) * parts + within) % (
+            8 * shocks * basis.size + 1
+        )
+    return cells
+
+
+@kernel
+def _fold(marks: Ints, points: Ints, gap: Floats, size: Floats, out: Floats) -> None:
+    piece = 0
+    for t in range(len(points)):
+        while piece < out.shape[1] - 1 and marks[at(piece + 1)] <= points[t]:
+            piece += 1
+        while marks[at(piece)] > points[t]:
+            piece -= 1
+        own = at(piece)
+        out[0, own], out[1, own] = max(out[0, own], gap[t]), max(out[1, own], gap[t] / size[t])
+        out[2, own] = max(out[2, own], 1 / size[t])
+
+
+def tally(trial: Splines, seen: Seen, widest: int = 1) -> Tally:
+    basis, shocks = trial.basis, trial.own.shape[1]
+    violations = np.array([seen.rise.max(), seen.fall.max()])
+    if not np.isfinite(violations).all():
+        raise SolverError("the bounds overflowed; rescale the rewards")
+    size, gap = scale(seen.upper, seen.lower, seen.floor), seen.upper - seen.lower
+
+    def worst(which: Ints, measure: Floats) -> Worst:
+        states, actions = seen.states[which], seen.actions[which]
+        return Worst(_cells(basis, states, shocks), states, actions, measure).thinned()
+
+    def violated(by: Floats, value: Floats) -> Worst:
+        which = np.flatnonzero(by > trial.roundoff)
+        return worst(
+            which, by[which] / (np.maximum(np.abs(value[which]), seen.floor[which]) + TINY)
+        )
+
+    gaps = [np.full((3, axis.partitions), -np.inf) for axis in basis.axes]
+    for axis, points, out in zip(basis.axes, basis.split(seen.states)[1], gaps, strict=True):
+        _fold(axis.marks, points, gap, size, out)
+    relative, clipped = gap / size, np.flatnonzero(seen.clipped)
+    wide = (
+        np.argsort(-relative, kind="stable")[:widest]
+        if widest > 1
+        else np.array([relative.argmax()])
+    )
+    first = [seen.states[clipped[0]], seen.actions[clipped[0]]] if len(clipped) else [0, 0]
+    return Tally(
+        violations,
+        violated(seen.rise, seen.upper),
+        violated(seen.fall, seen.lower),
+        worst(wide, relative[wide]).largest(_WIDEST),
+        np.hstack(gaps),
+        np.array([len(clipped), *first], np.int64),
+    )
+
+
+def _anywhere(axis: Axis, rng: np.random.Generator, count: int) -> Ints:
+    """Each partition is as likely as any other, however narrow."""
+    if len(axis.marks) < 2:
+        return np.zeros(count, np.int64)
+    pieces = rng.integers(axis.partitions, size=count)
+    inside = rng.integers(axis.marks[pieces], axis.marks[pieces + 1] + 1)
+    return np.where(rng.random(count) < _ON_A_KNOT, rng.choice(axis.marks, count), inside)
+
+
+def _around(axis: Axis, rng: np.random.Generator, points: Ints, reach: Floats) -> Ints:
+    widths = np.diff(np.append(axis.marks, 1))[axis.pieces(points)]
+    steps = rng.normal(size=len(points)) * np.maximum(reach * widths, 1.0)
+    steps *= rng.random(len(points)) < 0.7
+    return np.clip(points + steps.round().astype(np.int64), 0, len(axis.grid) - 1)
+
+
+class Sample(NamedTuple):
+    """Seeded states: some anywhere, and the rest near those in `focus`, at every distance."""
+
+    seed: tuple[int, ...]
+    size: int
+    focus: Ints
+
+    def states(self, basis: Tensor, shocks: int) -> Ints:
+        rng = np.random.default_rng(self.seed)
+        points = [_anywhere(axis, rng, self.size // 2) for axis in basis.axes]
+        found = [basis.join(rng.integers(shocks, size=self.size // 2), points)]
+        if len(self.focus):
+            own, points = basis.split(rng.choice(self.focus, self.size // 2))
+            reach = 2 ** rng.uniform(-7, -1, len(own))
+            near = zip(basis.axes, points, strict=True)
+            found.append(basis.join(own, [_around(axis, rng, at, reach) for axis, at in near]))
+        return np.unique(np.concatenate(found))
+
+
+def survey_sample(stream: Stream, trial: Splines, sample: Sample | range) -> Tally:
+    if isinstance(sample, range):
+        states = np.arange(sample.start, sample.stop)
+    else:
+        states = sample.states(trial.basis, stream.n_shocks)
+    return tally(trial, stream.glance(trial, states), len(states) // 8 + 2)
+
+
+def survey_block(stream: Stream, trial: Splines, tiles: Span) -> Tally:
+    each = (tally(trial, stream.look_at_tile(trial, tile)) for tile in range(*tiles))
+    return reduce(Tally.merged, each)
+
+
+def tabulate_block(stream: Stream, trial: Splines, tiles: Span) -> list[tuple[Any, ...]]:
+    """Return each tile's first state; and its actions, upper function and violations."""
+    each = (stream.look_at_tile(trial, tile) for tile in range(*tiles))
+    return [(int(seen.states[0]), seen.actions, seen.upper, seen.rise) for seen in each]
