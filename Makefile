@@ -25,7 +25,7 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Rewrites docs/benchmarks.md. To print some sections only: make bench ONLY="peers scale"
+# Rewrites docs/benchmarks.md. For some sections only: make bench ONLY="peers scale"
 bench: $(VENV)/.bench $(VENV)/mdpax/.installed
 	MDPAX_PYTHON=$(VENV)/mdpax/bin/python $(BIN)/python -m benchmarks $(ONLY)
 

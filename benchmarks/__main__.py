@@ -1,4 +1,4 @@
-"""Run every section and rewrite docs/benchmarks.md, or just print the sections that are named."""
+"""Run every section, or those that are named, and rewrite them in docs/benchmarks.md."""
 
 from __future__ import annotations
 
@@ -17,14 +17,16 @@ SECTIONS = (
     "households",
     "models",
     "methods",
+    "streams",
     "parallel",
     "commands",
 )
 
+_PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 _PREFACE = """# Benchmarks
 
-`make bench` measured all of this in one run, and wrote this page. [Performance](performance.md)
-says what the figures mean.
+`make bench` wrote this page, each section in one run. [Performance](performance.md) says what the
+figures mean.
 
 - **Method.** Each time is the least of several runs, with kernels compiled, and includes building
   the grid and checking the bounds. Other solvers are timed on their solve alone. The model is the
@@ -42,20 +44,17 @@ def main(names: list[str]) -> None:
     }
     listed = ", ".join(f"{name} {version}" for name, version in versions.items())
     memory = psutil.virtual_memory().total / 1e9
-    lines = [_PREFACE.format(**environment()["machine"], memory=memory, versions=listed)]
+    preface = _PREFACE.format(**environment()["machine"], memory=memory, versions=listed)
+    titles = {name: import_module(f"benchmarks.{name}").__doc__ for name in SECTIONS}
     for name in names or SECTIONS:
-        section = import_module(f"benchmarks.{name}")
-        lines += [
-            f"## {section.__doc__}\n",
-            "| Measure | Measured | Result |",
-            "|---|---|---|",
-        ]
-        for row in section.rows():
+        lines = ["\n| Measure | Measured | Result |", "|---|---|---|"]
+        for row in import_module(f"benchmarks.{name}").rows():
             lines.append(f"| {' | '.join(row)} |")
             print(lines[-1], flush=True)
-        lines.append("")
-    if not names:
-        (Path(__file__).parent.parent / "docs" / "benchmarks.md").write_text("\n".join(lines))
+        written = dict(part.split("\n", 1) for part in _PAGE.read_text().split("\n## ")[1:])
+        written[str(titles[name])] = "\n".join(lines) + "\n"
+        parts = (f"{title}\n{written[title]}" for title in titles.values() if title in written)
+        _PAGE.write_text("\n## ".join([preface, *parts]))
 
 
 if __name__ == "__main__":

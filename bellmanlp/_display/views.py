@@ -63,11 +63,13 @@ class View:
         self.points = {a: self.points[a][own] if self.points else own for a, own in kept.items()}
 
     def _thin(self) -> None:
-        most = {self.x: _CELLS if self.y else _POINTS, self.y: _CELLS, self.by: _LINES}
+        most = {self.x: _CELLS if self.y else _POINTS, self.y: _CELLS}
         kept, spare = {}, _SAMPLED_AXES
         for axis, n in self.axes.sizes.items():
-            if axis in most:
-                kept[axis] = spaced(n, most[axis])
+            if axis == self.by:
+                kept[axis] = spaced(n, _LINES)
+            elif axis in most:  # uneven steps would put stripes in a distribution
+                kept[axis] = np.union1d(np.arange(0, n, -(-n // most[axis])), n - 1)
             elif axis in self.fixed:
                 kept[axis], self.fixed[axis] = np.array([self.fixed[axis]]), 0
             else:

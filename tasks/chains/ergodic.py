@@ -85,7 +85,10 @@ def _by_iteration(
     pace = Pace(0.7, 4, diverged=10)
     change = next(c for c in sweeps(mass) if c <= settled or not pace.keeps_up(c))
     if change > settled:  # slow or periodic: solve x = sweep(x) by a Krylov method
-        drift, rtol = _swept(sweeps, mass) - mass, max(0.3 * _SETTLED[0] / change, 1e-12)
+        drift, rtol = (
+            _swept(sweeps, mass) - mass,
+            max(0.3 * min(settled, _SETTLED[0]) / change, 1e-12),
+        )
         mass += krylov(lambda x: (x, x - _swept(sweeps, x)), drift, np.ones(len(mass)), rtol, steps)
         change = next(sweeps(_normalise(mass, labels)))
     return _normalise(mass, labels), change
@@ -240,10 +243,12 @@ def _distributions(chain: Chain, labels: Ints, threads: int) -> Floats:
     def run(first: int, stop: int) -> list[tuple[Floats, float]]:
         assert sweeps
         return [
-            _by_iteration(sweeps, labels, pair[n], steps, _SETTLED[n]) for n in range(first, stop)
+            _by_iteration(sweeps, labels, pair[n], steps, settled[n]) for n in range(first, stop)
         ]
 
-    for work, steps in _EFFORTS:
+    for turn, (work, steps) in enumerate(_EFFORTS):  # noqa: B007  (`run` reads it)
+        # On a slow chain, two starts can each seem settled and still differ.
+        settled = np.maximum(np.divide(_SETTLED, 10 ** max(turn - 1, 0)), 1e-14)
         budget = min(_CHEAP + work * chain.n_states, _AFFORDABLE)
         if (mass := _by_elimination(chain.banded, labels, budget)) is not None:
             return mass
@@ -254,7 +259,7 @@ def _distributions(chain: Chain, labels: Ints, threads: int) -> Floats:
         (pair[0], change), (pair[1], _) = (found for part in parts for found in part)
         if change <= 100 * _SETTLED[0] and distance(*pair) <= _AGREED and _positive(pair):
             return _normalise(np.maximum(pair[0], 0.0, out=pair[0]), labels)
-        lumps = chain.lumps() if (work, steps) == _EFFORTS[0] else None
+        lumps = chain.lumps() if turn == 0 else None
         if lumps is not None and (mass := _by_aggregation(chain, labels, pair, lumps)) is not None:
             return mass
     if (mass := _by_aggregation(chain, labels, pair, None)) is None:

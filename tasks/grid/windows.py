@@ -14,7 +14,8 @@ import numpy as np
 from tasks.arrays import Actions, Floats, Ints
 from tasks.grid.spacing import Grid
 
-_CHUNK = 2**18
+# A window of up to this many chunks is laid out whole, and kept. A longer one stays in cache.
+_CHUNK, _KEPT = 2**15, 8
 
 
 class Best(NamedTuple):
@@ -48,6 +49,7 @@ class Window:
         apart = np.flatnonzero(self.low[1:] > self.high[:-1])
         self._starts, ends = self.low[np.append(0, apart + 1)], self.high[np.append(apart, -1)]
         self._places = np.append(0, np.cumsum(ends - self._starts + 1))
+        self._whole = self._places[-1] <= _KEPT * _CHUNK
         self._held: tuple[int, Ints, Floats, Floats] | None = None
 
     def _place(self, points: Ints) -> Ints:
@@ -58,9 +60,15 @@ class Window:
 
     def _chunk(self, first: int) -> tuple[Ints, Floats, Floats]:
         if not self._held or self._held[0] != first:
-            stop = min(first + _CHUNK + 1, self._places[-1])  # a segment needs both its ends
-            counts = np.diff(np.clip(self._places, first, stop))
-            points = np.arange(first, stop) + np.repeat(self._starts - self._places[:-1], counts)
+            # Chunks share a point, since a segment needs both its ends.
+            stop = self._places[-1] if self._whole else min(first + _CHUNK + 1, self._places[-1])
+            if len(self._starts) == 1:
+                points = np.arange(first + self._starts[0], stop + self._starts[0])
+            else:
+                counts = np.diff(np.clip(self._places, first, stop))
+                points = np.arange(first, stop) + np.repeat(
+                    self._starts - self._places[:-1], counts
+                )
             levels = self.grid.at(points)
             self._held = first, points, levels, self.ahead(levels)
         return self._held[1:]
@@ -68,13 +76,15 @@ class Window:
     def _within(self, first: int, k: Floats, low: Ints, high: Ints) -> Best:
         points, levels, w = self._chunk(first)
         places, rewards, totals = self.pick(k, levels, w, low, high)
+        if places.dtype.kind == "i":
+            return Best(points[places], rewards, totals)
         whole = places.astype(np.int64)
         return Best(points[whole] + (places - whole), rewards, totals)
 
     def best(self, k: Floats, low: Ints, high: Ints) -> Best:
         """Return the first best action at each level of k. Its range lies in the window."""
         low, high = self._place(low), self._place(high)
-        if self._places[-1] <= _CHUNK:
+        if self._whole:
             return self._within(0, k, low, high)
         found = None
         for first in range(0, self._places[-1], _CHUNK):

@@ -29,7 +29,9 @@ _MOST_PASSES = 4
 # One step adds about this share to the columns; twice as much, far from the target.
 _GROWTH = 0.25
 # Adapting gives up if this many times the columns have left this share of the gap.
-_STALL = 4.0, 0.9
+_STALL = 3.0, 0.9
+# But until a steep corner is resolved, a small basis can grow for a long time in vain.
+_FEW_COLUMNS = 300
 #: No LP is begun that is likely to take longer; and adapting stops sooner.
 LONGEST_LP, _LONGEST_STEP = 3600.0, 900.0
 
@@ -104,7 +106,8 @@ class _Solve:
     def _finer(self, found: Certificate) -> Tensor | None:
         """Return the next basis, or set the limit."""
         plan, stream, basis = self.plan, self.stream, found.splines.basis
-        self.sizes.append((basis.size, found.gap))
+        if stream.n_shocks * basis.size >= _FEW_COLUMNS:
+            self.sizes.append((basis.size, found.gap))
         if any(
             basis.size >= _STALL[0] * n and found.gap > _STALL[1] * gap for n, gap in self.sizes
         ):
@@ -129,7 +132,7 @@ class _Solve:
             ):
                 break
             if lp_seconds(wider := finer.with_marks(marks), stream) > _LONGEST_STEP:
-                self.limit = "a larger LP would take too long; give partitions to insist"
+                self.limit = "a larger LP would take too long; loosen it, or give more partitions"
                 break
             finer = wider
         if finer is basis:

@@ -43,7 +43,7 @@ def tabulated(
     def part(own: slice) -> Tally:
         states, none = np.arange(own.start, own.stop), np.zeros(own.stop - own.start)
         arrays = (array[own] for array in (policy, value, lower, scale, rise))
-        return tally(splines, Seen(states, *arrays, none, none), len(states) // 8 + 2)  # type: ignore[call-arg, arg-type]
+        return tally(splines, Seen(states, *arrays, none, none), len(states) // 8 + 2)  # type: ignore[call-arg]
 
     found = certificate(stream, splines, reduce(Tally.merged, map(part, batches(0, len(value)))))
     upper = value + found.shifts[0]

@@ -55,7 +55,8 @@ def test_a_model_with_every_ingredient_does(streamed):
     model, fields = random_model(*RICH)
     value = random_models.exact(fields)[0]
     assert_bounds(bl.solve(model, bl.Spline(partitions=1, streamed=streamed)), value)
-    assert (solution := bl.solve(model, bl.Spline(streamed=streamed))).gap < 1e-6  # pointwise
+    solution = bl.solve(model, bl.Spline(streamed=streamed))
+    assert solution.gap < 1e-6  # pointwise
     assert_bounds(solution, value)
 
 
@@ -72,7 +73,7 @@ def test_more_random_models_do(seed):
 @pytest.mark.parametrize("choice", ["grid", "continuous"])
 def test_guides_tiles_and_chunks_find_the_best_actions(choice, monkeypatch):
     monkeypatch.setattr(grid_stream, "_TILE", 256)
-    monkeypatch.setattr(windows, "_CHUNK", 100)
+    monkeypatch.setattr(windows, "_CHUNK", 20)
     model = bl.Savings(n_k=1500, choice=choice, spacing="curved", r=0.03)
     solution = bl.solve(model, STREAMED)
     assert_bounds(solution, bl.solve(model).value)

@@ -1,5 +1,7 @@
 """Calibrations on which simple methods are slow: right answers, in a bounded number of steps."""
 
+import warnings
+
 import numpy as np
 import pytest
 from quantecon.markov import DiscreteDP
@@ -7,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import bellmanlp as bl
-from benchmarks.draws import draw
+from benchmarks.draws import draw, refinable
 from tasks.chains import ergodic
 from tasks.grid.chain import GridChain
 from tasks.grid.kernels import sweeps
@@ -124,3 +126,11 @@ def test_two_deep_wells_are_weighed_rightly_without_elimination(seed, monkeypatc
     monkeypatch.setattr(ergodic, "_CHEAP", 0)
     monkeypatch.setattr(ergodic, "_EFFORTS", ((0, 25), (0, 100), (np.inf, 400)))
     assert np.abs(ergodic.stationary(chain, 1).mass - exact).sum() < 1e-8
+
+
+@pytest.mark.slow
+def test_two_starts_that_seem_settled_are_iterated_until_they_agree():
+    model = refinable(16).replace(n_k=2**18 + 1)
+    with warnings.catch_warnings(action="ignore"):
+        found = bl.solve(model).mean("k")
+        assert found == pytest.approx(bl.solve(model.replace(choice="continuous")).mean("k"), 0.01)
