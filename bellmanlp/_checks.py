@@ -11,6 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from bellmanlp._arithmetic import evaluated
 from tasks.arrays import Floats
 from tasks.errors import InputError, suggest
 
@@ -21,16 +22,18 @@ def shown(value: Any) -> str:
     return "nothing" if value is None else reprlib.repr(value)
 
 
-def _unquoted(value: Any) -> Any:
-    """Read a numeral that a file has quoted, and unwrap a numpy scalar."""
+def _unquoted(name: str, value: Any) -> Any:
+    """Read a numeral or arithmetic that a file has quoted, and unwrap a numpy scalar."""
     if isinstance(value, str) and _NUMERAL.fullmatch(value.strip()):
         return float(value.strip().replace("_", ""))
+    if isinstance(value, str):
+        return evaluated(name, value)
     return value.item() if isinstance(value, np.ndarray | np.generic) and value.ndim == 0 else value
 
 
 def number(name: str, value: Any, interval: str = "(-inf, inf)", hint: str = "") -> float:
     """Return a float in an interval written as in mathematics, such as "(0, 1]"."""
-    value = _unquoted(value)
+    value = _unquoted(name, value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"{name}: got {shown(value)}; write a number, such as 0.5 or 1e-6")
     low, high = (float(end) for end in interval[1:-1].split(","))
@@ -48,7 +51,7 @@ def number(name: str, value: Any, interval: str = "(-inf, inf)", hint: str = "")
 
 
 def whole(name: str, value: Any, least: int, most: int = 2**62) -> int:
-    value = _unquoted(value)
+    value = _unquoted(name, value)
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (real and least <= value <= most and value == int(value)):
         span = f"of at least {least}" if most == 2**62 else f"from {least} to {most:,}"

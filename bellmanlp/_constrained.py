@@ -17,6 +17,7 @@ from pipeline.solve.context import Run
 from tasks.arrays import Floats, Ints
 from tasks.errors import InputError, warn
 from tasks.problem import Problem
+from tasks.side_costs import SideCosts
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,6 +66,68 @@ def _by_pair(problem: Problem, parts: list[tuple[Ints, Floats]]) -> sparse.csr_a
     return matrix
 
 
+@dataclass(frozen=True)
+class Sides:
+    """Constraints, and where their sums start."""
+
+    constraints: Sequence[Constraint]
+    initial: Any
+
+    def __post_init__(self) -> None:
+        listed = isinstance(self.constraints, Sequence) and len(self.constraints) > 0
+        if not (listed and all(isinstance(own, Constraint) for own in self.constraints)):
+            raise InputError("constraints: give a list of one or more Constraint(cost, limit)")
+
+    def at(self, limits: dict[str, Any]) -> "Sides":
+        """Return them with other limits: `limit_0` and so on, or `limit` if there is only one."""
+        own = list(self.constraints)
+        names = {f"limit_{n}": n for n in range(len(own))} | ({"limit": 0} if len(own) == 1 else {})
+        checks.known_keys(limits, names, "the constraints")
+        for name, limit in limits.items():
+            own[names[name]] = Constraint(own[names[name]].cost, limit)
+        return Sides(own, self.initial)
+
+    def checked(self, model: BaseModel) -> tuple[SideCosts, Floats]:
+        """Return the costs, and the first distribution."""
+        problem = Case(model).planned()[0]
+        if model._grid_tol:
+            raise InputError("n_k: side constraints need a fixed grid; give a number")
+        axes = getattr(problem, "first", problem).axes
+        start = starts.distribution("initial", self.initial, axes, model._shock_transitions())
+        named = {f"constraints[{n}].cost": own.cost for n, own in enumerate(self.constraints)}
+        return model._side_costs(named), starts.in_first_period(start, problem.shape)
+
+    def solve(self, model: BaseModel, run: Run) -> ConstrainedSolution:
+        (costs, start), tol = self.checked(model), run.settings.tol
+        limits = np.array([own.limit for own in self.constraints])
+        mixture = constrained.solve_constrained(costs, limits, start, run)
+        if mixture.gap > tol:
+            run.warnings.append(
+                f"round-off limits the gap to {mixture.gap:.3g}, above tol; the bound is valid"
+            )
+        pairs = zip(mixture.columns, mixture.shares, strict=True)
+        visits = [(column.policy, share * column.visits) for column, share in pairs]
+        total = np.sum([weight for _, weight in visits], axis=0)
+        odds = [(policy, weight / np.where(total > 0, total, 1.0)) for policy, weight in visits]
+        problem = costs.problem  # which may number the actions in its own way
+        return ConstrainedSolution(
+            value=float(mixture.totals[0]),
+            upper=mixture.upper,
+            gap=mixture.gap,
+            converged=mixture.gap <= tol,
+            policy=_by_pair(problem, [*odds, (mixture.fallback, 1.0 * (total == 0))]),
+            occupancy=_by_pair(problem, visits),
+            costs=mixture.totals[1:],
+            shadow_prices=mixture.prices,
+        )
+
+
+def read_sides(constraints: Any, initial: Any) -> Sides | None:
+    if (constraints is None) != (initial is None):
+        raise InputError("initial: goes with constraints, whose sums start there; give both")
+    return None if constraints is None else Sides(constraints, initial)
+
+
 def solve_constrained(
     model: BaseModel,
     constraints: Sequence[Constraint],
@@ -77,37 +140,9 @@ def solve_constrained(
 
     `initial` is a probability per state, shaped like one period's value; or a dict by name.
     """
-    problem, options = Case(as_model(model)).planned()[0], Options(tol=tol)
-    if model._grid_tol:
-        raise InputError("n_k: side constraints need a fixed grid; give a number")
-    listed = isinstance(constraints, Sequence) and len(constraints) > 0
-    if not (listed and all(isinstance(constraint, Constraint) for constraint in constraints)):
-        raise InputError("constraints: give a list of one or more Constraint(cost, limit)")
-    start = starts.distribution(
-        "initial", initial, getattr(problem, "first", problem).axes, model._shock_transitions()
-    )
-    start = starts.in_first_period(start, problem.shape)
+    run = Run(Options(tol=tol).settings, thread_count(threads))
+    (sides := Sides(constraints, initial)).checked(as_model(model))
     warn(model._preflight())
-    run, limits = Run(options.settings, thread_count(threads)), [c.limit for c in constraints]
-    costs = model._side_costs({f"constraints[{n}].cost": c.cost for n, c in enumerate(constraints)})
-    mixture = constrained.solve_constrained(costs, np.array(limits), start, run)
+    solution = sides.solve(model, run)
     warn(run.warnings)
-    problem = costs.problem  # which may number the actions in its own way
-    if mixture.gap > options.tol:
-        warn([f"round-off limits the gap to {mixture.gap:.3g}, above tol; the bound is valid"])
-    visits = [
-        (c.policy, share * c.visits)
-        for c, share in zip(mixture.columns, mixture.shares, strict=True)
-    ]
-    total = np.sum([weight for _, weight in visits], axis=0)
-    odds = [(policy, weight / np.where(total > 0, total, 1.0)) for policy, weight in visits]
-    return ConstrainedSolution(
-        value=float(mixture.totals[0]),
-        upper=mixture.upper,
-        gap=mixture.gap,
-        converged=mixture.gap <= options.tol,
-        policy=_by_pair(problem, [*odds, (mixture.fallback, 1.0 * (total == 0))]),
-        occupancy=_by_pair(problem, visits),
-        costs=mixture.totals[1:],
-        shadow_prices=mixture.prices,
-    )
+    return solution

@@ -67,6 +67,13 @@ def encode(array: Array) -> dict[str, bytes]:
 
 
 def decode(files: dict[str, bytes]) -> np.ndarray:
+    if len(files) == 2:
+        own = json.loads(files[METADATA])
+        if own["chunk_grid"]["configuration"]["chunk_shape"] == own["shape"]:
+            packed = CRC32C().decode(files["c" + ".0" * len(own["shape"])])
+            out = np.empty(own["shape"], np.dtype(own["data_type"]).newbyteorder("<"))
+            Blosc().decode(packed, out)
+            return out
     buffer = default_buffer_prototype().buffer
     store = MemoryStore({name: buffer.from_bytes(content) for name, content in files.items()})
     return np.asarray(zarr.open_array(store, mode="r", zarr_format=3)[...])

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-VERSION = 1
+VERSION = 2
 VERSION_KEY = "format_version"
 KIND = "bellmanlp-archive"
 METADATA = "zarr.json"
@@ -30,6 +30,8 @@ class Array(NamedTuple):
     data: np.ndarray
     dimensions: tuple[str, ...]
     attributes: Record | None = None
+    #: Whether it may be kept in the point's attributes, where xarray does not see it.
+    minor: bool = False
 
 
 def record_digest(record: Any) -> str:
@@ -61,7 +63,7 @@ def sealed(record: Record) -> Record:
 
 def group_metadata(attributes: Record) -> bytes:
     group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-    return json.dumps(group, indent=1, allow_nan=False).encode()
+    return json.dumps(group, separators=(",", ":"), allow_nan=False).encode()
 
 
 def attributes_of(metadata: bytes) -> Record | None:

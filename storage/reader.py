@@ -1,5 +1,6 @@
 """Reading an archive, from a directory or a zip file. Whatever is read is checked."""
 
+import json
 import os
 import zipfile
 import zlib
@@ -11,6 +12,7 @@ import numpy as np
 
 from storage import format as layout
 from storage.format import FAILURES, METADATA, POINTS, NotAnArchive, Record, StorageError
+from storage.inline import is_inline, restored
 
 _UNREADABLE = (OSError, KeyError, zipfile.BadZipFile, zlib.error, EOFError)
 
@@ -47,6 +49,9 @@ class _Zip:
                 if part and not _is_litter(part):
                     self.children["/".join(parts[:depth])].add(part)
 
+    def __reduce__(self) -> tuple[type, tuple[str | None]]:
+        return _Zip, (self.file.filename,)
+
     def read(self, key: str) -> bytes:
         return self.file.read(self.prefix + key)
 
@@ -57,8 +62,6 @@ class _Zip:
 class Reader:
     def __init__(self, path: Path) -> None:
         self.path = path
-        #: The arrays, by point and name, whose files have passed their checksum.
-        self._intact: set[tuple[str, str]] = set()
         self.files: _Directory | _Zip
         if path.is_dir():
             self.files = _Directory(path)
@@ -74,6 +77,8 @@ class Reader:
         #: Whether the root's list of points can be trusted.
         self.root_intact = ours and layout.is_sealed(root)
         self.indexed: list[str] = root.get(POINTS, []) if self.root_intact else []
+        #: By name, what each experiment last asked for. Format 1 has none.
+        self.plans: dict[str, Record] = root.get("plans", {}) if self.root_intact else {}
         self._check_version(root if ours else {})
         if not ours and not self._holds_a_point():
             raise NotAnArchive(f"{path} is not a bellmanlp archive")
@@ -134,19 +139,18 @@ class Reader:
         folder = f"{POINTS}/{point}/{name}"
         try:
             for file in self.files.names(folder):
-                yield file, self.files.read(f"{folder}/{file}")
+                content = self.files.read(f"{folder}/{file}")
+                # git may have rewritten the line ends of text, which JSON does not mind.
+                yield file, content.replace(b"\r\n", b"\n") if file == METADATA else content
         except _UNREADABLE as error:
             raise self.damaged(point, f"{name} cannot be read ({error})") from None
 
     def _check_files(self, record: Record, name: str, files: Iterator[tuple[str, bytes]]) -> None:
         point, entry = record["id"], record["arrays"][name]
-        if (point, name) not in self._intact and layout.files_digest(files) != entry[
-            "files_sha256"
-        ]:
+        if not is_inline(entry) and layout.files_digest(files) != entry["files_sha256"]:
             lost = entry["files"] - len(self.files.names(f"{POINTS}/{point}/{name}"))
             what = f"is missing {lost} chunk or file(s)" if lost > 0 else "fails its checksum"
             raise self.damaged(point, f"{name} {what}")
-        self._intact.add((point, name))
 
     def check(self, point: str) -> Record:
         """Check every stored byte of a point without decoding it, and return its record."""
@@ -156,14 +160,47 @@ class Reader:
         return record
 
     def array(self, record: Record, name: str) -> np.ndarray:
+        if is_inline(entry := record["arrays"][name]):
+            return restored(entry)
         from storage.codec import decode
 
         files = dict(self._stored(record["id"], name))
         self._check_files(record, name, iter(files.items()))
         try:
             array = decode(files)
-        except Exception:  # damaged since it was checked, which shows up as any of a dozen errors
+        except Exception:  # a codec may fail in any of a dozen ways
             array = np.empty(0)
-        if layout.array_digest(array) != record["arrays"][name]["sha256"]:
+        if layout.array_digest(array) != entry["sha256"]:
             raise self.damaged(record["id"], f"{name} fails its checksum")
         return array
+
+    def sizes(self, record: Record, name: str) -> dict[str, int]:
+        """Return a stored array's length along each dimension, without reading it."""
+        try:
+            own = json.loads(self.files.read(f"{POINTS}/{record['id']}/{name}/{METADATA}"))
+            return dict(zip(own["dimension_names"], own["shape"], strict=True))
+        except (*_UNREADABLE, ValueError, TypeError):
+            raise self.damaged(record["id"], f"{name} cannot be read") from None
+
+    def files_of(self, point: str) -> Iterator[tuple[str, bytes]]:
+        """Yield a point's files, each array's once they have passed their checksum."""
+        record = self.record(point)
+        for name in record["arrays"]:
+            self._check_files(record, name, iter(files := list(self._stored(point, name))))
+            yield from ((f"{name}/{file}", content) for file, content in files)
+        yield METADATA, layout.group_metadata(record)
+
+    def everything(self) -> Iterator[tuple[str, bytes]]:
+        """Yield the files of the whole archive, checked."""
+        for fault in self.structure_faults():
+            raise StorageError(f"{self.path}: {fault}; run an experiment into it to repair it")
+        yield METADATA, self.files.read(METADATA)
+        for group in filter(self.files.names, (POINTS, FAILURES)):
+            yield f"{group}/{METADATA}", layout.group_metadata({})
+        for point in self.expected():
+            yield from ((f"{POINTS}/{point}/{name}", own) for name, own in self.files_of(point))
+        for point in self.ids(FAILURES):
+            yield (
+                f"{FAILURES}/{point}/{METADATA}",
+                layout.group_metadata(self.record(point, FAILURES)),
+            )

@@ -1,16 +1,13 @@
 """Writing an archive so that a point appears whole or not at all.
 
-A point's files are staged in the work folder, synced, and renamed into place. One writer at a
-time holds a lock, which the operating system releases if that writer dies.
+A point's files are staged in the work folder, synced, and renamed into place.
 """
 
 from __future__ import annotations
 
 import errno
-import fcntl
 import os
 import shutil
-import socket
 import time
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
@@ -20,6 +17,8 @@ from typing import Any
 
 from storage import format as layout
 from storage.format import FAILURES, METADATA, POINTS, Array, NotAnArchive, Record, StorageError
+from storage.inline import inlined
+from storage.locks import Lock
 from storage.reader import Reader
 
 Files = Iterable[tuple[str, Any]]
@@ -34,6 +33,9 @@ def point_files(record: Record, arrays: Mapping[str, Array]) -> Iterator[tuple[s
 
     entries = {}
     for name, array in arrays.items():
+        if array.minor and (entry := inlined(array)):
+            entries[name] = {"sha256": layout.array_digest(array.data), **entry}
+            continue
         files = encode(array)
         entries[name] = {
             "sha256": layout.array_digest(array.data),
@@ -107,40 +109,12 @@ class Writer:
         self.path, self.work = path, path / layout.WORK
         self.checkpoints = self.work / "checkpoints"
         self.staging = (self.work / f"staging-{uuid.uuid4().hex}").absolute()
-        self._indexed_at, self._dirty = 0.0, False
-
-    def _lock(self) -> None:
-        path = self.work / "lock"
-        while True:
-            self.work.mkdir(parents=True, exist_ok=True)
-            try:
-                self._held = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-                fcntl.flock(self._held, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except FileNotFoundError:  # the last writer has just tidied up
-                continue
-            except OSError as error:
-                if error.errno not in (errno.EAGAIN, errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
-                    raise
-                holder = os.read(self._held, 200).decode(errors="replace")
-                os.close(self._held)
-                raise StorageError(
-                    f"{self.path} is in use by another coordinator ({holder}); wait for it to end, "
-                    "or choose another archive"
-                    if error.errno == errno.EAGAIN
-                    else f"{self.path} is on a file system without locks; choose another place"
-                ) from None
-            with suppress(FileNotFoundError):
-                if os.path.samestat(os.fstat(self._held), path.stat()):
-                    break
-            os.close(self._held)
-        with suppress(OSError):
-            os.ftruncate(self._held, 0)
-            os.write(self._held, f"process {os.getpid()} on {socket.gethostname()}".encode())
+        self._lock, self._index_due, self._dirty = Lock(path), 0.0, False
 
     def __enter__(self) -> Writer:
         check_destination(self.path)
         with _writing(self.path):
-            self._lock()
+            self._lock.acquire()
             try:
                 self._prepare()
             except BaseException:
@@ -156,10 +130,11 @@ class Writer:
         for partial in self.checkpoints.glob("*.npz.*"):
             partial.unlink(missing_ok=True)
         self.index: set[str] = set()
+        self.plans: dict[str, Record] = {}
         if set(os.listdir(self.path)) == {layout.WORK}:
             self._write_index()
         self.reader = Reader(self.path)
-        self.index = set(self.reader.expected())
+        self.index, self.plans = set(self.reader.expected()), dict(self.reader.plans)
         if not self.reader.root_intact or self.index != set(self.reader.indexed):
             self._write_index()
         for saved in self.checkpoints.glob("*.npz"):
@@ -184,10 +159,7 @@ class Writer:
         shutil.rmtree(self.staging, ignore_errors=True)
         with suppress(OSError):
             self.checkpoints.rmdir()
-        with suppress(OSError):
-            (self.work / "lock").unlink()
-            self.work.rmdir()
-        os.close(self._held)
+        self._lock.release()
 
     def _replace(self, target: Path, content: bytes) -> None:
         partial = self.staging / uuid.uuid4().hex
@@ -197,15 +169,34 @@ class Writer:
         _sync(target.parent)
 
     def _write_index(self) -> None:
-        root = layout.sealed({"kind": layout.KIND, POINTS: sorted(self.index)})
+        began, root = time.monotonic(), {"kind": layout.KIND, POINTS: sorted(self.index)}
+        root = layout.sealed(root | {"plans": self.plans})
         self._replace(self.path / METADATA, layout.group_metadata(root))
-        self._indexed_at, self._dirty = time.monotonic(), False
+        self._index_due = time.monotonic() + max(_INDEX_SECONDS, 50 * (time.monotonic() - began))
+        self._dirty = False
+
+    def plan(self, name: str, plan: Record) -> None:
+        """Record what an experiment asks for, in place of what it did."""
+        if self.plans.get(name) != plan:
+            self.plans[name] = plan
+            with _writing(self.path):
+                self._write_index()
+
+    def remove(self, points: list[str]) -> None:
+        """A folder that the index has lost still counts as a point, so the index goes first."""
+        with _writing(self.path):
+            self.index -= set(points)
+            self._write_index()
+            for point in points:
+                self._remove(self.path / POINTS / point)
+                self._remove(self.path / FAILURES / point)
+                self.checkpoint(point).unlink(missing_ok=True)
 
     def _ensure_group(self, group: str) -> None:
         target, content = self.path / group / METADATA, layout.group_metadata({})
         if not target.parent.exists():
             self._move_in(self.stage([(METADATA, content)]), target.parent)
-        elif not target.exists() or target.read_bytes() != content:
+        elif not target.exists() or layout.attributes_of(target.read_bytes()) != {}:
             self._replace(target, content)
 
     def stage(self, files: Files) -> Path:
@@ -227,7 +218,7 @@ class Writer:
             self.checkpoint(point).unlink(missing_ok=True)
             self.index.add(point)
             self._dirty = True
-            if time.monotonic() - self._indexed_at > _INDEX_SECONDS:
+            if time.monotonic() > self._index_due:
                 self._write_index()
 
     def amend(self, record: Record) -> None:

@@ -5,11 +5,13 @@ import os
 import signal
 import sys
 import time
+import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+from pipeline.paths import as_path
 from tasks.errors import BellmanError, InputError
 
 app = typer.Typer(
@@ -23,12 +25,26 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-ExperimentPath = Annotated[Path, typer.Argument(metavar="EXPERIMENT", help="An experiment file.")]
-ArchivePath = Annotated[
-    Path, typer.Argument(metavar="ARCHIVE", help="An archive, or a zip of one.")
-]
-Out = Annotated[Path | None, typer.Option(metavar="ARCHIVE", help="By default, NAME.zarr here.")]
-Cluster = Annotated[Path | None, typer.Option(metavar="FILE", help="A cluster file.")]
+
+def _typed(parameter: typer.CallbackParam, given: Any) -> Any:
+    """A shell leaves `~` and variables alone inside quotes, and after `--out=`."""
+    if isinstance(given, list):
+        return [_typed(parameter, path) for path in given]
+    return given and as_path(str(parameter.name), given)
+
+
+def _argument(metavar: str, text: str | None = None) -> Any:
+    return typer.Argument(metavar=metavar, help=text, callback=_typed)
+
+
+def _option(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text, callback=_typed)
+
+
+ExperimentPath = Annotated[Path, _argument("EXPERIMENT", "An experiment file.")]
+ArchivePath = Annotated[Path, _argument("ARCHIVE", "An archive, or a zip of one.")]
+Out = Annotated[Path | None, _option("ARCHIVE", "By default, NAME.zarr here.")]
+Cluster = Annotated[Path | None, _option("FILE", "A cluster file.")]
 RunCode = Annotated[
     bool, typer.Option("--run-code", help="Run code stored in the archive. Only if you trust it.")
 ]
@@ -56,7 +72,7 @@ def _options(
 
 
 @app.command()
-def init(folder: Annotated[Path, typer.Argument(metavar="[DIR]")] = Path()) -> None:
+def init(folder: Annotated[Path, _argument("[DIR]")] = Path()) -> None:
     """Write a starter experiment.yaml and cluster.yaml. Existing files are kept."""
     for name in _STARTERS:
         try:
@@ -86,9 +102,7 @@ def run(experiment: ExperimentPath, out: Out = None, cluster: Cluster = None) ->
 @app.command()
 def submit(
     experiment: ExperimentPath,
-    cluster: Annotated[
-        Path, typer.Option(metavar="FILE", help="A cluster file that names a queue.")
-    ],
+    cluster: Annotated[Path, _option("FILE", "A cluster file that names a queue.")],
     out: Out = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only print the scripts.")] = False,
 ) -> None:
@@ -107,7 +121,7 @@ def show(
     """Print an archive's points, with their gaps and ergodic moments."""
     import json
 
-    from bellmanlp._results import tables
+    from bellmanlp._results import tables, text
     from bellmanlp._results.archive import Archive
 
     if as_json and as_csv:
@@ -115,9 +129,59 @@ def show(
     opened = Archive(archive)
     if as_json:
         print(json.dumps(opened._rows, indent=2))
+    elif as_csv:
+        print(tables.as_csv(opened._rows), end="")
     else:
-        print((tables.as_csv if as_csv else tables.as_text)(opened._rows).rstrip("\n"))
+        print(text.as_text(opened._rows, opened._notes()))
+    for line in opened._unfinished() if as_json or as_csv else ():
+        print(tables.printable(line), file=sys.stderr)
     raise typer.Exit(int(bool(opened._damaged)))
+
+
+@app.command()
+def status(archive: ArchivePath) -> None:
+    """Count an archive's planned, done, failed and missing points."""
+    from bellmanlp._cli.status import show_status
+
+    raise typer.Exit(show_status(archive))
+
+
+@app.command()
+def export(
+    archive: ArchivePath,
+    out: Annotated[Path, _option("FILE", "Its ending sets the format: .csv, .dta, .nc or .zip.")],
+    states: Annotated[
+        bool, typer.Option("--states", help="In .csv or .dta, a row per state, not per point.")
+    ] = False,
+) -> None:
+    """Write the table, the results in each state, or the whole archive as one file."""
+    from bellmanlp._results import export
+
+    export.export(archive, out, states)
+    print(out)
+
+
+@app.command()
+def prune(
+    archive: ArchivePath,
+    experiment: ExperimentPath,
+    yes: Annotated[bool, typer.Option("--yes", help="Remove them.")] = False,
+) -> None:
+    """List the points that an experiment no longer names."""
+    from bellmanlp._cli import commands
+
+    commands.prune(archive, experiment, yes)
+
+
+@app.command()
+def merge(
+    archives: Annotated[list[Path], _argument("ARCHIVE...", "Archives, or zips of them.")],
+    out: Annotated[Path, _option("ARCHIVE", "A new archive, or one to add to.")],
+) -> None:
+    """Check the points of several archives, and copy them into one."""
+    from bellmanlp._results import tidying
+
+    print("{} point(s) copied; {} in {}".format(*tidying.merge(archives, out), out))
 
 
 @app.command()
@@ -139,9 +203,7 @@ def reproduce(archive: ArchivePath, cluster: Cluster = None, run_code: RunCode =
 @app.command()
 def report(
     archive: ArchivePath,
-    out: Annotated[
-        Path | None, typer.Option(metavar="FILE.html", help="By default, NAME.html here.")
-    ] = None,
+    out: Annotated[Path | None, _option("FILE.html", "By default, NAME.html here.")] = None,
 ) -> None:
     """Draw an archive as one self-contained HTML page."""
     from bellmanlp._display.report import write_report
@@ -151,9 +213,7 @@ def report(
 
 @app.command()
 def paper(
-    out: Annotated[Path, typer.Option(metavar="DIR", help="For the archive and figures.")] = Path(
-        "paper"
-    ),
+    out: Annotated[Path, _option("DIR", "For the archive and figures.")] = Path("paper"),
     quick: Annotated[bool, typer.Option("--quick", help="Smaller grids: under a minute.")] = False,
 ) -> None:
     """Reproduce the figures and table of Trick and Zin (1997)."""
@@ -177,12 +237,18 @@ def _interrupt_on_signals() -> None:
             signal.signal(number, interrupt)
 
 
+def _show_warning(message: Any, *_: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
 def main() -> None:
     _interrupt_on_signals()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a batch job's locale may be plain ASCII
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        app(prog_name="bellmanlp")
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning  # type: ignore[assignment]
+            app(prog_name="bellmanlp")
     except (SystemExit, KeyboardInterrupt) as stop:
         if getattr(stop, "code", 130) != 130:
             raise

@@ -15,7 +15,7 @@ from bellmanlp._cli.progress import Progress
 from bellmanlp._experiments import yaml_reader
 from bellmanlp._experiments.expansion import Experiment
 from bellmanlp._experiments.experiment_file import load_experiment
-from bellmanlp._results import audit, tables
+from bellmanlp._results import audit, plans, tables, text, tidying
 from bellmanlp._results.archive import Archive
 from pipeline.cluster import scripts
 from pipeline.cluster.spec import QUEUES, ClusterSpec
@@ -53,14 +53,18 @@ def _launched(spec: ClusterSpec, most: int) -> AbstractContextManager[Pool]:
     return launch(spec, most)
 
 
-def solve_all(points: Iterable[Point], out: Path, spec: ClusterSpec | None = None) -> None:
-    """Solve points into an archive with progress: on a cluster, or one at a time in process."""
+def solve_all(points: Iterable[Point], out: Path, spec: ClusterSpec | None = None) -> int:
+    """Solve points into an archive with progress: on a cluster, or one at a time in process.
+
+    Return how many finished ones needed a check that could not be made.
+    """
     resources = Resources()
     if spec is not None:
         shared = _memory(spec) if spec.kind == "local" else float("inf")
         resources = Resources(partial(_launched, spec), None, shared, spec.checkpoint_seconds)
     with Progress() as progress:
         run_sweep(points, out, resources, progress)
+    return progress.unchecked
 
 
 def _prepare(path: Path, out: Path | None, spec: ClusterSpec) -> tuple[Experiment, Path]:
@@ -79,12 +83,13 @@ def _prepare(path: Path, out: Path | None, spec: ClusterSpec) -> tuple[Experimen
 def run(path: Path, out: Path | None, cluster: Path | None) -> int:
     spec = _cluster(cluster)
     experiment, out = _prepare(path, out, spec)
-    solve_all(experiment.points, out, spec)
+    unchecked = solve_all(experiment.points, out, spec)
     wanted = {point.id for point in experiment.points}
-    own = [row for row in Archive(out)._rows if row["id"] in wanted]
-    print(tables.as_text(own))
+    archive = Archive(out)
+    own = [row for row in archive._rows if row["id"] in wanted]
+    print(text.as_text(own, archive._notes()))
     _say(f"archive: {out}")
-    return int(any(row["status"] != "converged" or row["error"] for row in own))
+    return int(unchecked > 0 or any(row["status"] != "converged" or row["error"] for row in own))
 
 
 def submit(path: Path, out: Path | None, cluster: Path, dry_run: bool) -> int:
@@ -108,6 +113,17 @@ def submit(path: Path, out: Path | None, cluster: Path, dry_run: bool) -> int:
     job = scripts.submit(spec, script)
     print(f"job: {job}\nlogs: {scripts.log_directory(spec)}\narchive: {out.absolute()}")
     return 0
+
+
+def prune(path: Path, file: Path, remove: bool) -> None:
+    experiment = load_experiment(file, 2**62)
+    rows = tidying.prune(path, experiment.name, experiment.points, remove)
+    for row in rows:
+        print(
+            tables.printable(f"{row['id']}  {row['status']}  {plans.label(row['swept'])}".rstrip())
+        )
+    verdict = "removed" if remove else "would be removed; pass --yes to do so"
+    print(f"{len(rows)} point(s) {verdict}" if rows else "nothing to prune")
 
 
 def _report(findings: Iterable[audit.Finding], done: str) -> int:

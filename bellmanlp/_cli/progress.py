@@ -35,7 +35,7 @@ class Progress(Observer):
             disable=not self._console.is_terminal,
         )
         self._task = self._bar.add_task("starting", total=None)
-        self._done = self._total = 0
+        self._done = self._total = self.unchecked = 0
         self._spoke = time.monotonic()
 
     def __enter__(self) -> Progress:
@@ -56,7 +56,7 @@ class Progress(Observer):
         repairs = f" ({damaged} of them damaged or wrong in the archive)" if damaged else ""
         self._say(f"{waiting} point(s) to solve{repairs}; {skipped} finished already, and skipped")
         if measured:
-            self._say(f"adding statistics to {measured} of those")
+            self._say(f"checking or adding statistics to {measured} of those")
 
     def on_round(self, point: Point, last: Round) -> None:
         self.on_progress(point, f"grid of {last.n_k:.0f}, {last.cuts:.0f} violated constraint(s)")
@@ -71,7 +71,8 @@ class Progress(Observer):
         self._done += 1
         self._bar.update(self._task, completed=self._done, description="solving")
         detail = record.get("error") or f"gap {record['gap']:.1e} in {record['seconds']:.2f} s"
-        detail = "with new statistics" if point.finished else detail
+        detail = "kept" if point.finished and "error" not in record else detail
+        self.unchecked += record["status"] == "unchecked"
         self._say(f"[{self._done}/{self._total}] {point.label}: {record['status']}, {detail}")
         for warning in row_of(record)["warnings"]:
             self._say(f"  warning: {warning}")

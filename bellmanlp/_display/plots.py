@@ -298,16 +298,17 @@ def plot_sweep(archive: Archive, x: str, y: str = "mean", ax: Axes | None = None
     """Draw a result against a swept field, with a line for each setting of the other fields.
 
     `y` is "mean", "second", "third", "fourth" (the main class's moments), "gap", "seconds",
-    "grid_error", a statistic or an unknown.
+    "grid_error", a statistic or an unknown. Superseded points are left out.
     """
-    solved = [row for row in archive._rows if row["status"] != "failed"]
+    solved = [row for row in archive._rows if row["status"] != "failed" and not row["superseded"]]
     fields = dict.fromkeys(name for row in solved for name in tables.inputs(row))
     small = "gap", "seconds", "grid_error"
     results = [*tables.MOMENTS, *small, *(name for row in solved for name in tables.findings(row))]
     for name, value, choices in (("x", x, fields), ("y", y, dict.fromkeys(results))):
         if value not in choices:
             raise InputError(f"{name}: no solved point has {value!r}; {suggest(value, choices)}")
-    others, lines = [name for name in tables.varying(solved) if name != x], defaultdict(list)
+    first = [row | {"swept": {x: None} | row["swept"]} for row in solved]
+    others, lines = [name for name in tables.telling(first) if name != x], defaultdict(list)
     numeric = all(isinstance(tables.inputs(row).get(x), int | float | None) for row in solved)
     for row in solved:
         own, height = tables.inputs(row), tables.flat(row).get(y)

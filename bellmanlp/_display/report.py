@@ -58,7 +58,7 @@ def _mark_damage(archive: Archive) -> None:
 
 def _swept(solved: list[Record]) -> list[str]:
     """Return the fields that alone tell some two points apart; failing any, all that vary."""
-    names = tables.varying(solved)
+    names = tables.telling(solved)
     table = [[tables.cell(tables.inputs(row).get(name)) for name in names] for row in solved]
     alone = [
         name
@@ -132,9 +132,11 @@ def write_report(path: Path, out: Path | None) -> Path:
     )
     html.check_page(out)
     _mark_damage(archive)
-    listed = sorted(archive._rows, key=lambda row: row["status"] == "converged")
-    solved = [row for row in listed if row["status"] != "failed"]
-    swept = tables.varying(listed)
+    listed = sorted(
+        archive._rows, key=lambda row: (row["superseded"], row["status"] == "converged")
+    )
+    solved = [row for row in listed if row["status"] != "failed" and not row["superseded"]]
+    swept = tables.telling(listed)
 
     def heading(row: Record) -> str:
         own = tables.inputs(row)
@@ -146,11 +148,11 @@ def write_report(path: Path, out: Path | None) -> Path:
     troubles = [
         f"{heading(row)}: {row['status']}: {row['error'] or row['warnings'][0]}"
         for row in listed
-        if row["status"] != "converged" or row["error"]
+        if (row["status"] != "converged" or row["error"]) and not row["superseded"]
     ]
     details, states = [], 0
     for row in (solved[n] for n in spaced(len(solved), _MOST_DRAWN)):
-        if states < _MOST_STATES:
+        if states < _MOST_STATES and not row["totals"]:
             try:
                 image, size = _point_image(archive, row)
             except BellmanError as error:
@@ -171,13 +173,13 @@ def write_report(path: Path, out: Path | None) -> Path:
         title=names[:200] or archive.path.resolve().name,
         count=len(listed),
         most=_MOST_ROWS,
-        statuses=Counter(row["status"] for row in listed),
+        statuses=Counter("superseded" if row["superseded"] else row["status"] for row in listed),
         troubles=troubles,
-        coarse=tables.coarse_grids(listed),
+        notes=archive._notes() + tables.coarse_grids(listed),
         shared=", ".join(
             f"{name} = {tables.brief(v)}" for name, v in shared.items() if v is not None
         ),
-        table=tables.summary(listed[:_MOST_ROWS]),
+        table=tables.summary(listed[:_MOST_ROWS])[0],
         sweeps=[(name, _sweep_image(archive, name)) for name in _swept(solved)[:_MOST_SWEPT]],
         details=details,
         provenance=provenance(archive),

@@ -12,6 +12,7 @@ from bellmanlp._experiments import columns
 from bellmanlp._experiments.finding import Answer, Finder, on_grid, planned
 from bellmanlp._experiments.model_files import from_origin
 from bellmanlp._functions.capture import is_complete, restore
+from bellmanlp._functions.purity import reaches_out
 from bellmanlp._methods.base import Method, Options
 from bellmanlp._methods.catalogue import as_method
 from bellmanlp._methods.exact import Auto
@@ -28,8 +29,9 @@ from bellmanlp._results.streamed import solution_of
 from pipeline.methods.grid_error import GridError
 from pipeline.methods.plan import Plan
 from pipeline.solve.context import Run
+from pipeline.solve.verification import bound_faults, distribution_faults
 from pipeline.sweep.point import Found, Load, Point, question_of
-from pipeline.sweep.stored_arrays import stored_result
+from pipeline.sweep.stored_arrays import result_arrays, result_record, stored_result
 from storage.format import Array, Record, record_digest
 from tasks.errors import SolverError
 from tasks.problem import Problem
@@ -55,7 +57,7 @@ def _described_model(fields: Record, load: Load, run_code: bool) -> BaseModel:
     return from_arrays(own) if kind == "mdp" else LIBRARY.get(kind, GridModel)(**own)
 
 
-def _description(model: BaseModel, arrays: dict[str, Array]) -> Record:
+def described(model: BaseModel, arrays: dict[str, Array]) -> Record:
     return {"kind": model._kind, **model._describe(arrays)}
 
 
@@ -127,8 +129,8 @@ class Case:
         self.method._describe(arrays := dict[str, Array]())
         if trials is not None:
             self.subject._describe(arrays)
-            arrays["equilibrium_trials"] = Array(trials, ("trial", "trial_measure"))
-        record["model"], solution._run = _description(model, arrays), run
+            arrays["equilibrium_trials"] = Array(trials, ("trial", "trial_measure"), minor=True)
+        record["model"], solution._run = described(model, arrays), run
         record |= solution._summarised()
         if record["classes"] and (model._records_grid_error or solution._grid_error):
             try:
@@ -137,7 +139,37 @@ class Case:
                 result.warnings.append(f"the grid's error is unknown: on a coarser one, {error}")
             else:
                 record["grid_advice"] = model._grid_advice()
-        return Found(problem, result, record | self._measured(solution, {}), arrays)
+        record |= self._measured(solution, {})
+        result.warnings[:0] = [own for own in run.warnings if own not in result.warnings]
+        return Found(result_record(result) | record, result_arrays(problem, result) | arrays)
+
+    def may_be_stale(self, record: Record) -> bool:
+        return reaches_out([record.get(name) for name in ("model", "equilibrium", "method")])
+
+    def faults(self, record: Record, load: Load, run: Run) -> list[str]:
+        solution = self.solution(record, load)
+        solution._run, solution._heard, solution._checks_grid = run, [], False
+        if isinstance(self.subject, Equilibrium):
+            return self.condition_faults(record, solution)
+        problem, result = solution._problem, solution._result
+        return bound_faults(problem, result, run) or distribution_faults(
+            problem, result, record["moments"]
+        )
+
+    def condition_faults(self, record: Record, solution: Solution) -> list[str]:
+        economy, root = self.subject, record["root"]
+        assert isinstance(economy, Equilibrium) and solution.equilibrium
+        point = np.array(root["unknowns"])
+        # A worker may not have seen the source of a reward, but then the model came from here.
+        rebuilt = on_grid(economy._at(point), solution._problem.resolution)._problem()
+        same = rebuilt.shape == solution._problem.shape
+        if not same or bound_faults(rebuilt, solution._result, solution._run):
+            return ["the solution is not that of the model at the stored unknowns"]
+        again, history = economy._residuals(point, solution), solution.equilibrium.history
+        size = max(np.abs(history[f"residual_{name}"]).max() for name in root["names"])
+        if columns.differ(root["residuals"], again, size):
+            return [f"the conditions are {again.tolist()}, and not {root['residuals']} as stored"]
+        return []
 
     def _measured(self, solution: Solution, record: Record) -> Record:
         own = {n: columns.measured(self.statistics[n], solution) for n in self.wanting(record)}
@@ -151,7 +183,7 @@ class Case:
         solution._run = run
         return record | self._measured(solution, record)
 
-    def point(self, label: str = "", experiment: str = "") -> Point:
+    def point(self, label: str = "", experiment: str = "", swept: Record | None = None) -> Point:
         subject, method, arrays = self.subject, self._settled(), dict[str, Array]()
         if isinstance(subject, Equilibrium):
             subject = subject._frozen()
@@ -174,12 +206,18 @@ class Case:
             "params": {"kind": model._kind, **arguments, **subject._params(fields)},
             "method_label": method._label(method_fields),
             "experiment": experiment,
+            "swept": swept or {},
         }
         if unknowns or model._grid_tol:  # the stored model will not be the one that was asked for
             record["question"] = question_of(record)
         problem, plan = planned(on_grid(model, self.n_k), method, self.memory)
         columns.check_names("unknowns", unknowns, ())
-        taken = [*record["params"], *unknowns, *(f"residual_{name}" for name in unknowns)]
+        taken = [
+            *record["params"],
+            *record["swept"],
+            *unknowns,
+            *(f"residual_{name}" for name in unknowns),
+        ]
         columns.check_names("statistics", self.statistics, [*taken, *record["settings"]])
         for name, statistic in self.statistics.items():
             statistic.check(name, model, stream_of(problem) or problem)

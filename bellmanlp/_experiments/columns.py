@@ -11,6 +11,7 @@ import numpy as np
 
 from bellmanlp import _checks as checks
 from bellmanlp._functions import portable
+from bellmanlp._functions.purity import reaches_out
 from bellmanlp._models.base import BaseModel
 from bellmanlp._results import tables
 from bellmanlp._results.solution import Solution
@@ -126,13 +127,16 @@ def check_names(field: str, names: Collection[str], taken: Collection[str]) -> N
 
 
 def wanting(statistics: Mapping[str, Statistic], record: Record) -> list[str]:
-    """Return the statistics that a record lacks, or holds by another definition, or failed in."""
+    """Return the statistics that a record lacks, or holds by another definition, or failed in;
+    and those that may have changed with a package or a file.
+    """
     held = record.get("statistics", {})
     return [
         name
         for name, statistic in statistics.items()
         if "value" not in held.get(name, ())
         or record_digest(held[name]["definition"]) != record_digest(statistic.definition)
+        or reaches_out(statistic.definition)
     ]
 
 
@@ -146,3 +150,8 @@ def measured(statistic: Statistic, solution: Solution) -> Record:
     except Exception as error:
         found = {"error": f"raised {type(error).__name__} ({error})"}
     return {**found, "warnings": solution._heard, "definition": statistic.definition}
+
+
+def differ(stored: Any, again: Any, size: float = 0.0) -> bool:
+    old, new = np.array(stored, float), np.array(again, float)
+    return old.shape != new.shape or not np.allclose(old, new, 1e-7, 1e-9 * size + 1e-12, True)

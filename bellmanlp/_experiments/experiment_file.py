@@ -10,18 +10,24 @@ import pydantic
 from pydantic import BeforeValidator, ConfigDict
 
 from bellmanlp import _checks as checks
+from bellmanlp._constrained import Constraint, Sides, read_sides
 from bellmanlp._experiments import yaml_reader
 from bellmanlp._experiments.columns import Statistic, read_statistics
 from bellmanlp._experiments.expansion import SETTINGS, Experiment, Variation, product
 from bellmanlp._experiments.model_files import PythonFile, load_mdp
+from bellmanlp._experiments.typed_values import resolved
 from bellmanlp._models.base import without_rivals
 from bellmanlp._models.equilibrium import Subject
 from bellmanlp._models.library import LIBRARY
-from bellmanlp._models.mdp import MDP
+from bellmanlp._models.mdp import MDP, from_arrays
+from bellmanlp._models.shocks import with_shock_changes
+from pipeline.paths import as_path
 from storage.format import Record
 from tasks.errors import InputError, nearest, suggest
 
 _KINDS = (*LIBRARY, "mdp", "python")
+# Keys that hold no numbers to work out.
+_WORDS = "name", "statistics"
 
 
 class _File(pydantic.BaseModel):
@@ -37,6 +43,8 @@ class _File(pydantic.BaseModel):
     search: Any = "auto"
     blocks: Any = None
     statistics: Any = None
+    constraints: Any = None
+    initial: Any = None
     sweep: dict[str, Any] = {}
     points: list[dict[str, Any]] = []
 
@@ -45,6 +53,23 @@ def _statistics(given: Any, file: PythonFile | None) -> dict[str, Statistic]:
     if file is None:
         return read_statistics(given)
     return read_statistics(file.statistics, file.functions) | read_statistics(given, file.functions)
+
+
+def _sides(given: Any, initial: Any, file: PythonFile | None) -> Sides | None:
+    """A cost is an array, or the name of a function in the model file."""
+    if given is None:
+        return read_sides(None, initial)
+    constraints, functions = [], file.functions if file else {}
+    for n, entry in enumerate(given if isinstance(given, list) else [given]):
+        if not isinstance(entry, dict) or "cost" not in entry:
+            raise InputError(f"constraints[{n}]: write {{cost: a_function, limit: 1.5}}")
+        if isinstance(cost := entry["cost"], str) and cost not in functions:
+            fix = suggest(cost, functions) if functions else "define it in a model file"
+            raise InputError(f"constraints[{n}].cost: there is no function {cost!r}; {fix}")
+        constraints.append(
+            Constraint(**entry | {"cost": functions[cost] if isinstance(cost, str) else cost})
+        )
+    return read_sides(constraints, initial)
 
 
 class _Models:
@@ -61,10 +86,7 @@ class _Models:
             changes = {**nested, **{name: v for name, v in changes.items() if name != "model"}}
         changes = {name.removeprefix("model."): value for name, value in changes.items()}
         fields = without_rivals(self.base, changes) | changes
-        for name in [name for name in fields if name.startswith("shocks.")]:
-            if not isinstance(fields.get("shocks"), dict):
-                raise InputError(f"{name}: the model has no shocks to change; give it shocks")
-            fields["shocks"] = {**fields["shocks"], name[7:]: fields.pop(name)}
+        fields = with_shock_changes(fields)
         for name in (name for name, value in fields.items() if value is None):
             raise InputError(f"{name}: has no value; give it one, or remove it")
         return fields
@@ -86,12 +108,16 @@ class _Models:
             )
         kind = checks.choice("model.kind", fields.pop("kind"), _KINDS)
         if kind in LIBRARY:
-            return LIBRARY[kind](**fields), None, None
+            inner = {name: fields.pop(name) for name in list(fields) if name.startswith("shocks.")}
+            model = LIBRARY[kind](**fields)
+            return model.replace(**inner) if inner else model, None, None
+        if kind == "mdp" and "file" not in fields and fields.keys() & {"R", "Q", "P"}:
+            return from_arrays(fields), None, None
         if not isinstance(name := fields.pop("file", None), str):
             raise InputError(
                 f"model.file: kind {kind} needs it; give a path from the experiment file"
             )
-        path = self.folder / Path(name).expanduser()
+        path = as_path("model.file", name, self.folder)
         if kind == "mdp":
             return self._mdp(path, fields), None, None
         try:
@@ -108,16 +134,21 @@ class _Models:
 def load_experiment(path: Path, memory: int | None = None) -> Experiment:
     """Read and check every point. `memory` is what a worker has, if that is known."""
     file = yaml_reader.load(path, _File)
-    settings = {name: getattr(file, name) for name in SETTINGS}
-    experiment = Experiment(file.name or path.stem, memory)
-    models = _Models(file.model, path.absolute().parent, file.statistics)
+    experiment, folder = Experiment(file.name or path.stem, memory), path.absolute().parent
     try:
-        swept = product(file.sweep) if file.sweep or not file.points else ()
-        for values in itertools.chain(swept, file.points):
+        own = {name: resolved(name, value, folder) for name, value in file if name not in _WORDS}
+        settings = {name: own[name] for name in SETTINGS}
+        models = _Models(own["model"], folder, file.statistics)
+        swept = product(own["sweep"]) if file.sweep or not file.points else ()
+        for values in itertools.chain(swept, own["points"]):
             with (variation := Variation(values, settings)).blamed():
+                limits = variation.limits() if own["constraints"] else {}
                 model, origin, source = models(variation.changes)
                 statistics = models.statistics(source)
-                point = experiment.add(variation, model, origin, statistics)
+                sides = _sides(own["constraints"], own["initial"], source)
+                point = experiment.add(
+                    variation, model, origin, statistics, sides and sides.at(limits)
+                )
                 point.adopts = bool(
                     source and (source.statistics or any(s.function for s in statistics.values()))
                 )

@@ -19,6 +19,7 @@ from bellmanlp._functions.portable import taken_by
 from bellmanlp._models.base import BaseModel
 from bellmanlp._models.equilibrium import Subject
 from bellmanlp._models.mdp import MDP, from_arrays
+from bellmanlp._models.shocks import with_shock_changes
 from storage.format import Record
 from tasks.errors import BellmanError, InputError, suggest
 
@@ -36,6 +37,26 @@ _ARRAYS = (
     "Q_indptr",
     "n_states",
 )
+
+
+def built(source: Any, fields: dict[str, Any], name: str) -> Subject:
+    """Fields go to a function if it takes them, and otherwise change the model that it returns."""
+    model, rest, taken = source, with_shock_changes(fields), list[str]()
+    if callable(source):
+        arguments = inspect.signature(source).parameters
+        if isinstance(usual := getattr(arguments.get("shocks"), "default", None), Mapping):
+            rest = with_shock_changes({"shocks": usual} | rest)
+        taken = list(arguments)
+        model = source(**{n: rest.pop(n) for n in taken_by(source, rest) if "." not in n})
+    if not isinstance(model, Subject):
+        raise InputError(
+            f"function: {name} gives {checks.shown(model)}; return a Model, GridModel, MDP, "
+            "Growth, Savings or Equilibrium"
+        )
+    if taken and isinstance(model, BaseModel):
+        allowed = (*taken, *model._field_names(), *getattr(model, "_parameter_names", ()))
+        checks.known_keys([n for n in rest if not n.startswith("shocks.")], allowed, name)
+    return model.replace(**rest) if rest else model
 
 
 class PythonFile:
@@ -94,24 +115,13 @@ class PythonFile:
         return own if any(callable(e) or isinstance(e, str | Mapping) for e in entries) else None
 
     def build(self, fields: dict[str, Any]) -> tuple[Subject, Record]:
-        """Fields go to the function if it takes them, and otherwise change the model it returns."""
-        model, rest = getattr(self._module, self.name), dict(fields)
-        if callable(model):
-            taken = inspect.signature(model).parameters
-            arguments = {name: rest.pop(name) for name in taken_by(model, fields)}
-            with self._running():
-                model = model(**arguments)
-            if isinstance(model, BaseModel):
-                allowed = (*taken, *model._field_names(), *getattr(model, "_parameter_names", ()))
-                checks.known_keys(rest, allowed, f"{self.path.name}'s model")
-        if not isinstance(model, Subject):
-            raise InputError(
-                f"function: {self.name} in {self.path.name} gives {checks.shown(model)}; return a "
-                "Model, GridModel, MDP, Growth, Savings or Equilibrium"
+        with self._running():
+            model = built(
+                getattr(self._module, self.name), fields, f"{self.name} in {self.path.name}"
             )
         origin = {"file": self.path.name, "function": self.name, "sha256": self.digest}
         origin |= {"source": self.source}
-        return model.replace(**rest) if rest else model, {**origin, "arguments": fields}
+        return model, {**origin, "arguments": fields}
 
 
 def from_origin(origin: Record) -> Subject:

@@ -27,25 +27,35 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 # What word processors and web pages put in place of a space or a minus, or leave unseen.
-_LOOKALIKES = {0xA0: " ", 0x202F: " ", 0x2212: "-", 0x200B: None, 0xFEFF: None, 0x1A: None}
+LOOKALIKES = {0xA0: " ", 0x202F: " ", 0x2212: "-", 0x200B: None, 0xFEFF: None, 0x1A: None}
 
 
-def read_text(path: Path) -> str:
+class Unquoted(str):
+    """Text that was typed without quotes, and so may be arithmetic."""
+
+
+def read_text(path: Path, most: int = MOST_BYTES, otherwise: str | None = None) -> str:
+    """`otherwise` is the encoding to try if the file is not Unicode."""
     try:
         with open(path, "rb") as file:
-            raw = file.read(MOST_BYTES + 1)
+            raw = file.read(most + 1)
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from None
-    if len(raw) > MOST_BYTES:
-        raise InputError(f"{path}: is larger than {MOST_BYTES:,} bytes; keep big arrays in a .npz")
+    if len(raw) > most:
+        raise InputError(f"{path}: is larger than {most:,} bytes; keep big arrays in a .npy")
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in raw[:2]:  # UTF-16 without its mark
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     try:
-        return re.sub(r"\r+\n|\r", "\n", raw.decode(encoding))
+        text = raw.decode(encoding)
     except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}: line {line} is not UTF-8 text; save the file as UTF-8") from None
+        if not otherwise:
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise InputError(
+                f"{path}: line {line} is not UTF-8 text; save the file as UTF-8"
+            ) from None
+        text = raw.decode(otherwise)
+    return re.sub(r"\r+\n|\r", "\n", text)
 
 
 class _Constructor(SafeConstructor):
@@ -60,11 +70,16 @@ class _Constructor(SafeConstructor):
                 f"{str(node.tag).rpartition(':')[2]}); correct it, or remove its tag"
             ) from None
 
+    def text(self, node: ScalarNode) -> str:
+        own = self.construct_yaml_str(node)
+        return Unquoted(own) if not node.style and re.search(r"\d", own) else own
+
     def whole_number(self, node: ScalarNode) -> Any:
         # 097 is an account's name, or what is left of 4,097 in a list: never the number 97.
         return node.value if re.match(r"[+-]?0\d", node.value) else self.construct_yaml_int(node)
 
 
+_Constructor.add_constructor("tag:yaml.org,2002:str", _Constructor.text)
 _Constructor.add_constructor("tag:yaml.org,2002:int", _Constructor.whole_number)
 _Constructor.add_constructor("tag:yaml.org,2002:timestamp", SafeConstructor.construct_yaml_str)
 
@@ -144,7 +159,7 @@ def _explain(schema: type[BaseModel], error: ValidationError) -> str:
 
 
 def load(path: Path, schema: type[Schema]) -> Schema:
-    text = read_text(path).translate(_LOOKALIKES)
+    text = read_text(path).translate(LOOKALIKES)
     try:
         if not isinstance(content := _parse(text), dict):
             raise InputError(

@@ -1,12 +1,14 @@
 """What every model offers the rest of the package."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from bellmanlp import _checks as checks
+from bellmanlp._models.shocks import with_shock_changes
 from storage.format import Array, Record, array_digest
 from tasks.arrays import Floats, Ints
 from tasks.errors import InputError
@@ -55,6 +57,8 @@ class BaseModel(checks.Specification, ABC):
     _records_grid_error: ClassVar[bool] = False
     #: The variables that follow from the choices.
     _consequences: ClassVar[tuple[str, ...]] = ()
+    #: How its shocks were made, by name; or "" for the one shock of a grid.
+    _recipes: Mapping[str, dict[str, Any]] = MappingProxyType({})
     beta: Any
 
     @abstractmethod
@@ -150,8 +154,31 @@ class BaseModel(checks.Specification, ABC):
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some fields changed. Defaults that depend on them are redone."""
+        recipes = {} if changes.keys() & {"shocks", "z", "transition"} else self._recipes
+        changes = self._with_shocks(with_shock_changes(changes))
         kept = without_rivals({name: getattr(self, name) for name in self._given}, changes)
-        return type(self)(**{**kept, **changes})
+        new = type(self)(**{**kept, **changes})
+        new._set(_recipes={**recipes, **new._recipes})
+        return new
+
+    def _with_shocks(self, changes: dict[str, Any]) -> dict[str, Any]:
+        """Turn `shocks.sigma`, or with several shocks `shocks.NAME.sigma`, into new shocks."""
+        made: dict[Any, Any] = {}
+        for key in [key for key in changes if key.startswith("shocks.")]:
+            name, _, argument = key[7:].rpartition(".")
+            if not self._recipes:
+                raise InputError(
+                    f"{key}: the model has no shocks to change; give it shocks from tauchen or "
+                    "rouwenhorst"
+                )
+            if name not in self._recipes and (name or len(self._recipes) > 1):
+                forms = (".".join(filter(None, ["shocks", n, argument])) for n in self._recipes)
+                raise InputError(f"{key}: names no single shock; write {' or '.join(forms)}")
+            name = name or next(iter(self._recipes))
+            made.setdefault(name, dict(self._recipes[name]))[argument] = changes.pop(key)
+        if made:
+            changes["shocks"] = made.get("") or {**vars(self)["shocks"], **made}
+        return changes
 
 
 def as_model(value: Any) -> BaseModel:

@@ -12,6 +12,7 @@ from bellmanlp._functions.capture import capture
 from bellmanlp._functions.parameters import bind
 from bellmanlp._models.base import warn_once
 from bellmanlp._models.on_grid import OnGrid
+from bellmanlp._models.shocks import with_shock_changes
 from storage.format import Array, Record
 from tasks.arrays import Ints
 from tasks.errors import InputError
@@ -72,6 +73,7 @@ class GridModel(OnGrid):
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some fields, or some of the reward's parameters, changed."""
+        changes = self._with_shocks(with_shock_changes(changes))
         checks.known_keys(changes, (*self._field_names(), *self._parameter_names), "this GridModel")
         fields = set(self._field_names()) - ({"grid_tol"} & set(self._parameter_names))
         named = {n: changes.pop(n) for n in list(changes) if n not in fields}

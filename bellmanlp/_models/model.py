@@ -15,6 +15,7 @@ from bellmanlp._functions.capture import Captured, capture
 from bellmanlp._functions.wiring import numeric_defaults, parameter, wire
 from bellmanlp._models import model_record, probabilities, variables
 from bellmanlp._models.base import BaseModel, warn_once
+from bellmanlp._models.shocks import recipe_of
 from bellmanlp._models.variables import names_in
 from storage.format import Array, Record, record_digest
 from tasks.arrays import Floats, Ints
@@ -95,6 +96,8 @@ class Model(BaseModel):
             "motion": {key: capture(field, function) for key, field, function in motions},
             "params": {name: parameter(name, value) for name, _, value in params},
         }
+        made = {n: recipe_of(own) for n, own in (self.shocks or {}).items() if isinstance(n, str)}
+        self._set(_recipes={name: own for name, own in made.items() if own})
         self._set(**{name: MappingProxyType(own) for name, own in mappings.items()}, row_sums=rule)
         self._set(reward=capture("reward", self.reward))
         if self.terminal is not None:
@@ -236,11 +239,15 @@ class Model(BaseModel):
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some fields, or some parameters, changed."""
+        changes = self._with_shocks(changes)
         checks.known_keys(changes, (*self._field_names(), *self._parameter_names), "this Model")
         named = {n: changes.pop(n) for n in list(changes) if n not in self._field_names()}
         if isinstance(given := changes.get("params", {}), Mapping):
             changes["params"] = {**self.params, **given, **named}
-        return super().replace(**changes)
+        new = super().replace(**changes)
+        same = (n for n in self._recipes if (changes.get("shocks") or {}).get(n) is self.shocks[n])
+        new._set(_recipes={name: self._recipes[name] for name in same} | dict(new._recipes))
+        return new
 
     def _stages(self, plan: Blueprint) -> list[tuple[Blueprint, float]]:
         if not self.horizon:

@@ -12,7 +12,7 @@ from bellmanlp._functions.capture import capture
 from bellmanlp._functions.parameters import bind
 from bellmanlp._models import probabilities
 from bellmanlp._models.base import Absent, BaseModel, stored
-from bellmanlp._models.shocks import read_shocks
+from bellmanlp._models.shocks import read_shocks, recipe_of
 from storage.format import Array, Record
 from tasks.arrays import Floats, Ints
 from tasks.errors import InputError
@@ -123,6 +123,7 @@ class OnGrid(BaseModel):
             if z is not None or transition is not None:
                 raise InputError("shocks: give either shocks, or z and transition")
             z, transition = self._read_shocks()
+            self._set(_recipes={"": own} if (own := recipe_of(self.shocks)) else {})
             given = [name for name in self._given if name != "shocks"]
             self._set(_given=(*given, "z", "transition"), shocks=None)
         z = self._default_shocks[0] if z is None else z

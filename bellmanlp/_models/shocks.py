@@ -17,6 +17,27 @@ class Shocks(NamedTuple):
     transition: Floats
 
 
+class _Made(Shocks):
+    """It remembers the call that made it, so that a sweep can change an argument."""
+
+    recipe: dict[str, Any]
+
+
+def recipe_of(value: Any) -> dict[str, Any] | None:
+    return dict(value) if isinstance(value, Mapping) else getattr(value, "recipe", None)
+
+
+def with_shock_changes(fields: dict[str, Any]) -> dict[str, Any]:
+    """Apply keys such as `shocks.sigma`, if `shocks` itself is among the fields."""
+    recipe = recipe_of(fields.get("shocks"))
+    inner = {name[7:]: value for name, value in fields.items() if name.startswith("shocks.")}
+    if not (inner and recipe and "kind" in recipe):
+        return dict(fields)
+    return {n: v for n, v in fields.items() if not n.startswith("shocks.")} | {
+        "shocks": recipe | inner
+    }
+
+
 def _process(n: Any, persistence: Any, sigma: Any) -> tuple[int, float, float]:
     """Return n, the persistence, and the standard deviation of x itself."""
     persistence = checks.number("persistence", persistence, "(-1, 1)")
@@ -24,9 +45,11 @@ def _process(n: Any, persistence: Any, sigma: Any) -> tuple[int, float, float]:
     return checks.whole("n", n, 1, 2000), persistence, deviation
 
 
-def _shocks(x: Floats, transition: Floats, mean: Any, log: Any) -> Shocks:
+def _shocks(x: Floats, transition: Floats, mean: Any, log: Any, **recipe: Any) -> Shocks:
     x = x + checks.number("mean", mean)
-    return Shocks(np.exp(x) if checks.flag("log", log) else x, transition)
+    made = _Made(np.exp(x) if checks.flag("log", log) else x, transition)
+    made.recipe = {**recipe, "mean": mean, "log": log}
+    return made
 
 
 def tauchen(
@@ -52,9 +75,9 @@ def tauchen(
     scores = (edges - persistence * x[:, None]) / checks.number("sigma", sigma)
     low, high = scores[:, :-1], scores[:, 1:]
     # Taking the nearer tail keeps small probabilities accurate.
-    return _shocks(
-        x, np.where(low > 0, ndtr(-low) - ndtr(-high), ndtr(high) - ndtr(low)), mean, log
-    )
+    odds = np.where(low > 0, ndtr(-low) - ndtr(-high), ndtr(high) - ndtr(low))
+    own = {"n": n, "persistence": persistence, "sigma": sigma, "width": width}
+    return _shocks(x, odds, mean, log, kind="tauchen", **own)
 
 
 def rouwenhorst(
@@ -71,7 +94,8 @@ def rouwenhorst(
     for _ in range(n - 1):
         still_high.append(np.convolve(still_high[-1], [1 - stay, stay]))
     rows = [np.convolve(still_high[high], still_high[n - 1 - high][::-1]) for high in range(n)]
-    return _shocks(deviation * np.sqrt(n - 1) * np.linspace(-1, 1, n), np.array(rows), mean, log)
+    x, own = deviation * np.sqrt(n - 1) * np.linspace(-1, 1, n), {"n": n, "sigma": sigma}
+    return _shocks(x, np.array(rows), mean, log, kind="rouwenhorst", persistence=persistence, **own)
 
 
 def is_chain(value: Any) -> bool:

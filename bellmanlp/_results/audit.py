@@ -6,23 +6,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bellmanlp._experiments.columns import Statistic, measured
-from bellmanlp._experiments.finding import on_grid
+from bellmanlp._constrained import ConstrainedSolution
+from bellmanlp._experiments.columns import Statistic, differ, measured
+from bellmanlp._experiments.constrained_case import disagreement
 from bellmanlp._functions.capture import is_complete
-from bellmanlp._models.equilibrium import Equilibrium
 from bellmanlp._results.archive import Archive
 from bellmanlp._results.parts import EquilibriumResult
 from bellmanlp._results.solution import Solution
-from pipeline.solve.context import Run
+from pipeline.solve.context import Run, Settings
 from pipeline.solve.verification import bound_faults, distribution_faults
 from pipeline.sweep.point import AUDITED, Point
 from pipeline.sweep.storage_errors import storage_errors
 from storage.format import Record
 from tasks.errors import BellmanError, InputError
+from tasks.threads import allowed_cpus
 
 # HiGHS stops within its tolerances, so another version can move an approximation this far.
 _SPLINE_AGREEMENT = 1e-5
 _COMPARED = 4096
+_UNCHECKED = "checksums ok; bounds NOT checked, as that needs --run-code"
 
 
 class Finding(NamedTuple):
@@ -34,32 +36,13 @@ class Finding(NamedTuple):
 def _has_code(record: Record, *sections: str) -> bool:
     # A `Model` always has a reward, whatever other functions it has.
     values = [value for section in sections for value in record.get(section, {}).values()]
+    values += record.get("constraints", {}).get("costs", [])
     return any(isinstance(value, dict) and "functions" in value for value in values)
-
-
-def _differ(stored: Any, again: Any, size: float = 0.0) -> bool:
-    old, new = np.array(stored, float), np.array(again, float)
-    return old.shape != new.shape or not np.allclose(old, new, 1e-7, 1e-9 * size + 1e-12, True)
-
-
-def _condition_faults(archive: Archive, record: Record, solution: Solution) -> list[str]:
-    economy, root = archive._case(record).subject, record["root"]
-    assert isinstance(economy, Equilibrium) and solution.equilibrium
-    point = np.array(root["unknowns"])
-    # A worker may not have seen the source of a reward, but then the model came from here.
-    rebuilt = on_grid(economy._at(point), solution._problem.resolution)._problem()
-    if bound_faults(rebuilt, solution._result):
-        return ["the solution is not that of the model at the stored unknowns"]
-    again, history = economy._residuals(point, solution), solution.equilibrium.history
-    size = max(np.abs(history[f"residual_{name}"]).max() for name in root["names"])
-    if _differ(root["residuals"], again, size):
-        return [f"the conditions are {again.tolist()}, and not {root['residuals']} as stored"]
-    return []
 
 
 def _statistic_faults(name: str, stored: Record, solution: Solution, run_code: bool) -> list[str]:
     again = measured(Statistic.stored(stored["definition"], run_code), solution)
-    if "error" in again or _differ(stored["value"], again["value"]):
+    if "error" in again or differ(stored["value"], again["value"]):
         return [f"{name} is {again.get('value', again.get('error'))}, and not {stored['value']}"]
     return []
 
@@ -70,7 +53,7 @@ def _further_checks(
     """Yield what each is of, whether it runs stored code, and the check."""
     solution._heard, solution._checks_grid = [], False
     if "root" in record:
-        yield "conditions", True, partial(_condition_faults, archive, record, solution)
+        yield "conditions", True, partial(archive._case(record).condition_faults, record, solution)
     for name, own in record.get("statistics", {}).items():
         if "value" in own and is_complete(own["definition"]):
             check = partial(_statistic_faults, name, own, solution, archive._run_code)
@@ -83,12 +66,21 @@ def _verify_point(archive: Archive, record: Record, run: Run | None) -> Finding:
         damaged = point in archive._damaged
         return Finding(point, False, record["error"] if damaged else f"failed: {record['error']}")
     solution = archive._solution(point)
+    if isinstance(solution, ConstrainedSolution):
+        if _has_code(record, "model") and not archive._run_code:
+            return Finding(point, True, _UNCHECKED)
+        load, run = (
+            archive._loader(record),
+            Run(Settings(record["settings"]["tol"]), allowed_cpus()),
+        )
+        faults = archive._case(record).faults(record, load, run)
+        return Finding(point, not faults, "; ".join(faults) or "checksums and bounds ok")
     result, problem = solution._result, solution._problem
     faults = distribution_faults(problem, result, record["moments"])
     if not _has_code(record, "model") or archive._run_code:
         faults += bound_faults(problem, result, run)
     elif not faults:
-        return Finding(point, True, "checksums ok; bounds NOT checked, as that needs --run-code")
+        return Finding(point, True, _UNCHECKED)
     checked, barred = ["checksums", "bounds"], []
     for what, needs_code, check in _further_checks(archive, record, solution):
         if needs_code and not archive._run_code:
@@ -110,16 +102,23 @@ def _verify_point(archive: Archive, record: Record, run: Run | None) -> Finding:
 def verify(archive: Archive, run: Run | None = None) -> Iterator[Finding]:
     for fault in archive._reader.structure_faults():
         yield Finding("archive", False, f"{fault}; run an experiment into it again to repair it")
+    for line in archive._unfinished():
+        yield Finding("archive", False, line)
     for row in archive._rows:
         try:
-            yield _verify_point(archive, archive._records[row["id"]], run)
+            if row["superseded"]:  # what it called or read may be gone
+                if row["status"] != "failed":
+                    archive._checked(row["id"])
+                yield Finding(row["id"], True, "superseded; checksums ok")
+            else:
+                yield _verify_point(archive, archive._records[row["id"]], run)
         except BellmanError as error:
             yield Finding(row["id"], False, str(error))
 
 
 def points_again(archive: Archive) -> tuple[dict[str, Point], list[Finding]]:
     """Return the points that can be solved again, by stored id, and why the others cannot."""
-    records = [archive._records[row["id"]] for row in archive._rows]
+    records = [archive._records[row["id"]] for row in archive._rows if not row["superseded"]]
     sections = "model", "method", "equilibrium"
     if not archive._run_code and any(_has_code(record, *sections) for record in records):
         raise InputError(
@@ -151,7 +150,13 @@ def _compare_roots(point: str, old: EquilibriumResult, new: EquilibriumResult) -
     return Finding(point, agree, f"{'agrees' if agree else 'DIFFERS'}: {', '.join(apart)}")
 
 
-def compare(point: str, old: Solution, new: Solution) -> Finding:
+def compare(point: str, old: Any, new: Any) -> Finding:
+    if isinstance(old, ConstrainedSolution):
+        faults, same = disagreement(old, new), old.value == new.value
+        verdict = "identical" if same else "agrees within its bounds"
+        return Finding(point, not faults, f"DIFFERS: {faults[0]}" if faults else verdict)
+    if old.value.shape != new.value.shape:
+        return Finding(point, False, f"DIFFERS: its shape was {old.value.shape}")
     if old.equilibrium and new.equilibrium and old.equilibrium.unknowns != new.equilibrium.unknowns:
         return _compare_roots(point, old.equilibrium, new.equilibrium)
     same = old.converged == new.converged

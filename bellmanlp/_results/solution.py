@@ -393,12 +393,21 @@ class Solution:
         return {name: make() for name, make in variables.items() if name != "static_choice"}
 
     def to_xarray(self) -> xarray.Dataset:
-        """Return the per-state arrays as a dataset over `dims`, with the choices in levels."""
+        """Return the per-state arrays as a dataset over `dims`, with the choices in levels.
+
+        `ergodic` is the long run's distribution, in which each class counts by the share of states
+        that leads to it. A horizon and a streamed solution have none.
+        """
         import xarray
 
         axes = self._axes
         arrays = {name: getattr(self, name) for name in ("value", "lower", "upper", "policy")}
         arrays |= self._outputs()
+        if not (self._problem.periods or self._result.streamed):
+            try:
+                arrays["ergodic"] = mixed(*self._long_run).reshape(axes.shape)
+            except BellmanError as error:
+                self._warn([f"ergodic: it is left out: {error}"])
         attributes = {"gap": self.gap, "converged": int(self.converged), "search": self.search}
         attributes |= {"model": repr(self.model), "method": repr(self.method)}
         labelled = {name: (self.dims, np.asarray(array)) for name, array in arrays.items()}

@@ -5,7 +5,8 @@ import io
 import json
 import re
 from collections import defaultdict
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, TextIO
 
 from storage.format import Record
 
@@ -21,9 +22,11 @@ COLUMNS = (
     *MOMENTS,
     *_GRID,
     "experiment",
+    "superseded",
     "warnings",
     "error",
 )
+SETTINGS = "method", "tol", "max_rounds", "search"
 # A recorded estimate of the mean's error above this is pointed out.
 _COARSE = 0.01
 # Points that were stored before these fields existed have their defaults.
@@ -60,14 +63,30 @@ def _standard_errors(record: Record) -> Record:
     return {name: error for name, error in each.items() if error is not None}
 
 
-def row_of(record: Record) -> Record:
-    """Return what `show --json` prints of a point."""
+def _with_typed(params: Record, typed: Record) -> Record:
+    """What the user typed keeps its name. A model's field that differs becomes `model.NAME`."""
+    own = dict(params)
+    for name, value in typed.items():
+        if name in SETTINGS or (name in params and not isinstance(value, bool | int | float | str)):
+            continue
+        same = str(value).lower() == str(params.get(name)).lower() or value == params.get(name)
+        if name not in params or not (same or "#" in str(value)):
+            own |= {name: value} | ({f"model.{name}": params[name]} if name in params else {})
+    return own
+
+
+def row_of(record: Record, swept: Record | None = None) -> Record:
+    """Return what `show --json` prints of a point. Its plan may know more of what was `swept`."""
     params, root = record.get("params", {}), record.get("root")
-    implied = _IMPLIED.get(params.get("kind"), {})
+    implied, swept = _IMPLIED.get(params.get("kind"), {}), swept or record.get("swept", {})
+    params = params | {name: value for name, value in implied.items() if name not in params}
+    typed = record.get("origin", {}).get("arguments", {}) | record.get("swept", {}) | swept
     return {
         "id": record["id"],
         "experiment": record.get("experiment", ""),
-        "params": params | {name: v for name, v in implied.items() if name not in params},
+        "params": params and _with_typed(params, typed),
+        "swept": swept,
+        "superseded": False,
         "method": record.get("method_label", ""),
         "method_options": record.get("method", {}),
         "settings": record.get("settings", {}),
@@ -84,6 +103,8 @@ def row_of(record: Record) -> Record:
         "statistics": {
             name: own.get("value") for name, own in record.get("statistics", {}).items()
         },
+        "totals": record.get("totals")
+        and {n: v for n, v in record["totals"].items() if n != "shape"},
         "standard_errors": _standard_errors(record),
         "warnings": _warnings(record),
         "error": _error(record),
@@ -95,6 +116,11 @@ def findings(row: Record) -> Record:
     residuals = {f"residual_{name}": x for name, x in (row["residuals"] or {}).items()}
     chosen = {"chosen_n_k": row["chosen_n_k"]} if row["chosen_n_k"] else {}
     errors = {f"{name}_se": error for name, error in row["standard_errors"].items()}
+    if totals := row["totals"]:
+        each = {"cost": totals["costs"], "shadow_price": totals["shadow_prices"]}.items()
+        return {"value": totals["value"]} | {
+            f"{n}_{m}": x for n, own in each for m, x in enumerate(own)
+        }
     return (row["unknowns"] or {}) | residuals | row["statistics"] | errors | chosen
 
 
@@ -102,7 +128,7 @@ def coarse_grids(rows: list[Record]) -> list[str]:
     """Say which points' means may be off, and what to do."""
     by_advice = defaultdict(list)
     for row in rows:
-        for warning in row["warnings"] if row["grid_error"] else ():
+        for warning in row["warnings"] if row["grid_error"] and not row["superseded"] else ():
             if row["grid_error"]["mean"] > _COARSE and warning.startswith("the grid is coarse"):
                 by_advice[warning.partition("gap; ")[2]].append(row["id"][:8])
     return [
@@ -132,7 +158,7 @@ def flat(row: Record) -> Record:
     if error := row["grid_error"]:
         results |= {"grid_error": error["mean"], "grid_error_value": error["value"]}
     results |= {"experiment": row["experiment"], "warnings": " | ".join(row["warnings"])}
-    results |= {"error": row["error"]}
+    results |= {"error": row["error"], "superseded": row["superseded"]}
     taken = {"id", *results}
     own = {f"param_{n}" if n in taken else n: cell(value) for n, value in inputs(row).items()}
     return {"id": row["id"], **own, **results}
@@ -157,14 +183,37 @@ def varying(rows: list[Record]) -> list[str]:
     return names
 
 
+def telling(rows: list[Record]) -> list[str]:
+    """Return the swept keys that vary, and then any other inputs that tell more points apart."""
+    swept, names = dict.fromkeys(key for row in rows for key in row["swept"]), varying(rows)
+    table = [inputs(row) for row in rows if row["params"]]
+    chosen, groups = [], [0] * len(table)
+    for name in [*(key for key in swept if key in names), *(n for n in names if n not in swept)]:
+        seen: dict[Any, int] = {}
+        finer = [
+            seen.setdefault((n, cell(own.get(name))), len(seen))
+            for n, own in zip(groups, table, strict=True)
+        ]
+        if name in swept or len(seen) > len(set(groups)):
+            chosen, groups = [*chosen, name], finer
+    return chosen
+
+
+def fill_clashes(rows: list[Record]) -> None:
+    """Give every row the model's own field, if any has had to keep it apart from a typed value."""
+    for name in {name for row in rows for name in row["params"] if name.startswith("model.")}:
+        for own in (row["params"] for row in rows if name[6:] in row["params"]):
+            own.setdefault(name, own[name[6:]])
+
+
 def in_order(rows: list[Record]) -> list[Record]:
-    names = varying(rows)
+    names = telling(rows)
 
     def key(row: Record) -> list[Any]:
         values = map(inputs(row).get, names)
         return [(0, v, "") if isinstance(v, int | float) else (1, 0, str(v)) for v in values]
 
-    return sorted(rows, key=lambda row: (key(row), row["id"]))
+    return sorted(rows, key=lambda row: (row["superseded"], key(row), row["id"]))
 
 
 def printable(text: str) -> str:
@@ -179,41 +228,24 @@ def brief(value: Any, digits: str = ".10g") -> str:
     return text if len(text) <= 72 else text[:69] + "..."
 
 
-def summary(rows: list[Record]) -> list[list[str]]:
-    """Return a header and a line per row: what varies, what was found, and the moments."""
-    names = [name for name in varying(rows) if name != "method"]
-    found = list(dict.fromkeys(name for row in rows for name in findings(row)))
-    errors = ["grid_error"] * any(row["grid_error"] for row in rows)
-    lines = [["id", *names, "method", *_RESULTS, *found, *errors, *MOMENTS]]
-    for row in rows:
-        own, numbers = inputs(row), flat(row)
-        lines.append(
-            [
-                row["id"][:8],
-                *(brief(own.get(name)) for name in names),
-                brief(row["method"]),
-                row["status"],
-                brief(row["gap"], ".1e"),
-                brief(row["seconds"], ".3f"),
-                *(
-                    brief(findings(row).get(n), ".1e" if re.search("^residual_|_se$", n) else ".6g")
-                    for n in found
-                ),
-                *(brief(numbers.get(name), ".2%") for name in errors),
-                *(brief(numbers[name], ".4f") for name in MOMENTS),
-            ]
-        )
-        if (row["classes"] or 0) > 1:
-            lines[-1][-1] += f" (class {row['main_class'] + 1} of {row['classes']})"
-    return lines
-
-
-def as_text(rows: list[Record]) -> str:
-    lines = summary(rows)
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    table = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
-    errors = [f"{row['id'][:8]}: {row['error']}" for row in rows if row["error"]]
-    return printable("\n".join(table + errors + coarse_grids(rows)))
+def summary(rows: list[Record]) -> tuple[list[list[str]], int]:
+    """Return a header and a line per row; and how many columns lead, and say what was asked."""
+    current = [row for row in rows if not row["superseded"]]
+    swept = dict.fromkeys(key for row in current for key in row["swept"])
+    names = list(dict.fromkeys([*swept, *telling(current)]))
+    formats = dict.fromkeys(["gap"], ".1e") | dict.fromkeys(MOMENTS[:2], ".4f")
+    for name in (name for row in rows for name in findings(row)):
+        formats[name] = ".1e" if re.search("^residual_|_se$", name) else ".6g"
+    formats |= {"grid_error": ".2%", "seconds": ".3f"} | dict.fromkeys(MOMENTS[2:], ".4f")
+    table = [flat(row) for row in rows]
+    formats = {n: f for n, f in formats.items() if any(own.get(n) is not None for own in table)}
+    lines = [[*names, "status", *("std" if name == "second" else name for name in formats), "id"]]
+    for row, numbers in zip(rows, table, strict=True):
+        asked = (brief(inputs(row).get(name)) for name in names)
+        found = (brief(numbers.get(name), digits) for name, digits in formats.items())
+        status = "superseded" if row["superseded"] else row["status"]
+        lines.append([*asked, status, *found, row["id"][:8]])
+    return lines, len(names)
 
 
 def _inert(value: Any) -> Any:
@@ -224,12 +256,14 @@ def _inert(value: Any) -> Any:
     return f"'{value}" if risky else value
 
 
+def write_csv(file: TextIO, lines: Iterable[Iterable[Any]]) -> None:
+    # Quoting all text keeps it whole where a spreadsheet splits on semicolons instead.
+    writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+    writer.writerows([_inert(value) for value in line] for line in lines)
+
+
 def as_csv(rows: list[Record]) -> str:
     table, out = [flat(row) for row in rows], io.StringIO()
     names = list(dict.fromkeys(name for row in table for name in row))
-    # Quoting all text keeps it whole where a spreadsheet splits on semicolons instead.
-    writer = csv.writer(out, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-    writer.writerows(
-        [_inert(value) for value in line] for line in [names, *(map(r.get, names) for r in table)]
-    )
+    write_csv(out, [names, *(map(row.get, names) for row in table)])
     return out.getvalue()

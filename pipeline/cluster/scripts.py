@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from pipeline.cluster.spec import Certificates, ClusterSpec
+from pipeline.paths import as_path
 from tasks.errors import ClusterError, InputError
 
 
@@ -80,7 +81,7 @@ def _python(spec: ClusterSpec) -> list[str]:
 
 
 def log_directory(spec: ClusterSpec) -> Path:
-    return Path(spec.log_directory).absolute()
+    return as_path("log_directory", spec.log_directory).absolute()
 
 
 def worker_script(

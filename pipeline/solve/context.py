@@ -12,6 +12,7 @@ import numpy as np
 from pipeline.solve.checkpoints import Checkpoint, Snapshot
 from pipeline.solve.executors import Executor, Task
 from pipeline.solve.result import Bounds, Result, Round
+from tasks import clock
 from tasks.arrays import Floats, Ints
 from tasks.blocks import Search, Tabulated, Trial
 from tasks.problem import Cuts, Problem, Start
@@ -60,13 +61,13 @@ class Run:
     warnings: list[str] = field(default_factory=list)
     #: Hears how long work is getting on.
     on_progress: Callable[[str], None] = field(default_factory=Logbook)
-    started: float = field(default_factory=time.perf_counter)
+    started: float = field(default_factory=clock.now)
     _searched: Problem | None = None
     _full_searches: int = 0
 
     @property
     def seconds(self) -> float:
-        return time.perf_counter() - self.started
+        return clock.now() - self.started
 
     @property
     def out_of_rounds(self) -> bool:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
@@ -15,9 +14,8 @@ import numpy as np
 from pipeline.methods.plan import Plan
 from pipeline.solve.checkpoints import Checkpoint
 from pipeline.solve.context import Run, Settings
-from pipeline.solve.result import Result
 from pipeline.solve.verification import bound_faults, distribution_faults
-from pipeline.sweep.stored_arrays import result_arrays, stored_result
+from pipeline.sweep.stored_arrays import stored_result
 from storage.format import Array, Record, record_digest
 from storage.provenance import environment
 from storage.reader import Reader
@@ -31,13 +29,13 @@ AUDITED = "audited"
 # These fields often come from powers and exponentials, which processors round differently.
 _COMPUTED = "k_min", "k_max", "z", "transition"
 
+_STALE = "a package or a file that its functions use has changed, so it was solved again"
+
 #: Reads a stored array by name.
 Load = Callable[[str], np.ndarray]
 
 
 class Found(NamedTuple):
-    problem: Problem
-    result: Result
     #: What the point's record gains, and the arrays that the whole of it refers to.
     record: Record
     arrays: dict[str, Array]
@@ -50,6 +48,12 @@ class Job(Protocol):
         """Return the first problem that it solves."""
 
     def find(self, run: Run) -> Found: ...
+
+    def may_be_stale(self, record: Record) -> bool:
+        """Whether a finished point's functions rest on something that its id does not cover."""
+
+    def faults(self, record: Record, load: Load, run: Run) -> list[str]:
+        """Check a finished point against what those functions compute now."""
 
     def wanting(self, record: Record) -> list[str]:
         """Return the statistics that a finished point has yet to get."""
@@ -66,6 +70,7 @@ def question_of(record: Record) -> str:
     """Identify what a point was asked, but for last digits that differ between processors."""
     model = {n: _rounded(v) if n in _COMPUTED else v for n, v in record.get("model", {}).items()}
     parts = [record.get(name) for name in ("equilibrium", "method", "settings")]
+    parts += [record["constraints"]] if "constraints" in record else []
     return record.get("question") or record_digest([model, *parts])
 
 
@@ -84,7 +89,7 @@ class Point:
     spreads: bool
     #: Whether a stored point with the same question is this one, though its file has changed.
     adopts: bool = False
-    #: Its stored record, if it is solved already and wants only statistics.
+    #: Its stored record, if it is solved already and wants only statistics or a check.
     finished: Record | None = None
 
     @classmethod
@@ -123,6 +128,8 @@ class Outcome(NamedTuple):
     files: Files | None = None
     #: Where the files are, once they are written.
     staged: Path | None = None
+    #: Why a finished point that may be stale could not be checked.
+    unchecked: str | None = None
 
     def staged_in(self, staging: Path) -> Outcome:
         return (
@@ -139,7 +146,11 @@ def failure(point: Point, error: BaseException) -> Outcome:
     message = str(error) if isinstance(error, BellmanError) else f"{type(error).__name__}: {error}"
     if record := point.finished:  # the solve stands
         lost = {name: {"error": message} for name in point.job.wanting(record)}
-        return Outcome(record | {"statistics": record.get("statistics", {}) | lost})
+        unchecked = (
+            f"it could not be checked: {message}" if point.job.may_be_stale(record) else None
+        )
+        own = {"statistics": record.get("statistics", {}) | lost} if lost else {}
+        return Outcome(record | own, unchecked=unchecked)
     return Outcome(_stamped(point, status="failed", error=message))
 
 
@@ -156,37 +167,38 @@ def holds_a_wrong_answer(point: Point, reader: Reader, record: Record) -> bool:
 def solve_point(point: Point, run: Run) -> Outcome:
     """Solve a point. The files are made lazily; a fault of the point's own is its outcome."""
     try:
-        problem, result, fields, arrays = point.job.find(run)
+        fields, arrays = point.job.find(run)
     except ClusterError:
         raise
     except Exception as error:
         return failure(point, error)
-    ergodic_gap = fit.ergodic_gap if (fit := result.fit or result.tensor) else math.nan
-    record = _stamped(
-        point,
-        status="converged" if result.converged else "not-converged",
-        gap=result.gap,
-        ergodic_gap=None if math.isnan(ergodic_gap) else ergodic_gap,
-        seconds=result.seconds,
-        rounds=len(result.history),
-        certified_by=result.search,
-        warnings=result.warnings,
-        **fields,
-        **{AUDITED: True},
-    )
-    return Outcome(record, point_files(record, {**result_arrays(problem, result), **arrays}))
+    record = _stamped(point, **fields, **{AUDITED: True})
+    return Outcome(record, point_files(record, arrays))
 
 
-def measure_point(point: Point, arrays: dict[str, np.ndarray], threads: int = 1) -> Outcome:
-    """Add the statistics that a finished point wants, given its stored arrays."""
-    assert point.finished
-    own = {name: np.require(array, None, "W") for name, array in arrays.items()}
-    return Outcome(point.job.measure(point.finished, own.__getitem__, Run(point.settings, threads)))
+def finish_point(point: Point, stored: dict[str, np.ndarray] | None, run: Run) -> Outcome:
+    """Solve a point; or, given a finished one's `stored` arrays, check it and add statistics."""
+    if (record := point.finished) is None or stored is None:
+        return solve_point(point, run)
+    load = {name: np.require(array, None, "W") for name, array in stored.items()}.__getitem__
+    try:
+        stale = point.job.may_be_stale(record) and point.job.faults(record, load, run.aside())
+    except ClusterError:
+        raise
+    except BellmanError as error:  # it may be only a file that is not there
+        lost = f"its functions could not be run to check it, so it was kept as it was: {error}"
+        return Outcome(record, unchecked=lost)
+    if not stale:
+        return Outcome(point.job.measure(record, load, run))
+    run.warnings.append(_STALE)
+    return solve_point(replace(point, finished=None), run)
 
 
-def solve_on_worker(point: Point, checkpoint: Checkpoint, staging: Path) -> Outcome:
+def solve_on_worker(
+    point: Point, stored: dict[str, np.ndarray] | None, checkpoint: Checkpoint, staging: Path
+) -> Outcome:
     """Solve, compress and hash here; and write here too, if the archive's disk is in reach."""
-    outcome = solve_point(point, Run(point.settings, threads=1, checkpoint=checkpoint))
+    outcome = finish_point(point, stored, Run(point.settings, threads=1, checkpoint=checkpoint))
     if outcome.files is None or can_stage(staging):
         return outcome.staged_in(staging)
     # Dask sends arrays without copying them, unlike bytes.

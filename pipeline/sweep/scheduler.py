@@ -22,18 +22,19 @@ from pipeline.solve.checkpoints import Checkpoint
 from pipeline.solve.context import Run, Stopped
 from pipeline.solve.executors import executor_for
 from pipeline.solve.result import Round
+from pipeline.sweep.plans import plan_of
 from pipeline.sweep.point import (
     Outcome,
     Point,
     failure,
+    finish_point,
     holds_a_wrong_answer,
-    measure_point,
     question_of,
     solve_on_worker,
-    solve_point,
 )
 from pipeline.sweep.storage_errors import storage_errors
 from storage.format import Record, StorageError
+from storage.reader import Reader
 from storage.writer import Writer
 from tasks.errors import ClusterError
 from tasks.threads import allowed_cpus
@@ -54,7 +55,7 @@ class Observer:
     """Hears of a sweep's progress. `on_round` and `on_progress` may be called from any thread."""
 
     def on_start(self, waiting: int, skipped: int, damaged: int, measured: int) -> None:
-        """`measured` of the skipped points want statistics."""
+        """`measured` of the skipped points want statistics, or a check."""
 
     def on_round(self, point: Point, last: Round) -> None: ...
 
@@ -89,13 +90,14 @@ class _Sweep:
     def checkpoint(self, point: Point) -> Checkpoint:
         return Checkpoint(self.writer.checkpoint(point.id), self.resources.checkpoint_seconds)
 
-    def stored_arrays(self, record: Record) -> dict[str, Any]:
-        return {name: self.writer.reader.array(record, name) for name in record["arrays"]}
+    def stored_arrays(self, point: Point) -> dict[str, Any] | None:
+        record = point.finished
+        return record and {
+            name: self.writer.reader.array(record, name) for name in record["arrays"]
+        }
 
     def solve_here(self, point: Point, pool: Pool | None) -> Outcome:
         threads = self.resources.threads or allowed_cpus()
-        if point.finished:
-            return measure_point(point, self.stored_arrays(point.finished), threads)
         run = Run(
             point.settings,
             threads,
@@ -105,16 +107,19 @@ class _Sweep:
             on_progress=partial(self.observer.on_progress, point),
             stop=self.stop,
         )
-        return solve_point(point, run)
+        return finish_point(point, self.stored_arrays(point), run)
 
     def commit(self, point: Point, outcome: Outcome) -> None:
-        if point.finished:
-            self.writer.amend(outcome.record)
-        elif staged := outcome.staged_in(self.writer.staging).staged:
+        record = outcome.record
+        if staged := outcome.staged_in(self.writer.staging).staged:
             self.writer.commit(point.id, staged)
-        else:
-            self.writer.record_failure(outcome.record)
-        self.observer.on_point(point, outcome.record)
+        elif record["status"] == "failed":
+            self.writer.record_failure(record)
+        elif record != point.finished:
+            self.writer.amend(record)
+        if outcome.unchecked:
+            record = record | {"status": "unchecked", "error": outcome.unchecked}
+        self.observer.on_point(replace(point, finished=None) if staged else point, record)
 
 
 class _FanOut:
@@ -147,11 +152,9 @@ class _FanOut:
             )
 
     def _submit(self, point: Point) -> Any:
-        if point.finished:
-            arrays = self.pool.share(self.sweep.stored_arrays(point.finished))
-            return self.pool.submit(measure_point, point, arrays)
+        stored = point.finished and self.pool.share(self.sweep.stored_arrays(point))
         places = self.sweep.checkpoint(point), self.sweep.writer.staging
-        return self.pool.submit(solve_on_worker, point, *places)
+        return self.pool.submit(solve_on_worker, point, stored, *places)
 
     def _start(self, waiting: deque[Point], room: int) -> None:
         for _ in range(min(room, len(waiting))):
@@ -205,14 +208,15 @@ class _FanOut:
                 self.sweep.commit(point, result)
 
 
-def _adopt(writer: Writer, points: list[Point]) -> None:
+def adopt(reader: Reader, points: list[Point]) -> None:
     """Give a new point the id of any stored one that it differs from in nothing that matters."""
-    if not (strays := [point for point in points if point.id not in writer.index]):
+    held = set(reader.expected())
+    if not (strays := [point for point in points if point.id not in held]):
         return
     known = defaultdict(list)
-    for stored in sorted(writer.index - {point.id for point in points}):
+    for stored in sorted(held - {point.id for point in points}):
         with suppress(StorageError):
-            record = writer.reader.record(stored)
+            record = reader.record(stored)
             known[question_of(record)].append({"id": stored, "origin": record.get("origin", {})})
     for point in strays if known else ():
         for record in filter(point.shares_a_file_with, known[question_of(point.record)]):
@@ -221,7 +225,9 @@ def _adopt(writer: Writer, points: list[Point]) -> None:
 
 def _unfinished(writer: Writer, points: list[Point], observer: Observer) -> list[Point]:
     waiting, skipped, damaged = [], 0, 0
-    _adopt(writer, points)
+    adopt(writer.reader, points)
+    if points:
+        writer.plan(*plan_of(points))
     for point in {point.id: point for point in points}.values():
         if point.id in writer.index:
             try:
@@ -229,8 +235,9 @@ def _unfinished(writer: Writer, points: list[Point], observer: Observer) -> list
                     point, writer.reader, record := writer.reader.check(point.id)
                 ):
                     skipped += 1
-                    if point.job.wanting(record):
-                        waiting.append(replace(point, finished=record, spreads=False))
+                    if (doubted := point.job.may_be_stale(record)) or point.job.wanting(record):
+                        spreads = doubted and point.spreads
+                        waiting.append(replace(point, finished=record, spreads=spreads))
                     continue
             except StorageError:
                 pass

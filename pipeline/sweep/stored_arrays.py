@@ -12,6 +12,8 @@ from tasks.problem import Problem
 from tasks.streams.answer import Answer, Walk
 from tasks.streams.stream import Splines, stream_of
 
+_MINOR = {"history", "ergodic_class", "class_shares", "steps", "absolute_gaps", "relative_gaps"}
+_MINOR |= {f"spline_{name}" for name in ("layout", "points", "shifts", "starts")}
 _FUNCTIONS = "coefficients", "spline_lower", "spline_scale"
 _WALKS = {"long_run": ("spline_path", "spline_period"), "shown": ("spline_shown",)}
 
@@ -106,7 +108,20 @@ def result_arrays(problem: Problem, result: Result) -> dict[str, Array]:
             "relative_gaps": Array(fit.relative_gaps, ("partition",)),
             "steps": Array(fit.steps, ("step", "step_measure"), {"columns": Step._fields}),
         }
-    return arrays
+    return {name: array._replace(minor=name in _MINOR) for name, array in arrays.items()}
+
+
+def result_record(result: Result) -> Record:
+    gap = fit.ergodic_gap if (fit := result.fit or result.tensor) else np.nan
+    return {
+        "status": "converged" if result.converged else "not-converged",
+        "gap": result.gap,
+        "ergodic_gap": None if np.isnan(gap) else gap,
+        "seconds": result.seconds,
+        "rounds": len(result.history),
+        "certified_by": result.search,
+        "warnings": result.warnings,
+    }
 
 
 def stored_result(problem: Problem, record: Record, load: Callable[[str], np.ndarray]) -> Result:

@@ -24,6 +24,8 @@ import numpy as np
 from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
 
+from tasks.clock import loading
+
 _SHARED = "shared"
 # Each edit of a user's function leaves a folder of a few hundred kB, so old ones are dropped.
 _MOST_FOLDERS = 500
@@ -143,7 +145,7 @@ def keep_on_disk(dispatcher: Any, name: str | None = _SHARED, what: str = "its k
         return folder if folder and _attach(dispatcher, folder, what) else None
 
     def compile_in_turn(signature: Any) -> Any:
-        with global_compiler_lock:
+        with global_compiler_lock, loading():
             if folder := place():
                 with _turn(folder):
                     return compile_it(signature)

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from tasks.arrays import Floats, Ints, writable
+from tasks.clock import loading
 from tasks.compile.plain import differences, kind_of, plain, why_not_compiled
 from tasks.errors import InputError, Miscompiled
 from tasks.grid.rewards import CompiledReward, Kernels, Reward
@@ -164,7 +165,8 @@ class UserReward(Reward):
         plain(self.payload)  # code that may not run is refused, whatever this process has seen
         with _loading:
             if key not in _modes:
-                _modes[key] = self._try(k, z)
+                with loading():
+                    _modes[key] = self._try(k, z)
         return _modes[key]
 
     def slowness(self, k: Floats, z: Floats) -> str | None:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tasks.arrays import Ints, writable
+from tasks.clock import loading
 from tasks.compile.argmax import SHORTEST_VECTOR
 from tasks.compile.functions import can_be_cached, compiled
 from tasks.compile.jit import Kernel, inline, specialised
@@ -196,7 +197,7 @@ def _finished(writer: _Writer) -> tuple[str, dict[str, Kernel]]:
         plain(function.payload)  # code that may not run is refused, whatever this process has seen
     text = source + "".join(function.digest for function in functions)
     key = hashlib.sha256(text.encode()).hexdigest()[:24]
-    with _compiling:
+    with _compiling, loading():
         if key not in _compiled:
             _compiled[key] = _compile(source, functions, key)
     return key, _compiled[key]

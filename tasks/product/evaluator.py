@@ -9,6 +9,7 @@ import numpy as np
 
 from tasks.arrays import Floats, Ints, kron
 from tasks.chains.kernels import Rows
+from tasks.clock import loading
 from tasks.compile.argmax import DOUBT, TILE
 from tasks.compile.jit import Kernel
 from tasks.compile.plain import differences, kind_of, why_not_compiled
@@ -55,7 +56,8 @@ class Evaluator:
             self.data = Data(values, plan.offsets(), odds[odds > 0], plan.n_x, block)
             with _trying:
                 if (kinds := (key, *map(kind_of, values))) not in _reasons:
-                    _reasons[kinds] = self._try()
+                    with loading():
+                        _reasons[kinds] = self._try()
             self.reason = _reasons[kinds]
 
     def _try(self) -> str:

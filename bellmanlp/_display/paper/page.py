@@ -37,7 +37,7 @@ def _table_image(lines: list[list[str]], note: str) -> bytes:
     return _finish(figure, "Table 1: Ergodic moments of capital", note)
 
 
-def reproduce_paper(out: Path, quick: bool, solve_all: Callable[..., None]) -> Path:
+def reproduce_paper(out: Path, quick: bool, solve_all: Callable[..., int]) -> Path:
     if out.exists() and not out.is_dir():
         raise InputError(f"--out: {out} is a file; give a folder")
     html.check_page(page := out / "index.html")

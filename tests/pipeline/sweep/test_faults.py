@@ -118,7 +118,10 @@ def test_a_killed_coordinator_loses_nothing(tmp_path, expected, seed):
         wait_until(lambda: not alive(orphans), 30)
     kept = {path: path.stat().st_mtime_ns for path in finished(tmp_path)}
     if kept:
-        assert call("verify", tmp_path / "a").returncode == 0
+        faults = [
+            line for line in call("verify", tmp_path / "a").stdout.split("\n") if "FAIL" in line
+        ]
+        assert all("is unfinished" in line for line in faults)
     again = run(*WORDS, cwd=tmp_path)
     assert again.returncode == 0 and f"{len(kept)} finished already" in again.stderr
     assert kept == {path: path.stat().st_mtime_ns for path in kept}

@@ -1,0 +1,137 @@
+"""A solve with side constraints, as a point of an archive."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from bellmanlp import _checks as checks
+from bellmanlp._constrained import ConstrainedSolution, Constraint, Sides
+from bellmanlp._experiments.case import Case, described
+from bellmanlp._functions.capture import capture
+from bellmanlp._functions.purity import reaches_out
+from bellmanlp._methods.exact import Auto
+from bellmanlp._models import model_record
+from bellmanlp._models.base import BaseModel
+from pipeline.methods.plan import Plan
+from pipeline.solve.context import Run
+from pipeline.sweep.point import Found, Load, Point
+from storage.format import Array, Record, record_digest
+from tasks.errors import InputError
+from tasks.problem import Problem
+
+_MATRICES = "policy", "occupancy"
+
+
+def _frozen(field: str, value: Any) -> Any:
+    if callable(value):
+        return capture(field, value)
+    if isinstance(value, Mapping):
+        return {name: checks.floats(f"{field}[{name!r}]", own) for name, own in value.items()}
+    return checks.floats(field, value, finite=False)
+
+
+@dataclass(frozen=True)
+class ConstrainedCase:
+    case: Case
+    sides: Sides
+
+    @classmethod
+    def stored(cls, record: Record, load: Load, run_code: bool) -> ConstrainedCase:
+        own = record["constraints"]
+        costs = (model_record.rebuild(cost, load, run_code) for cost in own["costs"])
+        constraints = [Constraint(*pair) for pair in zip(costs, own["limits"], strict=True)]
+        sides = Sides(constraints, model_record.rebuild(own["initial"], load, run_code))
+        return cls(Case.stored(record, load, run_code), sides)
+
+    @property
+    def _model(self) -> BaseModel:
+        if not isinstance(self.case.subject, BaseModel):
+            raise InputError("constraints: an Equilibrium takes none; pass its model")
+        return self.case.subject
+
+    def _describe(self, arrays: dict[str, Array]) -> Record:
+        each = enumerate(self.sides.constraints)
+        return {
+            "costs": [model_record.describe(f"cost_{n}", own.cost, arrays) for n, own in each],
+            "limits": [own.limit for own in self.sides.constraints],
+            "initial": model_record.describe("initial", self.sides.initial, arrays),
+        }
+
+    def point(self, label: str = "", experiment: str = "", swept: Record | None = None) -> Point:
+        if not isinstance(self.case.method, Auto) or self.case.statistics:
+            raise InputError("constraints: take no method and no statistics; remove those")
+        self.sides.checked(self._model)
+        each = enumerate(self.sides.constraints)
+        frozen = [Constraint(_frozen(f"constraints[{n}].cost", c.cost), c.limit) for n, c in each]
+        job = replace(self, sides=Sides(frozen, _frozen("initial", self.sides.initial)))
+        point, own = self.case.point(label, experiment, swept), job._describe({})
+        point.record["params"] |= {f"limit_{n}": limit for n, limit in enumerate(own["limits"])}
+        point.record["params"]["constraints"] = (
+            f"costs#{record_digest([own['costs'], own['initial']])[:8]}"
+        )
+        point.record |= {"id": record_digest([point.id, own])[:20], "constraints": own}
+        return replace(point, job=job, spreads=False, work=20 * point.work)
+
+    def preflight(self, states: bool = True) -> list[str]:
+        return self.case.preflight(states)
+
+    def planned(self) -> tuple[Problem, Plan]:
+        return self.case.planned()
+
+    def find(self, run: Run) -> Found:
+        found, arrays = self.sides.solve(self._model, run), dict[str, Array]()
+        self._describe(arrays)
+        described(self._model, arrays)
+        for name in _MATRICES:
+            matrix = getattr(found, name).tocoo()
+            parts = {"state": matrix.row, "action": matrix.col, "weight": matrix.data}
+            arrays |= {f"{name}_{n}": Array(own, (f"{name}_pair",)) for n, own in parts.items()}
+        totals = {"value": found.value, "upper": found.upper, "shape": list(found.policy.shape)}
+        totals |= {"costs": found.costs.tolist(), "shadow_prices": found.shadow_prices.tolist()}
+        record = {"status": "converged" if found.converged else "not-converged", "gap": found.gap}
+        return Found(
+            {**record, "seconds": run.seconds, "warnings": run.warnings, "totals": totals}, arrays
+        )
+
+    def solution(self, record: Record, load: Load, run_code: bool = True) -> ConstrainedSolution:
+        def matrix(name: str) -> sparse.csr_array:
+            state, action, weight = (load(f"{name}_{n}") for n in ("state", "action", "weight"))
+            return sparse.csr_array((weight, (state, action)), shape=tuple(own["shape"]))
+
+        own, converged = record["totals"], record["status"] == "converged"
+        matrices, totals = (
+            map(matrix, _MATRICES),
+            (np.array(own[n]) for n in ("costs", "shadow_prices")),
+        )
+        return ConstrainedSolution(
+            own["value"], own["upper"], record["gap"], converged, *matrices, *totals
+        )  # type: ignore[call-arg]
+
+    def faults(self, record: Record, load: Load, run: Run) -> list[str]:
+        """Solve again: the bound rests on several solves, whose values are not kept."""
+        return disagreement(self.solution(record, load), self.sides.solve(self._model, run))
+
+    def may_be_stale(self, record: Record) -> bool:
+        return reaches_out([record["model"], record["constraints"]])
+
+    def wanting(self, record: Record) -> list[str]:
+        return []
+
+    def measure(self, record: Record, load: Load, run: Run) -> Record:
+        return record
+
+
+def disagreement(old: ConstrainedSolution, new: ConstrainedSolution) -> list[str]:
+    slack = 1e-8 * max(abs(old.value), abs(new.value))
+    if old.value <= new.upper + slack and new.value <= old.upper + slack:
+        return []
+    return [f"the value is {new.value:.10g}, and not {old.value:.10g} as stored"]
+
+
+def stored_case(record: Record, load: Load, run_code: bool) -> Case | ConstrainedCase:
+    return (ConstrainedCase if "constraints" in record else Case).stored(record, load, run_code)

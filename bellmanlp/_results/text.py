@@ -1,0 +1,52 @@
+"""A table of points for a terminal."""
+
+import textwrap
+
+from bellmanlp._results import tables
+from storage.format import Record
+
+_WIDEST_CELL = 26
+
+
+def _block(columns: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in columns]
+    return ["  ".join(map(str.ljust, line, widths)).rstrip() for line in zip(*columns, strict=True)]
+
+
+def _width(columns: list[list[str]]) -> int:
+    return sum(max(map(len, column)) + 2 for column in columns) - 2
+
+
+def as_text(rows: list[Record], notes: list[str], width: int = 80) -> str:
+    """Columns that do not fit go into a further table, which begins with the same keys."""
+    lines, keys = tables.summary(rows)
+    columns = [
+        [cell if len(cell) <= _WIDEST_CELL else f"{cell[:15]}...{cell[-8:]}" for cell in column]
+        for column in zip(*lines, strict=True)
+        if column[0] not in tables.MOMENTS[2:]
+    ]
+    lead = (
+        columns[:keys]
+        if 0 < _width(columns[:keys]) <= width / 2
+        else [c for c in columns if c[0] == "id"][-1:]
+    )
+    blocks: list[list[list[str]]] = [[]]
+    for column in columns:
+        if _width([*blocks[-1], column]) > width:
+            blocks.append(list(lead))
+        if not any(column is own for own in blocks[-1]):
+            blocks[-1].append(column)
+    errors = [
+        f"{row['id'][:8]}: {row['error']}" for row in rows if row["error"] and not row["superseded"]
+    ]
+    several = [
+        f"{row['id'][:8]}: the moments are of class {row['main_class'] + 1} of {row['classes']}"
+        for row in rows
+        if (row["classes"] or 0) > 1
+    ]
+    said = (
+        line
+        for note in [*errors, *several, *tables.coarse_grids(rows), *notes]
+        for line in textwrap.wrap(note, width, subsequent_indent="  ", break_on_hyphens=False)
+    )
+    return tables.printable("\n".join(["\n\n".join("\n".join(_block(b)) for b in blocks), *said]))

@@ -1,0 +1,27 @@
+"""A clock that stands still while code is loaded or compiled, which is no part of a solve."""
+
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_lock = threading.Lock()
+_depth, _stopped_at, _lost = 0, 0.0, 0.0
+
+
+def now() -> float:
+    with _lock:
+        return (_stopped_at if _depth else time.perf_counter()) - _lost
+
+
+@contextmanager
+def loading() -> Iterator[None]:
+    global _depth, _stopped_at, _lost
+    with _lock:
+        _depth, _stopped_at = _depth + 1, _stopped_at if _depth else time.perf_counter()
+    try:
+        yield
+    finally:
+        with _lock:
+            _depth -= 1
+            _lost += 0.0 if _depth else time.perf_counter() - _stopped_at
