@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: install run test test-slow test-slurm lint bench clean
+.PHONY: install run test test-slow test-slurm test-lowest lint bench clean
 
 install: $(VENV)/.installed
 
@@ -19,6 +19,15 @@ test-slow: $(VENV)/.dev
 # Needs root, and Debian's slurmctld, slurmd, slurm-client and munge.
 test-slurm: $(VENV)/.dev
 	$(BIN)/pytest -m slurm
+
+# The lowest versions that pyproject.toml allows must work, and Macs must have wheels of all.
+test-lowest: $(VENV)/.dev
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)/lowest
+	$(BIN)/uv pip install --quiet --python $(VENV)/lowest --resolution lowest-direct --editable .
+	$(VENV)/lowest/bin/python .ci/lowest.py
+	for mac in x86_64 aarch64; do MACOSX_DEPLOYMENT_TARGET=14.0 $(BIN)/uv pip compile --quiet \
+		--only-binary :all: --python $(BIN)/python --python-platform $$mac-apple-darwin \
+		pyproject.toml >/dev/null || exit 1; done
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -21,8 +21,9 @@ from bellmanlp._results.tables import row_of
 from pipeline.paths import as_path
 from pipeline.solve.context import Logbook, Run
 from pipeline.solve.executors import executor_for
+from pipeline.sweep.context import Observer, Resources
 from pipeline.sweep.point import Point
-from pipeline.sweep.scheduler import Observer, Resources, run_sweep
+from pipeline.sweep.scheduler import run_sweep
 from storage.format import Record
 from tasks.errors import BellmanError, InputError, warn
 

@@ -162,6 +162,7 @@ class Writer:
         self._lock.release()
 
     def _replace(self, target: Path, content: bytes) -> None:
+        self._lock.check()
         partial = self.staging / uuid.uuid4().hex
         partial.write_bytes(content)
         _sync(partial)
@@ -203,6 +204,7 @@ class Writer:
         return stage(self.staging, files)
 
     def _remove(self, target: Path) -> None:
+        self._lock.check()
         if target.exists():
             shutil.rmtree(target.rename(self.staging / uuid.uuid4().hex), ignore_errors=True)
 

@@ -24,13 +24,33 @@ Span = tuple[int, int]
 WORTH_A_THREAD = 400_000
 # Pieces no longer than this let Ctrl-C through within a second or so.
 LONGEST_PIECE = 5e8
+_CGROUPS = "/sys/fs/cgroup"
+
+
+def _cgroup_numbers(*names: str) -> Iterator[list[int]]:
+    """Yield the numbers in these files, in each of this process's control groups and their parents."""
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            group = Path(line.split(":", 2)[2])
+            for level in (group, *group.parents):
+                with suppress(OSError, ValueError):  # "max" stands for no limit
+                    texts = (Path(_CGROUPS + name.format(level)).read_text() for name in names)
+                    yield [int(word) for text in texts for word in text.split()]
+
+
+@cache
+def _cpu_quota() -> int:
+    old = _cgroup_numbers("/cpu{}/cpu.cfs_quota_us", "/cpu{}/cpu.cfs_period_us")
+    shares = (
+        -(-quota // period) for quota, period in (*_cgroup_numbers("{}/cpu.max"), *old) if quota > 0
+    )
+    return min(shares, default=2**31)
 
 
 def allowed_cpus() -> int:
-    """Count the CPUs that this process may use, which on a cluster is not all of the node's."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """Count the CPUs that this process may use, which in a job or a container is not all."""
+    own = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(own or 1, _cpu_quota())
 
 
 def split(start: int, stop: int, pieces: int) -> list[Span]:
@@ -98,11 +118,6 @@ def in_order(function: Callable[[Any], T], pieces: Iterable[Any], threads: int) 
 def memory_limit() -> int:
     """Return the bytes that this process may use: the machine's, its cgroup's or its ulimit."""
     limits = [psutil.virtual_memory().total, resource.getrlimit(resource.RLIMIT_AS)[0]]
-    with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            group = Path(line.split(":", 2)[2])
-            for level in (group, *group.parents):
-                for name in ("{}/memory.max", "/memory{}/memory.limit_in_bytes"):
-                    with suppress(OSError, ValueError):
-                        limits.append(int(Path("/sys/fs/cgroup" + name.format(level)).read_text()))
+    for name in ("{}/memory.max", "/memory{}/memory.limit_in_bytes"):
+        limits += [limit for own in _cgroup_numbers(name) for limit in own]
     return min(limit for limit in limits if limit > 0)

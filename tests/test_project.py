@@ -25,7 +25,7 @@ MAY_IMPORT = {
 HOMES = {
     "highspy": "pipeline/masters/highs.py",
     **dict.fromkeys(["zarr", "numcodecs"], "storage/codec.py"),
-    **dict.fromkeys(["dask", "distributed", "dask_jobqueue"], "pipeline/cluster/"),
+    **dict.fromkeys(["dask", "distributed"], "pipeline/cluster/"),
 }
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -92,11 +92,16 @@ def init(folder: Annotated[Path, _argument("[DIR]")] = Path()) -> None:
 
 
 @app.command()
-def run(experiment: ExperimentPath, out: Out = None, cluster: Cluster = None) -> None:
+def run(
+    experiment: ExperimentPath,
+    out: Out = None,
+    cluster: Cluster = None,
+    frozen: Annotated[Path | None, typer.Option(hidden=True)] = None,
+) -> None:
     """Solve an experiment into an archive. Run again to resume or extend."""
     from bellmanlp._cli import commands
 
-    raise typer.Exit(commands.run(experiment, out, cluster))
+    raise typer.Exit(commands.run(experiment, out, cluster, frozen))
 
 
 @app.command()
@@ -140,10 +145,18 @@ def show(
 
 @app.command()
 def status(archive: ArchivePath) -> None:
-    """Count an archive's planned, done, failed and missing points."""
+    """Count an archive's planned, done, failed and running points, and list its jobs."""
     from bellmanlp._cli.status import show_status
 
     raise typer.Exit(show_status(archive))
+
+
+@app.command()
+def cancel(archive: ArchivePath) -> None:
+    """Stop an archive's coordinator and its workers. Finished points are kept."""
+    from bellmanlp._cli.status import cancel_run
+
+    raise typer.Exit(cancel_run(archive))
 
 
 @app.command()

@@ -5,24 +5,27 @@ from __future__ import annotations
 import re
 import sys
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from bellmanlp._cli import submission
 from bellmanlp._cli.progress import Progress
 from bellmanlp._experiments import yaml_reader
 from bellmanlp._experiments.expansion import Experiment
 from bellmanlp._experiments.experiment_file import load_experiment
 from bellmanlp._results import audit, plans, tables, text, tidying
 from bellmanlp._results.archive import Archive
-from pipeline.cluster import scripts
-from pipeline.cluster.spec import QUEUES, ClusterSpec
+from pipeline.cluster import queues, scripts
+from pipeline.cluster.ledger import Ledger
+from pipeline.cluster.spec import QUEUES, TEXT_KEYS, ClusterSpec
 from pipeline.solve.context import Run, Settings
 from pipeline.solve.executors import executor_for
+from pipeline.sweep.context import Resources
 from pipeline.sweep.point import Point
-from pipeline.sweep.scheduler import Resources, run_sweep
+from pipeline.sweep.scheduler import run_sweep
 from pipeline.sweep.storage_errors import storage_errors
 from storage.writer import check_destination
 from tasks.errors import BellmanError, InputError
@@ -37,32 +40,41 @@ def _say(message: str) -> None:
 
 
 def _cluster(path: Path | None) -> ClusterSpec:
-    return yaml_reader.load(path, ClusterSpec) if path else ClusterSpec()
+    return yaml_reader.load(path, ClusterSpec, TEXT_KEYS) if path else ClusterSpec()
 
 
 def _memory(spec: ClusterSpec) -> int:
     """Return the memory that one point may take. An existing cluster's workers are unknown."""
-    return spec.memory or (2**62 if spec.kind == "existing" else memory_limit())
+    return spec.worker.memory or (2**62 if spec.kind == "existing" else memory_limit())
 
 
-def _launched(spec: ClusterSpec, most: int) -> AbstractContextManager[Pool]:
+def _launched(
+    spec: ClusterSpec, log: Callable[[str], None], ledger: Ledger | None, most: int
+) -> AbstractContextManager[Pool]:
     from pipeline.cluster.launch import launch
 
     if spec.kind in QUEUES:
         _say(f"waiting for {spec.jobs} job(s); logs go to {scripts.log_directory(spec)}")
-    return launch(spec, most)
+    return launch(spec, most, log, ledger)
 
 
-def solve_all(points: Iterable[Point], out: Path, spec: ClusterSpec | None = None) -> int:
+def solve_all(
+    points: Iterable[Point],
+    out: Path,
+    spec: ClusterSpec | None = None,
+    given_up: Callable[[str], bool] = lambda point: False,
+) -> int:
     """Solve points into an archive with progress: on a cluster, or one at a time in process.
 
     Return how many finished ones needed a check that could not be made.
     """
     resources = Resources()
-    if spec is not None:
-        shared = _memory(spec) if spec.kind == "local" else float("inf")
-        resources = Resources(partial(_launched, spec), None, shared, spec.checkpoint_seconds)
-    with Progress() as progress:
+    with Progress(ledger := Ledger(out)) as progress:
+        if spec is not None:
+            shared = _memory(spec) if spec.kind == "local" else float("inf")
+            pool = partial(_launched, spec, progress.log, ledger)
+            seconds = min(spec.checkpoint_seconds, spec.leader.lifetime / 10 or float("inf"))
+            resources = Resources(pool, None, shared, seconds, given_up)
         run_sweep(points, out, resources, progress)
     return progress.unchecked
 
@@ -80,10 +92,19 @@ def _prepare(path: Path, out: Path | None, spec: ClusterSpec) -> tuple[Experimen
     return experiment, out
 
 
-def run(path: Path, out: Path | None, cluster: Path | None) -> int:
+def run(path: Path, out: Path | None, cluster: Path | None, frozen: Path | None) -> int:
     spec = _cluster(cluster)
-    experiment, out = _prepare(path, out, spec)
-    unchecked = solve_all(experiment.points, out, spec)
+    if not (frozen and out):
+        return _run(*_prepare(path, out, spec), spec, lambda point: False)
+    job = submission.Submitted(frozen, spec, out, _say)
+    experiment = job.experiment()
+    return job.carry(experiment.name, partial(_run, experiment, out, spec, job.has_failed))
+
+
+def _run(
+    experiment: Experiment, out: Path, spec: ClusterSpec, given_up: Callable[[str], bool]
+) -> int:
+    unchecked = solve_all(experiment.points, out, spec, given_up)
     wanted = {point.id for point in experiment.points}
     archive = Archive(out)
     own = [row for row in archive._rows if row["id"] in wanted]
@@ -100,17 +121,17 @@ def submit(path: Path, out: Path | None, cluster: Path, dry_run: bool) -> int:
             "use `bellmanlp run`"
         )
     experiment, out = _prepare(path, out, spec)
-    words = ["run", str(path.absolute()), "--cluster", str(cluster.absolute())]
-    script = scripts.coordinator_script(
-        spec, experiment.name, [*words, "--out", str(out.absolute())]
-    )
     if dry_run:
+        frozen = scripts.log_directory(spec) / "SUBMITTED"
+        script = submission.coordinator_script(spec, experiment.name, frozen, out)
         print(f"# ---- the coordinator's job ----\n{script}")
         print(
             f"# ---- each of {spec.jobs} worker job(s) ----\n{scripts.example_worker_script(spec)}"
         )
         return 0
-    job = scripts.submit(spec, script)
+    job = queues.named(
+        submission.submit(experiment, spec, {"experiment": path, "cluster": cluster}, out)
+    )
     print(f"job: {job}\nlogs: {scripts.log_directory(spec)}\narchive: {out.absolute()}")
     return 0
 
@@ -137,7 +158,7 @@ def _report(findings: Iterable[audit.Finding], done: str) -> int:
 
 def verify(path: Path, cluster: Path | None, run_code: bool) -> int:
     archive = Archive(path, run_code=run_code)
-    with _launched(_cluster(cluster), 10**6) if cluster else nullcontext() as pool:
+    with _launched(_cluster(cluster), _say, None, 10**6) if cluster else nullcontext() as pool:
         run = Run(Settings(), allowed_cpus(), executor_for(pool, None))
         return _report(audit.verify(archive, run), "passed")
 

@@ -8,9 +8,10 @@ from rich import progress
 from rich.console import Console
 
 from bellmanlp._results.tables import printable, row_of
+from pipeline.cluster.ledger import Ledger
 from pipeline.solve.result import Round
+from pipeline.sweep.context import Observer
 from pipeline.sweep.point import Point
-from pipeline.sweep.scheduler import Observer
 from storage.format import Record
 
 # A job's log gets a sign of life this often.
@@ -20,7 +21,8 @@ _ROUND_SECONDS = 10.0
 class Progress(Observer):
     """A context manager that reports a sweep."""
 
-    def __init__(self) -> None:
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger, self._running, self._noted = ledger, list[str](), 0.0
         self._console = Console(
             stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True
         )
@@ -43,6 +45,8 @@ class Progress(Observer):
         return self
 
     def __exit__(self, *_: object) -> None:
+        if self._running:
+            self._ledger.erase("running")
         if self._console.is_terminal:
             self._bar.stop()
 
@@ -57,6 +61,16 @@ class Progress(Observer):
         self._say(f"{waiting} point(s) to solve{repairs}; {skipped} finished already, and skipped")
         if measured:
             self._say(f"checking or adding statistics to {measured} of those")
+
+    def log(self, message: str) -> None:
+        """Report what happens to workers."""
+        self._say(f"{time.strftime('%Y-%m-%d %H:%M:%S')} {message}")
+
+    def on_running(self, points: list[Point]) -> None:
+        ids = [point.id for point in points]
+        if ids and ids != self._running and time.monotonic() - self._noted > 1:
+            self._running, self._noted = ids, time.monotonic()
+            self._ledger.write("running", ids)
 
     def on_round(self, point: Point, last: Round) -> None:
         self.on_progress(point, f"grid of {last.n_k:.0f}, {last.cuts:.0f} violated constraint(s)")

@@ -2,13 +2,14 @@
 
 import codecs
 import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 from ruamel.yaml import YAML
 from ruamel.yaml.constructor import SafeConstructor
-from ruamel.yaml.nodes import MappingNode, Node, ScalarNode
+from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
 
 from tasks.errors import InputError, suggest
 
@@ -108,7 +109,39 @@ def _measure(node: Node, sizes: dict[int, int], depth: int) -> int:
     return sizes.get(id(node), 1)
 
 
-def _parse(text: str) -> Any:
+def _as_typed(node: Node, keys: Collection[str]) -> None:
+    """Keep the values of these keys as text; and a directive whole, though it holds a comma."""
+    for key, value in node.value if isinstance(node, MappingNode) else ():
+        _as_typed(value, keys)
+        if (
+            key.value in keys
+            and isinstance(value, ScalarNode)
+            and not str(value.tag).endswith("null")
+        ):
+            value.tag = key.tag
+        if key.value in ("directives", "prologue") and isinstance(value, SequenceNode):
+            entries = value.value[:1]
+            for entry in value.value[1:]:
+                last, plain = (
+                    entries[-1],
+                    all(isinstance(e, ScalarNode) and not e.style for e in (entries[-1], entry)),
+                )
+                touches = entry.start_mark.index == last.end_mark.index + 1
+                if not (plain and value.flow_style) or entry.value.startswith("-"):
+                    entries.append(entry)
+                elif key.value == "directives" and touches:
+                    last.value, last.end_mark = f"{last.value},{entry.value}", entry.end_mark
+                elif key.value == "directives" or touches:
+                    raise InputError(
+                        f"{key.value}: a comma splits {last.value!r} from {entry.value!r}; put each "
+                        "entry in quotes"
+                    )
+                else:
+                    entries.append(entry)
+            value.value = entries
+
+
+def _parse(text: str, text_keys: Collection[str]) -> Any:
     if tab := re.search(r"^ *\t[ \t]*[^\s#]", text, re.MULTILINE):
         line = text.count("\n", 0, tab.start()) + 1
         raise InputError(f"line {line} is indented with a tab; indent with spaces")
@@ -124,6 +157,8 @@ def _parse(text: str) -> Any:
         if (root := yaml.compose(text)) is None:
             raise InputError("is empty; `bellmanlp init` writes files to start from")
         _measure(root, {}, 0)
+        if text_keys:
+            _as_typed(root, text_keys)
         return yaml.constructor.construct_document(root)
     except RecursionError:
         raise InputError(f"is nested over {MOST_DEPTH} deep; flatten it") from None
@@ -158,10 +193,10 @@ def _explain(schema: type[BaseModel], error: ValidationError) -> str:
     return f"{field}: {message}" if field else message
 
 
-def load(path: Path, schema: type[Schema]) -> Schema:
+def load(path: Path, schema: type[Schema], text_keys: Collection[str] = ()) -> Schema:
     text = read_text(path).translate(LOOKALIKES)
     try:
-        if not isinstance(content := _parse(text), dict):
+        if not isinstance(content := _parse(text, text_keys), dict):
             raise InputError(
                 "must hold lines of the form 'key: value', with a space after the colon"
             )

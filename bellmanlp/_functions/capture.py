@@ -27,6 +27,7 @@ from bellmanlp._functions import source
 from storage.format import Record, record_digest
 from tasks.errors import InputError
 
+_OURS = "bellmanlp", "pipeline", "storage", "tasks"
 _NOT_ALLOWED = (
     "this point's model holds stored code, which runs only on request; if you trust the archive, "
     "pass --run-code, or run_code=True to open_archive"
@@ -211,6 +212,25 @@ class Captured:
         return f"{self.record['functions'][0]['name']}#{self.digest[:8]}"
 
 
+def pickled(value: Any, record: Any) -> bytes:
+    """Pickle it together with any of the user's classes, whose modules a worker cannot import."""
+    known = cloudpickle.list_registry_pickle_by_value()
+    own = [
+        module
+        for name, module in (list(sys.modules.items()) if not is_complete(record) else ())
+        if name.partition(".")[0] not in _OURS and name not in known and not name.startswith("__")
+        if isinstance(module, types.ModuleType) and vars(module).get("__name__") == name
+        if str(vars(module).get("__file__")).endswith(".py") and not _is_installed(module)
+    ]
+    try:
+        for module in own:
+            cloudpickle.register_pickle_by_value(module)
+        return cloudpickle.dumps(value)
+    finally:
+        for module in own:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
 @contextmanager
 def copying(field: str) -> Iterator[None]:
     try:
@@ -230,7 +250,7 @@ def capture(field: str, function: Callable[..., Any] | Captured) -> Captured:
         raise InputError(f"{field}: got {shown(function)}; pass a function made by def or lambda")
     freezer, code = Freezer(), plain.__code__
     with copying(field):
-        payload = cloudpickle.dumps(freezer.function(plain)[0])
+        payload = pickled(freezer.function(plain)[0], freezer.functions)
     names = list(code.co_varnames[: code.co_argcount + code.co_kwonlyargcount])
     record = {"arguments": names, "positional": code.co_argcount, "functions": freezer.functions}
     return Captured(record, record_digest(record), payload)

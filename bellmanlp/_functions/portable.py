@@ -9,8 +9,6 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
-import cloudpickle
-
 from bellmanlp import _checks as checks
 from bellmanlp._functions import capture
 from storage.format import Record, record_digest
@@ -79,9 +77,8 @@ def freeze(field: str, function: Callable[..., Any]) -> Portable:
     freezer = _Freezer()
     with capture.copying(field):
         twin, record = freezer.value(function, [])
-        return Portable(
-            {"callable": record, "functions": freezer.functions}, cloudpickle.dumps(twin)
-        )
+        whole = {"callable": record, "functions": freezer.functions}
+        return Portable(whole, capture.pickled(twin, whole))
 
 
 def thaw(record: Record, run_code: bool) -> Portable:

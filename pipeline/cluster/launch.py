@@ -1,5 +1,6 @@
 """Starting, or connecting to, the cluster that a `ClusterSpec` describes."""
 
+import ipaddress
 import json
 import logging
 import os
@@ -17,7 +18,8 @@ import distributed
 
 from pipeline.cluster import scripts
 from pipeline.cluster.jobs import JobKeeper
-from pipeline.cluster.pool import Pool
+from pipeline.cluster.ledger import Ledger
+from pipeline.cluster.pool import Log, Pool, unheard
 from pipeline.cluster.spec import Certificates, ClusterSpec
 from tasks.errors import ClusterError, InputError
 from tasks.threads import allowed_cpus
@@ -25,7 +27,7 @@ from tasks.threads import allowed_cpus
 # Dashboards bind every interface unless told otherwise, even when they are turned off.
 _LOOPBACK = "127.0.0.1:0"
 _CONFIG = {
-    # A walltime kill counts as a failure of whatever task was running.
+    # Any loss of a worker counts as a failure of the block that it was searching.
     "distributed.scheduler.allowed-failures": 8,
     "distributed.worker.profile.enabled": False,
     # Dask's default makes glibc return every freed array to the system, to be faulted in again.
@@ -99,12 +101,12 @@ def _close(cluster: Any) -> None:
         nanny.auto_restart = False
         nanny.status = distributed.core.Status.closing_gracefully
         with suppress(Exception):
-            nanny.process.process._process.kill()
+            os.kill(nanny.pid, signal.SIGKILL)
     with suppress(Exception):
         cluster.close(10)
 
 
-def _local(spec: ClusterSpec, stack: ExitStack, most: int) -> Pool:
+def _local(spec: ClusterSpec, stack: ExitStack, most: int, log: Log) -> Pool:
     workers = spec.workers or max(1, allowed_cpus() // spec.cores)
     client = _scheduler(
         stack,
@@ -117,10 +119,28 @@ def _local(spec: ClusterSpec, stack: ExitStack, most: int) -> Pool:
             tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         ),
     )
-    return Pool(client, spec.patience, "the system's log for processes killed for memory")
+    return Pool(client, spec.patience, "the system's log for processes killed for memory", log=log)
 
 
-def _queue(spec: ClusterSpec, stack: ExitStack) -> Pool:
+def _loopback_advice(spec: ClusterSpec) -> str:
+    if spec.interface or spec.host:
+        return ""
+    try:
+        address = socket.gethostbyname(name := socket.gethostname())
+    except OSError:
+        raise InputError(
+            "interface: this host's name has no address; name the network that joins the nodes, "
+            "as in 'interface: ib0'"
+        ) from None
+    if not ipaddress.ip_address(address).is_loopback:
+        return ""
+    return (
+        f"this host's name, {name}, stands for {address}, which no other node can reach; set "
+        "interface in the cluster file to the network that joins the nodes, such as ib0 or eth0"
+    )
+
+
+def _queue(spec: ClusterSpec, stack: ExitStack, log: Log, ledger: Ledger | None) -> Pool:
     logs = scripts.log_directory(spec)
     try:
         logs.mkdir(parents=True, exist_ok=True)
@@ -133,7 +153,8 @@ def _queue(spec: ClusterSpec, stack: ExitStack) -> Pool:
     private, tls = Path(stack.enter_context(folder)), None
     if spec.tls is not False:
         tls = spec.tls if isinstance(spec.tls, Certificates) else _throwaway_certificates(private)
-    scripts.example_worker_script(spec)  # imports dask-jobqueue on the main thread
+    if advice := _loopback_advice(spec):
+        log(f"warning: {advice}")
     place = {"interface": spec.interface, "host": None}
     if not spec.interface:
         place = {"host": spec.host or socket.gethostname()}
@@ -144,11 +165,12 @@ def _queue(spec: ClusterSpec, stack: ExitStack) -> Pool:
         security=_security(tls) if tls else None,
         **place,
     )
-    keeper = stack.enter_context(closing(JobKeeper(spec, client.scheduler.address, tls, private)))
-    return Pool(client, spec.patience, f"the logs in {logs}", keeper.tend, spec.jobs * spec.cores)
+    keeper = JobKeeper(spec, client.scheduler.address, tls, private, log, ledger)
+    stack.enter_context(closing(keeper)).advice = advice and f". Also, {advice}"
+    return Pool(client, spec.patience, f"the logs in {logs}{keeper.advice}", keeper, log)
 
 
-def _existing(spec: ClusterSpec, stack: ExitStack) -> Pool:
+def _existing(spec: ClusterSpec, stack: ExitStack, log: Log) -> Pool:
     address = spec.address
     if spec.scheduler_file:
         try:  # Dask itself would wait for the file for ever
@@ -172,7 +194,7 @@ def _existing(spec: ClusterSpec, stack: ExitStack) -> Pool:
             "and tls in cluster.yaml"
         ) from None
     stack.callback(client.close, 5)
-    return Pool(client, spec.patience)
+    return Pool(client, spec.patience, log=log)
 
 
 def _quieten() -> None:
@@ -187,12 +209,16 @@ def _quieten() -> None:
 
 
 @contextmanager
-def launch(spec: ClusterSpec, most: int) -> Iterator[Pool]:
+def launch(
+    spec: ClusterSpec, most: int, log: Log = unheard, ledger: Ledger | None = None
+) -> Iterator[Pool]:
     """Yield a pool of workers, of which `most` can be kept busy, and leave nothing behind."""
     _quieten()
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(_CONFIG))
         if spec.kind == "local":
-            yield _local(spec, stack, most)
+            yield _local(spec, stack, most, log)
+        elif spec.kind == "existing":
+            yield _existing(spec, stack, log)
         else:
-            yield _existing(spec, stack) if spec.kind == "existing" else _queue(spec, stack)
+            yield _queue(spec, stack, log, ledger)

@@ -1,23 +1,34 @@
 """The keys of cluster.yaml. Resources only: nothing here can change an answer."""
 
 import re
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from tasks.errors import suggest
+from pipeline.paths import as_path
+from tasks.errors import InputError, nearest, suggest
 
-QUEUES = ("slurm", "pbs", "sge", "lsf")
+QUEUES = ("slurm", "pbs", "torque", "sge", "lsf")
 _KINDS = ("local", *QUEUES, "existing")
 _KEYS_OF = {
     "local": {"workers", "cores", "memory"},
     "queue": {
         *("jobs", "cores", "memory", "walltime", "queue", "account", "interface", "host", "tls"),
         *("prologue", "directives", "log_directory", "python", "coordinator"),
+        *("qos", "memory_per_core", "memory_resource"),
     },
     "existing": {"address", "scheduler_file", "tls"},
 }
 _SHARED_KEYS = {"kind", "timeout", "checkpoint_seconds"}
+_ONLY_FOR = {"qos": "slurm", "memory_resource": "sge"}
+#: Slurm's own words, and ours.
+ALIASES = {
+    "time": "walltime",
+    "partition": "queue",
+    "cpus-per-task": "cores",
+    "mem": "memory",
+    "mem-per-cpu": "memory_per_core",
+}
 
 
 def _kind(value: Any) -> str:
@@ -45,6 +56,19 @@ def _bytes(value: Any) -> int:
     return int(float(size[1]) * (1000 if size[3] == "b" else 1024) ** ("mgt".index(size[2]) + 2))
 
 
+def _as_slurm_reads(word: str, value: Any) -> Any:
+    """Slurm takes a bare time for minutes and a bare size for MiB, and counts sizes in 1,024s."""
+    text = str(value).strip().lower()
+    if word == "time":
+        if days := re.fullmatch(r"\d+-\d+(:\d\d)?", text):
+            return text + ":00" * (1 if days[1] else 2)
+        if minutes := re.fullmatch(r"(\d+)(?::(\d\d))?", text):
+            return f"{60 * int(minutes[1]) + int(minutes[2] or 0)}s"
+    if word.startswith("mem") and (size := re.fullmatch(r"([\d.]+) ?(?:([mgt])b?)?", text)):
+        return size[1] + (size[2] or "m")
+    return value
+
+
 def _word(value: Any) -> str:
     if isinstance(value, bool) or not re.fullmatch(r"[\w.,:@/+=-]+", str(value).strip()):
         raise ValueError(f"{value!r} is not a single word; remove spaces and special characters")
@@ -55,6 +79,13 @@ def _one_line(value: str) -> str:
     if re.search(r"[\x00-\x1f]", value):
         raise ValueError(f"{value!r} spans lines; write it on one")
     return value
+
+
+def _expanded(value: str) -> str:
+    try:
+        return str(as_path("the path", value)) if re.search("^~|[$]", value) else value
+    except InputError as error:
+        raise ValueError(str(error).removeprefix("the path: ")) from None
 
 
 def _listed(value: Any) -> Any:
@@ -79,29 +110,75 @@ Walltime = Annotated[int, BeforeValidator(_seconds)]
 Memory = Annotated[int, BeforeValidator(_bytes)]
 Word = Annotated[str, BeforeValidator(_word)]
 Line = Annotated[str, AfterValidator(_one_line)]
+File = Annotated[Line, AfterValidator(_expanded)]
+#: The keys whose values are text, however much they look like numbers.
+TEXT_KEYS = "queue", "partition", "account", "qos", "host", "interface", "log_directory"
 
 
 class _Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
+    @model_validator(mode="before")
+    @classmethod
+    def _in_our_words(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        own, typed = {}, dict[str, str]()
+        for key, value in given.items():
+            word = str(key).replace("_", "-").removeprefix("--")
+            name = ALIASES[word] if ALIASES.get(word) in cls.model_fields else key
+            if (
+                name == key not in cls.model_fields
+                and (near := nearest(word, [*cls.model_fields, *ALIASES])) in ALIASES
+            ):
+                raise ValueError(f"{key}: unknown key; did you mean {near!r}?")
+            size = "memory" if name == "memory_per_core" else name
+            if value is not None and typed.setdefault(size, key) != key:
+                raise ValueError(f"{key}: {typed[size]} says that already; keep one")
+            if value is not None or name not in cls.model_fields:
+                own[name] = value if name == key else _as_slurm_reads(word, value)
+        return own
+
 
 class Certificates(_Section):
-    ca: Line
-    cert: Line
-    key: Line
+    ca: File
+    cert: File
+    key: File
 
 
 class Coordinator(_Section):
-    """The job that `submit` sends. Memory and walltime default to a worker's."""
+    """The job that `submit` sends. All but its cores default to a worker's."""
 
     cores: Count = 1
     memory: Memory | None = None
+    memory_per_core: Memory | None = None
     walltime: Walltime | None = None
+    queue: Word | None = None
+    qos: Word | None = None
+    #: The most successors that it may queue.
+    resubmit: Annotated[int, BeforeValidator(_number), Field(ge=0, le=1000)] = 10
+
+
+class Request(NamedTuple):
+    """What one job asks of its queue."""
+
+    cores: int
+    memory: int
+    #: Whether the memory must be asked for by the core.
+    per_core: bool
+    walltime: int
+    queue: str | None
+    qos: str | None
+
+    @property
+    def lifetime(self) -> int:
+        """When to stop in good order, before the queue kills the job."""
+        return self.walltime - min(120, self.walltime // 5)
 
 
 class ClusterSpec(_Section):
     kind: Annotated[
-        Literal["local", "slurm", "pbs", "sge", "lsf", "existing"], BeforeValidator(_kind)
+        Literal["local", "slurm", "pbs", "torque", "sge", "lsf", "existing"], BeforeValidator(_kind)
     ] = "local"
     workers: Count | None = None
     jobs: Count = 1
@@ -109,16 +186,19 @@ class ClusterSpec(_Section):
     memory: Memory | None = None
     walltime: Walltime | None = None
     queue: Word | None = None
+    qos: Word | None = None
+    memory_per_core: Memory | None = None
+    memory_resource: Word = "mem_free"
     account: Word | None = None
     interface: Word | None = None
     host: Word | None = None
     prologue: Annotated[list[str], BeforeValidator(_listed)] = []
     directives: Annotated[list[Line], BeforeValidator(_listed)] = []
-    log_directory: Line = "bellmanlp-logs"
-    python: Line | None = None
+    log_directory: File = "bellmanlp-logs"
+    python: File | None = None
     coordinator: Coordinator = Coordinator()
     address: Annotated[str, AfterValidator(_address)] | None = None
-    scheduler_file: Line | None = None
+    scheduler_file: File | None = None
     tls: Certificates | bool | None = None
     timeout: Seconds | None = None
     checkpoint_seconds: Seconds = 30.0
@@ -130,6 +210,23 @@ class ClusterSpec(_Section):
             return self.timeout
         return 3600.0 if self.kind in QUEUES else 120.0
 
+    @property
+    def worker(self) -> Request:
+        memory, per_core = self.memory or (self.memory_per_core or 0) * self.cores, not self.memory
+        return Request(self.cores, memory, per_core, self.walltime or 0, self.queue, self.qos)
+
+    @property
+    def leader(self) -> Request:
+        own, worker = self.coordinator, self.worker
+        memory = own.memory or (own.memory_per_core or 0) * own.cores or worker.memory
+        per_core, walltime = (
+            worker.per_core or bool(own.memory_per_core),
+            own.walltime or worker.walltime,
+        )
+        return Request(
+            own.cores, memory, per_core, walltime, own.queue or self.queue, own.qos or self.qos
+        )
+
     @model_validator(mode="after")
     def _suits_its_kind(self) -> Self:
         family = "queue" if self.kind in QUEUES else self.kind
@@ -137,9 +234,12 @@ class ClusterSpec(_Section):
             twin = {"workers": "jobs", "jobs": "workers"}.get(key)
             fix = f"write {twin}" if twin in _KEYS_OF[family] else "remove it, or change kind"
             raise ValueError(f"{key}: does not apply to kind {self.kind}; {fix}")
+        for key in (self.model_fields_set | self.coordinator.model_fields_set) & _ONLY_FOR.keys():
+            if self.kind != _ONLY_FOR[key]:
+                raise ValueError(f"{key}: applies to kind {_ONLY_FOR[key]} alone; use directives")
         if family == "queue":
             for key, example in (("memory", "8GB"), ("walltime", "04:00:00")):
-                if getattr(self, key) is None:
+                if not getattr(self.worker, key):
                     raise ValueError(f"{key}: a queue needs it; add, say, '{key}: {example}'")
             if self.interface and self.host:
                 raise ValueError("host: give host or interface, not both")

@@ -13,7 +13,7 @@ from bellmanlp._cli.commands import solve_all
 from bellmanlp._experiments.experiment_file import load_experiment
 from bellmanlp._functions.capture import capture
 from bellmanlp._functions.purity import reaches_out
-from pipeline.sweep import scheduler
+from pipeline.sweep import context
 from tasks import clock
 from tests.commands import call, rows
 
@@ -36,14 +36,14 @@ def solved(folder, *changes, out="a", **more):
 
 
 def interrupted(monkeypatch, after):
-    commit, done = scheduler._Sweep.commit, []
+    commit, done = context.Sweep.commit, []
 
     def counted(*arguments):
         if len(done) == after:
             raise KeyboardInterrupt
         done.append(commit(*arguments))
 
-    monkeypatch.setattr(scheduler._Sweep, "commit", counted)
+    monkeypatch.setattr(context.Sweep, "commit", counted)
     return pytest.raises(KeyboardInterrupt)
 
 

@@ -35,8 +35,13 @@ HEADERS = {
         "-m n",
         ["-q long", "-A 0123", "-l select=1:ncpus=4:mem=8192MB", "-l walltime=12:00:00"],
     ),
-    "sge": ("#$", "-pe smp 4", ["-q long", "-P 0123", "-l h_rt=12:00:00", "-l m_mem_free=2048M"]),
-    "lsf": ("#BSUB", "-x", ["-q long", '-P "0123"', "-n 4", "-W 12:00", "-W 48:00"]),
+    "sge": ("#$", "-pe smp 4", ["-q long", "-P 0123", "-l h_rt=12:00:00", "-l mem_free=2048M"]),
+    "torque": ("#PBS", "-m n", ["-l nodes=1:ppn=4", "-l mem=8192mb", "-l walltime=12:00:00"]),
+    "lsf": (
+        "#BSUB",
+        "-x",
+        ["-q long", '-P "0123"', "-n 4", "-W 12:00", "-W 48:00", '-R "rusage[mem=8192MB/host]"'],
+    ),
 }
 
 
@@ -58,9 +63,10 @@ def test_scripts_carry_the_resources_and_keep_paths_as_text(folder, kind):
     assert lines.count("module load python") == 2
     assert subprocess.run(["bash", "-n"], input=done.stdout, text=True).returncode == 0
     (coordinator,) = (shlex.split(line) for line in lines if line.startswith("exec "))
-    assert coordinator[-5::2] == [
-        str(folder / name) for name in ("e.yaml", "c.yaml", "my-run.zarr")
-    ]
+    frozen = folder / "bellmanlp-logs" / "SUBMITTED"
+    paths = frozen / "experiment.yaml", frozen / "cluster.yaml", folder / "my-run.zarr"
+    assert coordinator[-5::2] == list(map(str, paths))
+    assert lines.count(f"cd {shlex.quote(str(folder))} || exit 1") == 2
     (worker,) = (shlex.split(line) for line in lines if "dask_worker" in line)
     assert worker[worker.index("--tls-key") + 1].startswith(str(folder))
     assert worker[worker.index("--dashboard-address") + 1] == "127.0.0.1:0"

@@ -1,0 +1,163 @@
+"""A run that a queue carries: frozen when it is submitted, and handed on at each walltime."""
+
+from __future__ import annotations
+
+import os
+import pickle
+import shutil
+import signal
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import cloudpickle
+
+from bellmanlp._experiments.expansion import Experiment
+from pipeline.cluster import queues, scripts
+from pipeline.cluster.ledger import Ledger
+from pipeline.cluster.spec import ClusterSpec
+from pipeline.sweep.attempts import saved_at
+from pipeline.sweep.plans import plan_of
+from pipeline.sweep.scheduler import adopt
+from pipeline.sweep.storage_errors import storage_errors
+from storage.format import FAILURES, POINTS, WORK
+from storage.locks import holder
+from storage.provenance import environment
+from storage.writer import Writer
+from tasks.errors import ClusterError, InputError
+
+# `submit` holds the archive's lock until the queue has replied, which can be after the job starts.
+_LOCK_SECONDS = 130.0
+
+
+def _versions() -> str:
+    return f"bellmanlp {environment()['versions']['bellmanlp']} on Python {sys.version_info[0]}.{sys.version_info[1]}"
+
+
+def coordinator_script(spec: ClusterSpec, name: str, frozen: Path, out: Path) -> str:
+    words = ["run", "--frozen", str(frozen), str(frozen / "experiment.yaml")]
+    words += ["--cluster", str(frozen / "cluster.yaml"), "--out", str(out.absolute())]
+    return scripts.coordinator_script(spec, name, words)
+
+
+def _freeze(experiment: Experiment, files: dict[str, Path], logs: Path) -> Path:
+    """The points hold their functions and data, so nothing is read from the user's files again."""
+    try:
+        logs.mkdir(parents=True, exist_ok=True)
+        folder = Path(tempfile.mkdtemp(prefix=time.strftime("submitted-%Y%m%d-%H%M%S-"), dir=logs))
+        for name, path in files.items():
+            shutil.copyfile(path, folder / f"{name}.yaml")
+        (folder / "versions").write_text(_versions())
+        (folder / "points").write_bytes(cloudpickle.dumps(experiment))
+    except OSError as error:
+        raise InputError(f"log_directory: cannot write to {logs} ({error.strerror})") from None
+    return folder
+
+
+def submit(experiment: Experiment, spec: ClusterSpec, files: dict[str, Path], out: Path) -> str:
+    ledger, new, frozen = Ledger(out), not out.exists(), None
+    try:
+        with storage_errors(), Writer(out) as writer:
+            for job, state in ledger.live_jobs("coordinator").items():
+                raise InputError(
+                    f"out: {out} has job {queues.named(job)} already, which is {state}; wait for "
+                    f"it, or stop it with `bellmanlp cancel {out}`"
+                )
+            frozen = _freeze(experiment, files, scripts.log_directory(spec))
+            job = scripts.submit(spec, coordinator_script(spec, experiment.name, frozen, out))
+            ledger.note_jobs("coordinator", spec.kind, [job])
+            adopt(writer.reader, experiment.points)
+            writer.plan(*plan_of(experiment.points))
+            return job
+    except ClusterError:
+        for folder in filter(None, (frozen, new and out)):
+            shutil.rmtree(folder, ignore_errors=True)
+        raise
+
+
+@dataclass
+class Submitted:
+    """What the coordinator's job knows of its submission."""
+
+    folder: Path
+    spec: ClusterSpec
+    out: Path
+    say: Callable[[str], None]
+
+    def experiment(self) -> Experiment:
+        if (theirs := (self.folder / "versions").read_text()) != _versions():
+            raise ClusterError(
+                f"this was submitted by {theirs}, and the job has {_versions()}; submit it again "
+                "with the interpreter that the jobs use"
+            )
+        return pickle.loads((self.folder / "points").read_bytes())
+
+    def has_failed(self, point: str) -> bool:
+        """Whether an earlier job of this submission failed it. Another try would end alike."""
+        record = self.out / FAILURES / point / "zarr.json"
+        return saved_at(record) > saved_at(self.folder / "points")
+
+    def _progress(self) -> list[int]:
+        folders = self.out / POINTS, self.out / FAILURES
+        saves = map(saved_at, (self.out / WORK).glob("checkpoints/*.npz"))
+        return [*(len(list(folder.glob("*/"))) for folder in folders), max(saves, default=0)]
+
+    def _out_of_time(self, ledger: Ledger) -> bool:
+        found = queues.states(*ledger.jobs("coordinator")) or {}
+        return any("TimeLimit" in state or "TIMEOUT" in state for state in found.values())
+
+    def _hand_on(self, name: str, ledger: Ledger, progressed: bool) -> int:
+        count, most = len(list(self.folder.glob("successor-*"))), self.spec.coordinator.resubmit
+        if not progressed or count >= most:
+            why = f"{most} successor(s) are all that coordinator.resubmit allows"
+            why = why if progressed else "it finished no point and saved no checkpoint"
+            self.say(f"error: the coordinator reached its walltime, and {why}; submit it again")
+            ledger.erase("coordinator")
+            return 1
+        (self.folder / f"successor-{count + 1}").touch()
+        job = scripts.submit(self.spec, coordinator_script(self.spec, name, self.folder, self.out))
+        ledger.note_jobs("coordinator", self.spec.kind, [job])
+        self.say(f"the coordinator's walltime is near; job {queues.named(job)} carries on")
+        return 0
+
+    @contextmanager
+    def _deadline(self) -> Iterator[threading.Event]:
+        """Interrupt the run while there is still time to tidy up."""
+        late, began = threading.Event(), float(os.environ.get(scripts.STARTED) or time.time())
+
+        def stop() -> None:
+            late.set()
+            os.kill(os.getpid(), signal.SIGTERM)
+
+        timer = threading.Timer(began + self.spec.leader.lifetime - time.time(), stop)
+        timer.daemon = True
+        timer.start()
+        try:
+            yield late
+        finally:
+            timer.cancel()
+
+    def carry(self, name: str, work: Callable[[], int]) -> int:
+        """Do the work; or if time runs out, queue a successor. Return the exit status."""
+        ledger, patience = Ledger(self.out), time.monotonic() + _LOCK_SECONDS
+        while holder(self.out) and time.monotonic() < patience:
+            time.sleep(0.2)
+        before, handed_on, late = self._progress(), False, threading.Event()
+        try:
+            with self._deadline() as late:
+                return work()
+        except KeyboardInterrupt:
+            # `cancel` erases the note, so that a run that it stops has no successor.
+            if not (ledger.read("coordinator") and (late.is_set() or self._out_of_time(ledger))):
+                raise
+            handed_on, status = True, self._hand_on(name, ledger, self._progress() != before)
+            sys.stderr.flush()
+            os._exit(status)  # everything is closed; do not wait for a thread inside a kernel
+        finally:
+            if not handed_on:
+                ledger.erase("coordinator")

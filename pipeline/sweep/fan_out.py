@@ -1,0 +1,176 @@
+"""Points on a pool of workers."""
+
+from __future__ import annotations
+
+import math
+import queue
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from pipeline.cluster.losses import Worker
+from pipeline.solve.context import Stopped
+from pipeline.sweep.attempts import Attempts, saved_at
+from pipeline.sweep.context import Sweep
+from pipeline.sweep.point import (
+    Outcome,
+    Point,
+    failure,
+    solve_on_worker,
+)
+from storage.format import StorageError
+from tasks.errors import ClusterError, SolverError
+from tasks.threads import memory_limit
+
+if TYPE_CHECKING:
+    from pipeline.cluster.pool import Pool
+
+# While one master solves, the workers search for the other.
+_MASTERS = 2
+# Threads that wait on the network and the disk for finished points.
+_COLLECTORS = 4
+# Below this much work, a second task waits at each thread to hide the round trip. Above it, a
+# waiting task is more likely to be stuck behind a long one while another thread is idle.
+_QUICK_WORK = 1e7
+# This many points that fit no free worker are passed over, in search of one that does.
+_LOOK_AHEAD = 50
+
+
+class FanOut:
+    """Keeps a pool's workers supplied, and commits what comes back.
+
+    It places each point on a worker itself, so that it knows what shares that worker's memory,
+    and what was running there if it is lost.
+    """
+
+    def __init__(self, sweep: Sweep, pool: Pool, points: list[Point]) -> None:
+        self.sweep, self.pool = sweep, pool
+        self.whole = deque(Attempts(point) for point in points if not point.spreads)
+        self.spread = deque(Attempts(point) for point in points if point.spreads)
+        self.running: dict[str, Attempts] = {}
+        #: Each with the task that it came from, or None if its master was here.
+        self.done: queue.SimpleQueue[tuple[Point, Any, Any]] = queue.SimpleQueue()
+        self.masters = ThreadPoolExecutor(_MASTERS)
+        self.collectors = ThreadPoolExecutor(_COLLECTORS)
+
+    def _finish(self, point: Point, future: Any, outcome: Callable[[], Outcome]) -> None:
+        try:
+            self.done.put((point, future, outcome().staged_in(self.sweep.writer.staging)))
+        except (ClusterError, StorageError, Stopped) as error:
+            self.done.put((point, future, error))
+        except Exception as error:
+            self.done.put((point, future, failure(point, error)))
+
+    def _collect(self, own: Attempts, future: Any) -> None:
+        def check() -> None:
+            self.sweep.check_stop()
+            if own.future is not future:
+                raise Stopped
+
+        if not self.sweep.stop.is_set() and own.future is future:
+            fetch = partial(self.pool.gather, [future], check)
+            self.collectors.submit(self._finish, own.point, future, lambda: fetch()[0])
+
+    def _has_room(self, own: Attempts) -> bool:
+        """Local workers share one machine's memory."""
+        others, shared = self.running.values(), self.sweep.resources.memory
+        if shared < math.inf and any(one.alone for one in (own, *others)):
+            return not others
+        return not others or sum(one.point.memory for one in (own, *others)) <= shared
+
+    def _start_masters(self) -> None:
+        while self.spread and sum(not one.worker for one in self.running.values()) < _MASTERS:
+            here = sum(one.point.memory for one in self.running.values() if not one.worker)
+            crowded = here and here + self.spread[0].point.memory > memory_limit()
+            if crowded or not self._has_room(self.spread[0]):
+                return
+            own = self.spread.popleft()
+            self.running[own.point.id] = own
+            solve = partial(self.sweep.solve_here, own.point, self.pool)
+            self.masters.submit(self._finish, own.point, None, solve)
+
+    def _start_on(self, worker: Worker, own: Attempts, beside: list[Attempts]) -> None:
+        point, checkpoint = own.point, self.sweep.checkpoint(own.point, self.pool.lifetime)
+        own.worker, own.began, own.saved = worker, time.monotonic(), saved_at(checkpoint.path)
+        company = list(self.running.values()) if self.sweep.resources.memory < math.inf else beside
+        for one in (own, *company):
+            one.had_company = bool(company)
+        stored = point.finished and self.pool.share(self.sweep.stored_arrays(point))
+        places = checkpoint, self.sweep.writer.staging
+        own.future = self.pool.submit(solve_on_worker, point, stored, *places, on=worker)
+        own.future.add_done_callback(partial(self._collect, own))
+        self.running[point.id] = own
+        beside.append(own)
+
+    def _start_tasks(self) -> None:
+        held: dict[Worker, list[Attempts]] = {worker: [] for worker in self.pool.workers.values()}
+        for own in self.running.values():
+            held.get(own.worker, []).append(own)  # type: ignore[arg-type]
+        passed: list[Attempts] = []
+        while self.whole and len(passed) < _LOOK_AHEAD and self._has_room(own := self.whole[0]):
+            depth = 2 if own.point.work < _QUICK_WORK else 1
+            if not (free := [w for w, beside in held.items() if len(beside) < depth * w.threads]):
+                break
+            self.whole.popleft()
+            if able := [w for w in free if own.fits(w, held[w], time.monotonic())]:
+                worker = min(able, key=lambda w: (len(held[w]) / w.threads, -w.until))
+                self._start_on(worker, own, held[worker])
+            else:
+                passed.append(own)
+        self.whole.extendleft(reversed(passed))
+
+    def _recover(self) -> None:
+        """Queue again, or fail, each point whose worker has gone."""
+        for own in list(self.running.values()):
+            if not own.worker or own.worker.address in self.pool.workers:
+                continue
+            point, own.orphaned = own.point, own.orphaned or time.monotonic()
+            if loss := self.pool.loss(own.worker):
+                future, own.future = self.running.pop(point.id).future, None
+                future.release()
+                progressed = saved_at(self.sweep.checkpoint(point).path) != own.saved
+                if reason := own.lost(loss, progressed):
+                    self.sweep.commit(point, failure(point, SolverError(reason)))
+                    continue
+                how = " from its checkpoint" * progressed + " with a worker to itself" * own.alone
+                self.pool.log(f"{point.label} will run again{how}")
+                own.worker = own.orphaned = None
+                self.whole.appendleft(own)
+
+    def _commit(self, point: Point, future: Any, result: Any) -> None:
+        if point.id not in self.running or self.running[point.id].future is not future:
+            return  # an attempt that was given up
+        del self.running[point.id]
+        if isinstance(result, BaseException):
+            raise result
+        self.sweep.commit(point, result)
+
+    def run(self) -> None:
+        try:
+            self.pool.wait_for_a_worker()
+            while self.whole or self.spread or self.running:
+                self.pool.watch()
+                if self.done.empty():
+                    self._recover()
+                self._start_masters()
+                self._start_tasks()
+                self.sweep.observer.on_running([own.point for own in self.running.values()])
+                with suppress(queue.Empty):
+                    self._commit(*self.done.get(timeout=0.25))
+        finally:
+            self._wind_down()
+
+    def _wind_down(self) -> None:
+        self.sweep.stop.set()
+        self.masters.shutdown(cancel_futures=True)
+        self.collectors.shutdown(cancel_futures=True)
+        for own in self.running.values():
+            if own.future:
+                own.future.release()
+        while not self.done.empty():  # keep whatever was finished
+            if not isinstance((finished := self.done.get())[2], BaseException):
+                self._commit(*finished)
