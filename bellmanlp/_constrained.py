@@ -78,6 +78,10 @@ class Sides:
         if not (listed and all(isinstance(own, Constraint) for own in self.constraints)):
             raise InputError("constraints: give a list of one or more Constraint(cost, limit)")
 
+    @property
+    def costs(self) -> dict[str, Any]:
+        return {f"constraints[{n}].cost": own.cost for n, own in enumerate(self.constraints)}
+
     def at(self, limits: dict[str, Any]) -> "Sides":
         """Return them with other limits: `limit_0` and so on, or `limit` if there is only one."""
         own = list(self.constraints)
@@ -94,8 +98,7 @@ class Sides:
             raise InputError("n_k: side constraints need a fixed grid; give a number")
         axes = getattr(problem, "first", problem).axes
         start = starts.distribution("initial", self.initial, axes, model._shock_transitions())
-        named = {f"constraints[{n}].cost": own.cost for n, own in enumerate(self.constraints)}
-        return model._side_costs(named), starts.in_first_period(start, problem.shape)
+        return model._side_costs(self.costs), starts.in_first_period(start, problem.shape)
 
     def solve(self, model: BaseModel, run: Run) -> ConstrainedSolution:
         (costs, start), tol = self.checked(model), run.settings.tol

@@ -19,6 +19,7 @@ SECTIONS = (
     "methods",
     "streams",
     "parallel",
+    "archives",
     "commands",
 )
 

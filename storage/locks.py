@@ -2,7 +2,7 @@
 
 A writer takes the kernel's lock, which dies with it. Some shared file systems have none, so it also
 holds a lease: a numbered folder, which it touches now and then. Only one process can make the next
-folder, and it does so only once the last lease's holder is known to be dead, or has long been still.
+folder, and only once the last lease's holder is known to be dead, or has long been still.
 """
 
 import errno

@@ -28,7 +28,7 @@ _CGROUPS = "/sys/fs/cgroup"
 
 
 def _cgroup_numbers(*names: str) -> Iterator[list[int]]:
-    """Yield the numbers in these files, in each of this process's control groups and their parents."""
+    """Yield the numbers in these files, for this process's control groups and their parents."""
     with suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
             group = Path(line.split(":", 2)[2])

@@ -36,7 +36,8 @@ _LOCK_SECONDS = 130.0
 
 
 def _versions() -> str:
-    return f"bellmanlp {environment()['versions']['bellmanlp']} on Python {sys.version_info[0]}.{sys.version_info[1]}"
+    own = environment()["versions"]
+    return f"bellmanlp {own['bellmanlp']} on Python {own['python'].rpartition('.')[0]}"
 
 
 def coordinator_script(spec: ClusterSpec, name: str, frozen: Path, out: Path) -> str:
@@ -75,7 +76,7 @@ def submit(experiment: Experiment, spec: ClusterSpec, files: dict[str, Path], ou
             writer.plan(*plan_of(experiment.points))
             return job
     except ClusterError:
-        for folder in filter(None, (frozen, new and out)):
+        for folder in filter(None, (frozen, out if new else None)):
             shutil.rmtree(folder, ignore_errors=True)
         raise
 

@@ -15,6 +15,7 @@ SUFFIXES = ".csv", ".tsv", ".txt", ".npy"
 _MOST_BYTES = 50_000_000
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|inf(inity)?) ?%?", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(([.,' ])\d{3})(\2\d{3})*([.,]\d+)?")
+_SLIP = re.compile(r"[-+]?[\d.,]+\S{0,3}|nan|NaN|NA|#\S+")
 _ONE_GROUP = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+(e[+-]?\d+)?)?%?", re.IGNORECASE)
 
@@ -110,48 +111,38 @@ def _number(cell: str, decimal: str, line: int) -> float:
     return float(f"{value / 100:.15g}") if cell.endswith("%") else value
 
 
+def _check_titles(rows: list[_Row], data: _Row) -> None:
+    """A row of numbers with a slip in it is no title."""
+    for line, cells in rows:
+        words = [cell for cell in cells if cell and not _is_number(cell)]
+        numbers = sum(map(_is_number, cells))
+        if len(cells) == len(data.cells) and (
+            numbers >= len(words) or all(map(_SLIP.fullmatch, words))
+        ):
+            raise InputError(
+                f"line {line}: {words[0]!r} is not a number; correct it, or add header: true"
+            )
+
+
 def _header(rows: list[_Row], header: bool | None) -> tuple[list[str], list[_Row]]:
     """Return the columns' names, and the rows below them."""
     first = next((n for n, row in enumerate(rows) if row.has_numbers), len(rows))
     if first == len(rows):
-        raise InputError("holds no row of numbers; check the file")
+        return [], []
     above, (top, *rest) = rows[first - 1].cells if first else [], rows[first:]
-    cells, counted = top.cells, [str(n) for n in range(len(top.cells))]
-    lead = next(n for n, cell in enumerate(cells) if cell)
-    corner = (
-        bool(rest)
-        and lead > 0
-        and all(row.cells[lead - 1 : lead] not in ([], [""]) for row in rest)
-    )
-    labelled = (
-        bool(rest)
-        and not _is_number(cells[lead])
-        and all(row.has_numbers and _is_number(row.cells[lead]) for row in rest)
-    )
-    if (
-        header is None
-        and not above
-        and rest
-        and cells == counted
-        and any(re.search("[.,]", c) for r in rest for c in r.cells)
-        and len(cells) > 2
-    ):
+    lead = next(n for n, cell in enumerate(top.cells) if cell)
+    # Numbers head the columns if the rows below have labels, under an empty corner.
+    corner = lead and rest and all(any(row.cells[:lead]) for row in rest)
+    if header is not False and (corner or (header and len(above) != len(top.cells))):
+        return top.cells, rest
+    counts = len(top.cells) > 2 and top.cells == [str(n) for n in range(len(top.cells))]
+    if header is None and counts and any(re.search("[.,]", c) for row in rest for c in row.cells):
         raise InputError(
-            f"line {top.line}: {', '.join(cells[:3])}, ... could be a header or data; add "
-            "header: true or header: false beside file"
+            f"line {top.line}: 0, 1, 2, ... could be a header or data; add header: true or header: "
+            "false beside file"
         )
-    if header is not False and (corner or labelled or (header and not above)):
-        return cells, rest
-    for row in rows[:first]:  # a row of numbers with a slip in it is no title
-        if 2 * sum(map(_is_number, row.cells)) >= max(sum(map(bool, row.cells)), 2) or (
-            len(row.cells) == len(cells)
-            and re.fullmatch(r"[-+]?[\d.,]+\S{0,3}|nan|NA|#\S+", row.cells[lead])
-        ):
-            slip = next(cell for cell in row.cells if cell and not _is_number(cell))
-            if not header:
-                raise InputError(
-                    f"line {row.line}: {slip!r} is not a number; correct it, or add header: true"
-                )
+    if not header:
+        _check_titles(rows[:first], top)
     return above, rows[first:]
 
 

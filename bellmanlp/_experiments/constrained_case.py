@@ -12,7 +12,6 @@ from scipy import sparse
 from bellmanlp import _checks as checks
 from bellmanlp._constrained import ConstrainedSolution, Constraint, Sides
 from bellmanlp._experiments.case import Case, described
-from bellmanlp._functions.capture import capture
 from bellmanlp._functions.purity import reaches_out
 from bellmanlp._methods.exact import Auto
 from bellmanlp._models import model_record
@@ -27,12 +26,10 @@ from tasks.problem import Problem
 _MATRICES = "policy", "occupancy"
 
 
-def _frozen(field: str, value: Any) -> Any:
-    if callable(value):
-        return capture(field, value)
-    if isinstance(value, Mapping):
-        return {name: checks.floats(f"{field}[{name!r}]", own) for name, own in value.items()}
-    return checks.floats(field, value, finite=False)
+def _numbers(initial: Any) -> Any:
+    if isinstance(initial, Mapping):
+        return {name: checks.floats("initial", own) for name, own in initial.items()}
+    return checks.floats("initial", initial)
 
 
 @dataclass(frozen=True)
@@ -66,10 +63,14 @@ class ConstrainedCase:
         if not isinstance(self.case.method, Auto) or self.case.statistics:
             raise InputError("constraints: take no method and no statistics; remove those")
         self.sides.checked(self._model)
-        each = enumerate(self.sides.constraints)
-        frozen = [Constraint(_frozen(f"constraints[{n}].cost", c.cost), c.limit) for n, c in each]
-        job = replace(self, sides=Sides(frozen, _frozen("initial", self.sides.initial)))
-        point, own = self.case.point(label, experiment, swept), job._describe({})
+        model, costs = self._model._as_stored(self.sides.costs)
+        frozen = [
+            Constraint(c, own.limit) for c, own in zip(costs, self.sides.constraints, strict=True)
+        ]
+        job = ConstrainedCase(
+            replace(self.case, subject=model), Sides(frozen, _numbers(self.sides.initial))
+        )
+        point, own = job.case.point(label, experiment, swept), job._describe({})
         point.record["params"] |= {f"limit_{n}": limit for n, limit in enumerate(own["limits"])}
         point.record["params"]["constraints"] = (
             f"costs#{record_digest([own['costs'], own['initial']])[:8]}"
@@ -110,7 +111,7 @@ class ConstrainedCase:
         )
         return ConstrainedSolution(
             own["value"], own["upper"], record["gap"], converged, *matrices, *totals
-        )  # type: ignore[call-arg]
+        )
 
     def faults(self, record: Record, load: Load, run: Run) -> list[str]:
         """Solve again: the bound rests on several solves, whose values are not kept."""

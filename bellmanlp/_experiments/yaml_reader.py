@@ -133,8 +133,8 @@ def _as_typed(node: Node, keys: Collection[str]) -> None:
                     last.value, last.end_mark = f"{last.value},{entry.value}", entry.end_mark
                 elif key.value == "directives" or touches:
                     raise InputError(
-                        f"{key.value}: a comma splits {last.value!r} from {entry.value!r}; put each "
-                        "entry in quotes"
+                        f"{key.value}: a comma splits {last.value!r} from {entry.value!r}; put "
+                        "each entry in quotes"
                     )
                 else:
                     entries.append(entry)

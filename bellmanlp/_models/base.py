@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from bellmanlp import _checks as checks
+from bellmanlp._functions.capture import capture
 from bellmanlp._models.shocks import with_shock_changes
 from storage.format import Array, Record, array_digest
 from tasks.arrays import Floats, Ints
@@ -80,6 +81,14 @@ class BaseModel(checks.Specification, ABC):
     def _variables_at(self, states: Ints, **decided: Any) -> dict[str, Callable[[], np.ndarray]]:
         """Do the same for some states alone, given what the policy decides in each."""
         return self._variables(**decided)
+
+    def _choices(self, variables: dict[str, Any], policy: Ints) -> dict[str, np.ndarray]:
+        """Work out those of the variables that are chosen, and do not just follow."""
+        return {name: make() for name, make in variables.items() if name not in self._consequences}
+
+    def _as_stored(self, costs: dict[str, Any]) -> tuple["BaseModel", list[Any]]:
+        """Return the model as an archive gives it back, and side costs that suit that."""
+        return self, [capture(*cost) for cost in costs.items()]
 
     def _constants(self) -> dict[str, Any]:
         """Return the parameters that a statistic's function may take by name."""

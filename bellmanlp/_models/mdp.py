@@ -242,7 +242,12 @@ class MDP(BaseModel):
         tables, terminal = self._periods()
         return HorizonCosts([TableCosts(table, paid) for table in tables], terminal)
 
-    def _choices(self, policy: Ints, **rest: Floats) -> dict[str, np.ndarray]:
+    def _as_stored(self, costs: dict[str, Any]) -> tuple[BaseModel, list[Any]]:
+        names = "R", "Q", "s_indices", "a_indices", "beta", "row_sums", "horizon", "terminal"
+        by_pair = MDP(**{name: getattr(self, name) for name in names})
+        return by_pair, [self._per_pair(*cost) for cost in costs.items()]
+
+    def _choices(self, variables: dict[str, Any], policy: Ints) -> dict[str, np.ndarray]:
         return {"action": policy}
 
     def _per_pair(self, name: str, value: Any) -> Floats:

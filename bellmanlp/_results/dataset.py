@@ -105,7 +105,7 @@ def stacked(
     flat = [tables.flat(row) for row, _ in cells]
 
     def spread(values: list[Any], nothing: Any) -> np.ndarray:
-        return np.array([*(nothing if v is None else v for v in values), nothing])[grid]
+        return np.asarray(np.array([*(nothing if v is None else v for v in values), nothing])[grid])
 
     variables: dict[str, Any] = {}
     found = (name for row, _ in cells for name in tables.findings(row))

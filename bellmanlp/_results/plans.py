@@ -63,9 +63,9 @@ def mark_superseded(
     questions = {_question(row) for row in rows if row["id"] in planned}
     for row in strays:
         origin, own = origins[row["id"]], tables.inputs(row) | row["swept"]
-        if not (plan := plans.get(origin["plan"])):
+        if origin["plan"] not in plans:
             continue
-        if not plan["named"]:
+        if not (plan := plans[origin["plan"]])["named"]:
             replaced = _question(row) in questions
         else:
             file, digest = origin["file"]

@@ -102,8 +102,7 @@ class Solution:
     @cached_property
     def choices(self) -> dict[str, np.ndarray]:
         """Each choice in levels, shaped like `value`. `policy` is the flat index over them."""
-        own = self._variables().items()
-        return {name: make() for name, make in own if name not in self.model._consequences}
+        return self.model._choices(self._variables(), self.policy)
 
     @property
     def k_next(self) -> Floats:

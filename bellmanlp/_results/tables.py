@@ -187,7 +187,7 @@ def telling(rows: list[Record]) -> list[str]:
     """Return the swept keys that vary, and then any other inputs that tell more points apart."""
     swept, names = dict.fromkeys(key for row in rows for key in row["swept"]), varying(rows)
     table = [inputs(row) for row in rows if row["params"]]
-    chosen, groups = [], [0] * len(table)
+    chosen, groups = list[str](), [0] * len(table)
     for name in [*(key for key in swept if key in names), *(n for n in names if n not in swept)]:
         seen: dict[Any, int] = {}
         finer = [

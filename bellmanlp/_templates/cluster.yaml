@@ -1,7 +1,7 @@
 # Where to run: bellmanlp run experiment.yaml --cluster cluster.yaml
 # Nothing here changes an answer.
 
-kind: local                       # local | slurm | pbs | sge | lsf | existing
+kind: local                       # local | slurm | pbs | torque | sge | lsf | existing
 workers: 2                        # processes; by default, one per CPU that you may use
 
 # ---- A queue: use these lines instead of the two above. ----
@@ -10,7 +10,7 @@ workers: 2                        # processes; by default, one per CPU that you 
 # kind: slurm
 # jobs: 8                         # worker jobs; one that ends is replaced
 # cores: 4                        # per job
-# memory: 16GB                    # per job
+# memory: 16GB                    # per job; or memory_per_core
 # walltime: "04:00:00"            # per job
 # queue: normal
 # account: my-project

@@ -64,8 +64,8 @@ class Attempts:
                 wanted = 60 * math.ceil(max(3 * ran, 6e-9 * self.point.work) / 60)
                 return (
                     f"walltime: {loss.reason}, and in {clock(ran)} this point had reached no new "
-                    f"checkpoint, for the second time; it needs a walltime of about {clock(wanted)} "
-                    "or more, or `blocks` to split its search"
+                    f"checkpoint, for the second time; it needs a walltime of about "
+                    f"{clock(wanted)} or more, or `blocks` to split its search"
                 )
         elif loss.cause is not Cause.OUTSIDE:
             self.alone = True
@@ -73,9 +73,9 @@ class Attempts:
             if self.strikes >= _MOST_STRIKES:
                 had = f" of {self.worker.memory / 1e9:.1f} GB" * (self.worker.memory < math.inf)
                 return (
-                    f"memory: {loss.reason} while this point had its worker{had} to itself; it was "
-                    f"expected to take {self.point.memory / 1e9:.1f} GB. Raise memory in the cluster "
-                    "file, or make the point smaller"
+                    f"memory: {loss.reason} while this point had its worker{had} to itself; it "
+                    f"was expected to take {self.point.memory / 1e9:.1f} GB. Raise memory in the "
+                    "cluster file, or make the point smaller"
                 )
         if self.losses >= _MOST_LOSSES:
             return f"it lost {self.losses} workers in a row; the last time, {loss.reason}"

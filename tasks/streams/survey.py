@@ -22,6 +22,8 @@ from tasks.threads import Span
 _ON_A_KNOT = 0.2
 # Of the states with the widest gaps, one is kept from each of this many cells.
 _WIDEST = 64
+# A climb tries this many steps of each length, as a share of a partition.
+_TRIES, _REACHES = 5, 0.3 * 0.65 ** np.arange(10)
 
 
 class Worst(NamedTuple):
@@ -172,6 +174,8 @@ class Sample(NamedTuple):
     seed: tuple[int, ...]
     size: int
     focus: Ints
+    #: Whose violations to climb: the upper function's (1), or the lower one's (-1).
+    side: int = 1
 
     def states(self, basis: Tensor, shocks: int) -> Ints:
         rng = np.random.default_rng(self.seed)
@@ -185,12 +189,39 @@ class Sample(NamedTuple):
         return np.unique(np.concatenate(found))
 
 
+def _climbed(stream: Stream, trial: Splines, sample: Sample, seen: Seen) -> Ints:
+    """Walk uphill from the states that come nearest to a violation, with ever shorter steps.
+
+    The largest violations lie where kinks meet, which a sample alone would hardly ever hit.
+    """
+
+    def height(seen: Seen) -> Floats:
+        by = seen.rise if sample.side > 0 else seen.fall
+        return by / (np.maximum(np.abs(seen.upper), seen.floor) + TINY)
+
+    basis, rng = trial.basis, np.random.default_rng((*sample.seed, 1))
+    cells = _cells(basis, seen.states, stream.n_shocks)
+    best = Worst(cells, seen.states, seen.actions, height(seen)).thinned()
+    _, states, _, heights = best.largest(sample.size // (_TRIES * len(_REACHES)) + 1)
+    for reach in _REACHES:
+        shocks, points = basis.split(np.repeat(states, _TRIES))
+        each = zip(basis.axes, points, strict=True)
+        near = [_around(axis, rng, own, np.full(len(own), reach)) for axis, own in each]
+        tried, back = np.unique(basis.join(shocks, near), return_inverse=True)
+        found = height(stream.glance(trial, tried))[back].reshape(-1, _TRIES)
+        top = np.arange(len(states)) * _TRIES + found.argmax(axis=1)
+        states = np.where(found.max(axis=1) > heights, tried[back[top]], states)
+        heights = np.maximum(heights, found.max(axis=1))
+    return np.unique(states)
+
+
 def survey_sample(stream: Stream, trial: Splines, sample: Sample | range) -> Tally:
     if isinstance(sample, range):
-        states = np.arange(sample.start, sample.stop)
-    else:
-        states = sample.states(trial.basis, stream.n_shocks)
-    return tally(trial, stream.glance(trial, states), len(states) // 8 + 2)
+        seen = stream.glance(trial, np.arange(sample.start, sample.stop))
+        return tally(trial, seen, len(seen.states) // 8 + 2)
+    seen = stream.glance(trial, sample.states(trial.basis, stream.n_shocks))
+    peaks = stream.glance(trial, _climbed(stream, trial, sample, seen))
+    return tally(trial, seen, len(seen.states) // 8 + 2).merged(tally(trial, peaks))
 
 
 def survey_block(stream: Stream, trial: Splines, tiles: Span) -> Tally:

@@ -174,7 +174,7 @@ def test_verify_names_the_first_releases_wrong_answers_and_a_run_repairs_them(na
 
     def finding():
         opened = bl.open_archive(tmp_path, run_code=True)
-        return _verify_point(opened, opened._records[point])
+        return _verify_point(opened, opened._records[point], None)
 
     before = snapshot(tmp_path / "points" / point)
     assert finding().passed == (name == "sound")
@@ -187,10 +187,10 @@ def test_verify_names_the_first_releases_wrong_answers_and_a_run_repairs_them(na
 
 def test_a_newer_format_is_refused(archive):
     root = json.loads((archive / "zarr.json").read_text())
-    root["attributes"]["format_version"] = 2
+    root["attributes"]["format_version"] = 3
     (archive / "zarr.json").write_text(json.dumps(root))
     for action in (bl.open_archive, sweep_again):
-        with pytest.raises(bl.InputError, match=r"format 2, newer.*upgrade"):
+        with pytest.raises(bl.InputError, match=r"format 3, newer.*upgrade"):
             action(archive)
 
 
@@ -294,6 +294,8 @@ def test_the_archive_of_format_1_opens_whole(tmp_path, unzipped):
     """Never make this fixture again: it stands for the archives that users hold."""
     if unzipped:
         zipfile.ZipFile(FORMAT_1).extractall(tmp_path)
+        for text in tmp_path.rglob("zarr.json"):  # as git checks it out on Windows
+            text.write_bytes(text.read_bytes().replace(b"\n", b"\r\n"))
     archive = bl.open_archive(path := tmp_path if unzipped else FORMAT_1)
     assert len(archive) == 5
     assert archive.select(kind="growth", method="auto").value[0, 0] == pytest.approx(
@@ -303,10 +305,21 @@ def test_the_archive_of_format_1_opens_whole(tmp_path, unzipped):
     assert archive.select(method="spline").evaluate(70.0).shape == (2,)
     assert archive.select(kind="savings").consumption.min() > 0
     assert call("verify", path, "--run-code").stdout.count("checksums and bounds ok") == 5
+    assert call("status", path).stdout.startswith("no plan is recorded: 5 done, 0 failed")
     again = call("reproduce", path, "--run-code")
     assert again.returncode == 0 and "5 of 5 reproduced" in again.stdout
     if unzipped:  # ids are part of the format: the same point is not solved twice
         assert len(bl.sweep(archive.select(kind="savings").model, {}, out=path)) == 5
+
+
+def test_the_archive_of_format_2_opens_whole():
+    """Never make this fixture again."""
+    archive = bl.open_archive(path := FORMAT_1.with_name("format-2.zip"))
+    assert archive.select(n_k=33, method="auto").value[0, 0] == pytest.approx(173.611057903229)
+    streamed = archive.select(n_k=33, method="spline")
+    assert streamed.lower[0, 0] < 173.611057903229 < streamed.upper[0, 0]
+    assert archive.select(limit=1).value == pytest.approx(4)
+    assert "3 of 3 passed" in call("verify", path).stdout
 
 
 def test_a_run_on_a_processor_that_rounds_differently_solves_nothing_again(archive):

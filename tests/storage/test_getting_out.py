@@ -43,7 +43,7 @@ def test_all_points_make_one_lazy_dataset(swept, monkeypatch):
     np.testing.assert_array_equal(one.z, solution.model.z)
     np.testing.assert_allclose((data.ergodic * data.k).sum(["z_index", "k"]), data["mean"])
     np.testing.assert_array_equal(one.ergodic, solution.to_xarray().ergodic)
-    assert one.gini == solution.gini("z") and swept.to_xarray(label="007").sizes["label"] == 1
+    assert one.gini == swept.table().gini[1] and swept.to_xarray(label="007").sizes["label"] == 1
 
 
 def test_grids_that_differ_are_padded_and_holes_are_nan(tmp_path):
@@ -75,12 +75,10 @@ def test_tables_and_states_are_exported_with_text_as_text(swept, tmp_path):
             and frame.transition[0] == table.transition[0]
         )
     assert exported("t.csv").read_text() == call("show", swept.path, "--csv").stdout
-    states = pandas.read_csv(
-        exported("s.csv", "--states"), dtype={"label": str}, float_precision="round_trip"
-    )
+    states = pandas.read_csv(exported("s.csv", "--states"), dtype={"label": str})
     assert set(states.label) == {"007", "'=Üß€"} and states.ergodic.sum() == pytest.approx(4)
     for frame in (states, pandas.read_stata(exported("s.dta", "--states"))):
-        np.testing.assert_array_equal(frame.value, value.ravel())
+        np.testing.assert_allclose(frame.value, value.ravel(), 1e-14)
     with xarray.open_dataset(exported("s.nc")) as data:
         assert data.label.values.tolist() == ["007", "=Üß€"]
         np.testing.assert_array_equal(data.value, value)

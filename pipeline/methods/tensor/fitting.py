@@ -17,9 +17,9 @@ from tasks.streams.survey import Sample, Tally, Worst, survey_sample
 from tasks.streams.tensor import Tensor
 
 # States in a round's sample, per column; and in one task.
-_PER_COLUMN, _PIECE = 40, 2**14
+_PER_COLUMN, _PIECE = 30, 2**16
 # The last samples are this many times larger, unless that costs more than this share of a pass.
-_THOROUGH, _SHARE_OF_A_PASS = 24, 0.05
+_THOROUGH, _SHARE_OF_A_PASS = 16, 0.03
 # A sample may take this many reward evaluations per column: about what a round of HiGHS does.
 _WORK_PER_COLUMN = 2e6
 # A rough fit leaves violations of up to this many margins.
@@ -124,14 +124,16 @@ class Fitting:
         if thorough:
             cheap = _SHARE_OF_A_PASS * stream.n_states * stream.state_work + 1e9
             count = min(_THOROUGH * count, max(cheap / stream.glance_work, 2 * count))
-        size = max(int(min(_PIECE, 3e8 / stream.glance_work)), 2)
+        size = max(int(min(_PIECE, 4e8 / stream.glance_work)), 2)
         if (count := int(count)) >= stream.n_states:
             pieces += [range(own.start, own.stop) for own in batches(0, stream.n_states, size)]
         else:
             focus, parts = master.tightest(1.2)[0], -(-count // size)
             seed = len(self.run.history), thorough
-            pieces += [Sample((*seed, n), -(-count // parts), focus) for n in range(parts)]
-        work = min(count, stream.n_states) * stream.glance_work
+            pieces += [
+                Sample((*seed, n), -(-count // parts), focus, master.side) for n in range(parts)
+            ]
+        work = min(2 * count, stream.n_states) * stream.glance_work
         return reduce(
             Tally.merged, self.run.each(Task(survey_sample, stream, self.trial, work), pieces)
         )

@@ -22,7 +22,7 @@ from tasks.streams.tensor import Tensor
 # The margins' share of the gap; and the least that HiGHS's tolerances leave room for.
 _MARGIN, _LEAST_MARGIN = 0.01, 3e-9
 # A sample's gap must be this share of the target, to leave room for what it missed.
-_AIM = 0.98
+_AIM = 0.96
 # A rough fit's gap grows by about this factor when its violations are removed.
 _ROUGH = 1.05
 _MOST_PASSES = 4
