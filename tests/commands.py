@@ -60,6 +60,12 @@ def rows(path):
     return json.loads(call("show", path, "--json").stdout)
 
 
+def holds_no_damage(path):
+    """Whether all that `verify` finds is that points are missing."""
+    *lines, total = call("verify", path).stdout.splitlines()
+    return "passed" in total and all("is unfinished" in line for line in lines if "FAIL" in line)
+
+
 def wait_until(condition, seconds=90):
     deadline = time.monotonic() + seconds
     while not (found := condition()):

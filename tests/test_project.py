@@ -28,6 +28,8 @@ HOMES = {
     **dict.fromkeys(["dask", "distributed"], "pipeline/cluster/"),
 }
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# Their models take seconds to compile.
+LONG_PAGES = "own-model", "splines"
 
 
 def imports(path):
@@ -91,7 +93,7 @@ def test_nothing_is_public_by_accident():
         ("aiyagari", "interest rate 3.879%"),
         ("reservoir", "certified by exhaustive search"),
         ("machine_replacement", "within a budget of 1.00"),
-        ("perishable_inventory", "value with no stock -1504.6979988"),
+        pytest.param("perishable_inventory", "no stock -1504.6979988", marks=pytest.mark.slow),
         ("life_cycle", "-2.11761502 -2.07728532 -2.02365717\nrichest at first: -1.31617711"),
         pytest.param("dams", "dry 59.61366689; full and wet 78.27566978", marks=pytest.mark.slow),
         pytest.param("two_assets", "mean asset 5.19\nmean cash 0.23", marks=pytest.mark.slow),
@@ -106,7 +108,11 @@ def test_the_example_experiment_loads():
     assert len(load_experiment(ROOT / "examples" / "own_model.yaml").points) == 8
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=[pytest.mark.slow] * (page.stem in LONG_PAGES)) for page in PAGES],
+    ids=lambda page: page.name,
+)
 def test_the_manuals_code_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch, client):
     monkeypatch.chdir(tmp_path)
     shutil.copy(ROOT / "examples" / "own_model.py", tmp_path)

@@ -20,7 +20,7 @@ from pipeline.sweep.point import question_of
 from storage.format import Array
 from storage.reader import Reader
 from storage.writer import Writer, point_files
-from tests.commands import ROOT, call, rows
+from tests.commands import ROOT, call, holds_no_damage, rows
 from tests.misread import MODELS
 from tests.oracles import HARD, random_mdp
 
@@ -73,7 +73,7 @@ def test_a_point_reads_back_verifies_and_reproduces(model, method, tmp_path):
 
 def test_plain_zarr_and_xarray_read_it_and_it_names_no_inner_package(archive):
     root, point = zarr.open_group(archive, mode="r"), first_point(archive)
-    assert root.attrs["format_version"] == 1
+    assert root.attrs["format_version"] == 2
     assert sorted(root.keys()) == ["points"]
     data = xarray.open_zarr(point, consolidated=False)
     np.testing.assert_array_equal(data.value, bl.solve(bl.Growth(n_k=65, beta=0.9)).value)
@@ -111,7 +111,7 @@ def flip(path, at):
 DAMAGE = {
     "a flipped bit": lambda point: flip(point / "value" / "c.0.0", lambda c: len(c) // 2),
     "a deleted chunk": lambda point: (point / "policy" / "c.0.0").unlink(),
-    "a truncated chunk": lambda point: (point / "history" / "c.0.0").write_bytes(b""),
+    "a truncated chunk": lambda point: (point / "upper" / "c.0.0").write_bytes(b""),
     "a deleted array": lambda point: shutil.rmtree(point / "k"),
     "an altered attribute": lambda point: flip(point / "zarr.json", lambda c: c.index(b"0.33") + 3),
     "a deleted point": shutil.rmtree,
@@ -222,7 +222,7 @@ def test_a_second_writer_is_refused(archive):
     assert len(sweep_again(archive)) == 2
 
 
-@pytest.mark.parametrize("writes", [0, 1, 9, 21, 22, 30])
+@pytest.mark.parametrize("writes", [0, 1, 9, 16, 17, 25])
 def test_a_full_disk_loses_no_finished_point(archive, monkeypatch, writes):
     left, write = iter(range(writes)), Path.write_bytes
 
@@ -235,7 +235,7 @@ def test_a_full_disk_loses_no_finished_point(archive, monkeypatch, writes):
     with monkeypatch.context() as patch, pytest.raises(bl.ArchiveError, match="No space left"):
         patch.setattr(Path, "write_bytes", write_until_full)
         sweep_again(archive, (0.5, 0.6))
-    assert call("verify", archive).returncode == 0 and len(rows(archive)) >= 2
+    assert holds_no_damage(archive) and len(rows(archive)) >= 2
     assert len(sweep_again(archive, (0.5, 0.6))) == 4
 
 

@@ -14,7 +14,7 @@ import xarray
 import bellmanlp as bl
 from storage.reader import Reader
 from storage.writer import Writer
-from tests.commands import call, rows
+from tests.commands import call, holds_no_damage, rows
 from tests.storage.test_truth import experiment, solved
 
 HOUSEHOLD = bl.Savings(n_k=17, shocks=bl.rouwenhorst(7, 0.9, 0.1))
@@ -167,8 +167,7 @@ def test_a_kill_at_any_step_loses_no_point_that_should_remain(tmp_path, monkeypa
     final = {row["params"]["rho"] for row in rows(path)}
     assert len(moments) > 3 and final == ({3} if command == "prune" else {2, 3, 4, 5, 6})
     for moment in moments:
-        faults = [line for line in call("verify", moment).stdout.split("\n") if "FAIL" in line]
-        assert all("is unfinished" in line for line in faults)
+        assert holds_no_damage(moment)
         assert {row["params"]["rho"] for row in rows(moment)} >= final & {2, 3, 4}
         assert call(*words(moment)).returncode == 0
         assert {row["params"]["rho"] for row in rows(moment)} == final

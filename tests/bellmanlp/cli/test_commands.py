@@ -33,6 +33,7 @@ def test_init_run_show_and_run_again(tmp_path):
     assert "1 point(s) to solve; 14 finished already" in second.stderr
 
 
+@pytest.mark.slow
 def test_a_model_file_runs_on_workers_and_reproduces_without_the_file(tmp_path):
     (project := tmp_path / "project").mkdir()
     (project / "helpers.py").write_text("def pay(k):\n    return k + 1.0\n")

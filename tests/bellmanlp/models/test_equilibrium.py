@@ -140,6 +140,7 @@ def test_it_is_one_point_of_a_sweep_that_verifies_and_reproduces(tmp_path, clien
     assert "the conditions are" in call("verify", archive.path, "--run-code").stdout
 
 
+@pytest.mark.slow
 def test_it_goes_around_a_model_that_is_built_on_a_worker(tmp_path, client):
     def firm(price):
         def profit(k, k_next):

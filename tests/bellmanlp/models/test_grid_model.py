@@ -124,6 +124,7 @@ def test_a_true_claim_on_a_large_grid_is_relied_on_and_says_so():
 
 
 @pytest.mark.parametrize(("n_k", "first"), [(2000, 12.58889647), (20_000, 12.58890709)])
+@pytest.mark.slow
 def test_a_small_fixed_cost_defeats_the_claim_and_not_the_answer(n_k, first):
     with pytest.warns(bl.BellmanWarning, match="claim is false.*Every action was tried"):
         solution = bl.solve(adjusting(n_k))
@@ -200,6 +201,7 @@ def test_all_zero_rewards_choose_the_first_action():
     assert solution.converged and not solution.policy.any() and not solution.value.any()
 
 
+@pytest.mark.slow
 def test_a_static_choice_is_maximised_within_the_period():
     def reward(k, z, k_next, hours):
         c = z * k**0.33 * hours**0.67 - k_next

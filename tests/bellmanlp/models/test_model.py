@@ -75,6 +75,7 @@ def test_distributions_duals_and_paths_follow_the_tables_chain():
     np.testing.assert_array_equal(path.a[1:], path.a_next[:-1])
 
 
+@pytest.mark.slow
 def test_a_side_constraint_matches_the_dual_lp():
     def cost(u, x):
         return (u + x) ** 2
@@ -92,6 +93,7 @@ def test_a_side_constraint_matches_the_dual_lp():
     assert (found.occupancy.toarray() * C).sum() == pytest.approx(limit)
 
 
+@pytest.mark.slow
 def test_threads_blocks_and_recomputed_rows_change_no_bit(client, monkeypatch):
     one = bl.solve(model := dams.model(19), threads=1)
     others = [bl.solve(model, threads=3), bl.solve(model, client=client, blocks=5)]
@@ -142,6 +144,7 @@ def learner(n=40, **changes):
     ).replace(**changes)
 
 
+@pytest.mark.slow
 def test_a_true_claim_changes_nothing_but_the_work(client):
     claimed, scanned = bl.solve(model := learner(2500)), bl.solve(model, search="exhaustive")
     assert (claimed.search, scanned.search) == ("monotone", "exhaustive")
@@ -150,6 +153,7 @@ def test_a_true_claim_changes_nothing_but_the_work(client):
 
 
 @pytest.mark.parametrize("n", [40, 2500])
+@pytest.mark.slow
 def test_a_false_claim_is_caught(n):
     with pytest.warns(bl.BellmanWarning, match="the best a_next does not rise with a"):
         solution = bl.solve(model := learner(n, fee=0.02))
@@ -207,6 +211,7 @@ def test_kernels_that_disagree_with_python_are_set_aside(monkeypatch):
         assert_exact(bl.solve(model), fields)
 
 
+@pytest.mark.slow
 def test_only_the_policys_clipping_draws_a_warning():
     def model(wage):
         return bl.Model(

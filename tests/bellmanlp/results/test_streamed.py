@@ -48,6 +48,7 @@ def test_what_needs_an_array_says_what_to_do(household, name):
         getattr(household, name)()
 
 
+@pytest.mark.slow
 def test_states_past_two_to_the_31_are_numbered_rightly():
     small = bl.solve(two_dams(101), bl.Spline(streamed=True, partitions=4))._result.streamed.splines
     stream = stream_of(two_dams(50_001)._problem())
@@ -96,6 +97,7 @@ def test_verifying_finds_a_moved_coefficient(household, which, by, fault):
     assert any(fault in line for line in found)
 
 
+@pytest.mark.slow
 def test_a_models_archive_is_read_and_drawn_without_its_code(tmp_path):
     method = bl.Spline(streamed=True, partitions={"top": 3}, knots={"low": [10, 50]})
     archive = bl.sweep(

@@ -110,6 +110,7 @@ def test_a_queue_that_gives_no_workers_ends_in_a_message(
     assert not os.listdir(folder / "bellmanlp-logs")  # no key is left behind
 
 
+@pytest.mark.slow
 def test_an_existing_scheduler_is_reached_over_tls_and_its_emptiness_is_reported(folder):
     tls = _throwaway_certificates(folder)
     with local_cluster(1, security=_security(tls), protocol="tls://") as cluster:

@@ -42,6 +42,7 @@ def test_two_workers_give_the_same_bits_as_one_process(client, blocks):
     assert_same_as_in_process(client, blocks)
 
 
+@pytest.mark.slow
 def test_one_worker_gives_the_same_bits_as_one_process():
     with local_cluster(1) as cluster, Client(cluster, set_as_default=False) as client:
         assert_same_as_in_process(client, 3)
@@ -58,8 +59,8 @@ def test_a_sweep_on_both_levels_equals_one_in_process(client, tmp_path):
 def test_workers_that_cannot_see_the_archive_send_their_files_back(client, tmp_path, monkeypatch):
     submit = Pool.submit
 
-    def elsewhere(pool, function, point, checkpoint, staging):
-        return submit(pool, function, point, checkpoint, tmp_path / "another disk")
+    def elsewhere(pool, function, *arguments, on):
+        return submit(pool, function, *arguments[:-1], tmp_path / "another disk", on=on)
 
     bl.sweep(bl.Growth(), {"beta": [0.9, 0.98]}, out=tmp_path / "here")
     monkeypatch.setattr(Pool, "submit", elsewhere)
@@ -104,6 +105,7 @@ def test_one_failing_point_is_recorded_and_the_others_finish(client, tmp_path):
         archive.select(bad=1, beta=0.5)
 
 
+@pytest.mark.slow
 def test_a_model_typed_at_a_prompt_runs_on_workers(client):
     script = """
         import bellmanlp as bl, distributed, sys

@@ -10,7 +10,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from tests.commands import assert_same_points, call, rows, run, start, wait_until
+from tests.commands import assert_same_points, holds_no_damage, rows, run, start, wait_until
 from tests.slurm import slurm_in
 
 pytestmark = pytest.mark.slurm
@@ -96,8 +96,7 @@ def test_an_interrupt_leaves_no_job_in_the_queue(slurm, folder):
     process.send_signal(signal.SIGINT)
     assert process.wait(30) == 130
     wait_until(lambda: not slurm.jobs(), 45)
-    faults = [line for line in call("verify", folder / "a").stdout.split("\n") if "FAIL" in line]
-    assert all("is unfinished" in line for line in faults)
+    assert holds_no_damage(folder / "a")
 
 
 @pytest.mark.parametrize(

@@ -99,6 +99,7 @@ def test_values_that_span_many_magnitudes_are_scaled_for_highs(rho, k_min, optio
     assert (solution.lower <= tight.upper).all() and (tight.lower <= solution.upper).all()
 
 
+@pytest.mark.slow
 def test_adaptation_reaches_a_target_on_a_fine_grid():
     method = bl.Spline(partitions=10, adapt="relative", target_gap=1e-4, max_partitions=160)
     solution = bl.solve(MODEL.replace(n_k=65537), method)

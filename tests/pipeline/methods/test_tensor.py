@@ -94,6 +94,7 @@ def test_the_bounds_hold_whatever_the_samples_miss(monkeypatch):
     assert not early.converged
 
 
+@pytest.mark.slow
 def test_a_target_is_all_that_a_user_sets():
     model = two_dams(41)
     value = bl.solve(model).value
@@ -223,6 +224,7 @@ def _faulty(k, z, k_next):
     return math.nan if k == 0.701 and z == 2 else -((k_next - k / 2) ** 2) - 1
 
 
+@pytest.mark.slow
 def test_a_fault_that_only_the_real_grid_meets_names_its_state():
     k = np.round(np.linspace(0, 1, 5001), 4)
     model = bl.GridModel(reward=_faulty, k_grid=k, z=[1, 2], transition=np.eye(2), beta=0.9)

@@ -13,7 +13,7 @@ import pytest
 
 import bellmanlp as bl
 from pipeline.masters.highs import LinearProgram
-from tests.commands import assert_same_points, call, rows, run, start, wait_until
+from tests.commands import assert_same_points, holds_no_damage, rows, run, start, wait_until
 
 SWEEP = """
 model: {kind: growth, rho: -5, k_min: 5, k_max: 800}
@@ -118,10 +118,7 @@ def test_a_killed_coordinator_loses_nothing(tmp_path, expected, seed):
         wait_until(lambda: not alive(orphans), 30)
     kept = {path: path.stat().st_mtime_ns for path in finished(tmp_path)}
     if kept:
-        faults = [
-            line for line in call("verify", tmp_path / "a").stdout.split("\n") if "FAIL" in line
-        ]
-        assert all("is unfinished" in line for line in faults)
+        assert holds_no_damage(tmp_path / "a")
     again = run(*WORDS, cwd=tmp_path)
     assert again.returncode == 0 and f"{len(kept)} finished already" in again.stderr
     assert kept == {path: path.stat().st_mtime_ns for path in kept}
