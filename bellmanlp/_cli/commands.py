@@ -62,7 +62,7 @@ def solve_all(
     points: Iterable[Point],
     out: Path,
     spec: ClusterSpec | None = None,
-    given_up: Callable[[str], bool] = lambda point: False,
+    settled: Callable[[str], bool] = lambda point: False,
 ) -> int:
     """Solve points into an archive with progress: on a cluster, or one at a time in process.
 
@@ -74,7 +74,7 @@ def solve_all(
             shared = _memory(spec) if spec.kind == "local" else float("inf")
             pool = partial(_launched, spec, progress.log, ledger)
             seconds = min(spec.checkpoint_seconds, spec.leader.lifetime / 10 or float("inf"))
-            resources = Resources(pool, None, shared, seconds, given_up)
+            resources = Resources(pool, None, shared, seconds, settled)
         run_sweep(points, out, resources, progress)
     return progress.unchecked
 
@@ -98,13 +98,13 @@ def run(path: Path, out: Path | None, cluster: Path | None, frozen: Path | None)
         return _run(*_prepare(path, out, spec), spec, lambda point: False)
     job = submission.Submitted(frozen, spec, out, _say)
     experiment = job.experiment()
-    return job.carry(experiment.name, partial(_run, experiment, out, spec, job.has_failed))
+    return job.carry(experiment.name, partial(_run, experiment, out, spec, job.has_settled))
 
 
 def _run(
-    experiment: Experiment, out: Path, spec: ClusterSpec, given_up: Callable[[str], bool]
+    experiment: Experiment, out: Path, spec: ClusterSpec, settled: Callable[[str], bool]
 ) -> int:
-    unchecked = solve_all(experiment.points, out, spec, given_up)
+    unchecked = solve_all(experiment.points, out, spec, settled)
     wanted = {point.id for point in experiment.points}
     archive = Archive(out)
     own = [row for row in archive._rows if row["id"] in wanted]

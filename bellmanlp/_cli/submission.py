@@ -25,7 +25,7 @@ from pipeline.sweep.attempts import saved_at
 from pipeline.sweep.plans import plan_of
 from pipeline.sweep.scheduler import adopt
 from pipeline.sweep.storage_errors import storage_errors
-from storage.format import FAILURES, POINTS, WORK
+from storage.format import FAILURES, METADATA, POINTS, WORK
 from storage.locks import holder
 from storage.provenance import environment
 from storage.writer import Writer
@@ -98,10 +98,10 @@ class Submitted:
             )
         return pickle.loads((self.folder / "points").read_bytes())
 
-    def has_failed(self, point: str) -> bool:
-        """Whether an earlier job of this submission failed it. Another try would end alike."""
-        record = self.out / FAILURES / point / "zarr.json"
-        return saved_at(record) > saved_at(self.folder / "points")
+    def has_settled(self, point: str) -> bool:
+        """Whether an earlier job of this submission solved it, or failed it."""
+        records = (self.out / group / point / METADATA for group in (POINTS, FAILURES))
+        return max(map(saved_at, records)) > saved_at(self.folder / "points")
 
     def _progress(self) -> list[int]:
         folders = self.out / POINTS, self.out / FAILURES

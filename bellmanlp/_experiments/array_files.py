@@ -16,6 +16,8 @@ _MOST_BYTES = 50_000_000
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|inf(inity)?) ?%?", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(([.,' ])\d{3})(\2\d{3})*([.,]\d+)?")
 _SLIP = re.compile(r"[-+]?[\d.,]+\S{0,3}|nan|NaN|NA|#\S+")
+# A spreadsheet's errors, such as #N/A, are no comments.
+_COMMENT = re.compile(r'[ "]*#(?![A-Z][A-Z/0]+[!?]?\b|#)')
 _ONE_GROUP = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+(e[+-]?\d+)?)?%?", re.IGNORECASE)
 
@@ -54,7 +56,7 @@ def _split(lines: list[tuple[int, str]], separator: str) -> list[_Row]:
 
 def _rows(text: str, decimal: str | None) -> list[_Row]:
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip()]
-    lines = [(n, line) for n, line in lines if not line.lstrip(' "').startswith("#")]
+    lines = [(n, line) for n, line in lines if not _COMMENT.match(line)]
     if lines and (said := re.fullmatch(r'"?sep=(.)"?\s*', lines[0][1])):
         return _split(lines[1:], said[1])
     # The end of a file holds numbers, whatever a title has in it.
@@ -132,7 +134,11 @@ def _header(rows: list[_Row], header: bool | None) -> tuple[list[str], list[_Row
     above, (top, *rest) = rows[first - 1].cells if first else [], rows[first:]
     lead = next(n for n, cell in enumerate(top.cells) if cell)
     # Numbers head the columns if the rows below have labels, under an empty corner.
-    corner = lead and rest and all(any(row.cells[:lead]) for row in rest)
+    labels, heads = ["".join(row.cells[:lead]) for row in rest], top.cells[lead:]
+    counted = heads == [str(n) for n in range(len(heads))] and labels[:2] == ["0", "1"]
+    corner = (
+        labels and all(labels) and (counted or heads == labels or not any(map(_is_number, labels)))
+    )
     if header is not False and (corner or (header and len(above) != len(top.cells))):
         return top.cells, rest
     counts = len(top.cells) > 2 and top.cells == [str(n) for n in range(len(top.cells))]
@@ -147,13 +153,18 @@ def _header(rows: list[_Row], header: bool | None) -> tuple[list[str], list[_Row
 
 
 def _table(text: str, column: Any, decimal: str | None, header: bool | None) -> np.ndarray:
-    names, rows = _header(_rows(text, decimal), header)
+    rows = _rows(text, decimal)
+    headed = [n for n, row in enumerate(rows) if column is not None and str(column) in row.cells]
+    names, rows = (
+        (rows[headed[0]].cells, rows[headed[0] + 1 :]) if headed else _header(rows, header)
+    )
     if not rows:
-        raise InputError("holds no row of numbers; check the file")
+        raise InputError("holds no row of numbers alone; check it, or add column: NAME beside file")
     width = max(len(row.cells) for row in rows)
     rows = [_Row(line, cells + [""] * (width - len(cells))) for line, cells in rows]
     names = (names + [""] * width)[:width]
-    kept = [n for n in range(width) if any(row.cells[n] for row in rows)]
+    headings = sum(map(bool, names)) > 1  # a single word may be a title
+    kept = [n for n in range(width) if (names[n] and headings) or any(row.cells[n] for row in rows)]
     if column is not None:
         if str(column) not in names:
             known = [name for name in names if name]

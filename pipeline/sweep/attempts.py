@@ -35,12 +35,15 @@ class Attempts:
     needs: float = 0.0
     strikes: int = 0
     losses: int = 0
+    retried: bool = False
     # Of the attempt that is under way:
     worker: Worker | None = None
     future: Any = None
     began: float = 0.0
     saved: int = 0
     had_company: bool = False
+    #: Whether it had to wait there for a thread, and so may never have run.
+    queued: bool = False
     #: When its worker was missed.
     orphaned: float | None = None
 
@@ -55,11 +58,11 @@ class Attempts:
         """Prepare another attempt; or return why there should be none."""
         assert self.worker and self.orphaned
         life, ran = self.worker.until - self.worker.since, self.orphaned - self.began
-        self.losses = 0 if progressed else self.losses + 1
+        self.losses, self.retried = 0 if progressed else self.losses + 1, True
         if loss.cause is Cause.WALLTIME:
-            self.needs = 0.0 if progressed else 1.5 * ran
+            self.needs = 0.0 if progressed or self.queued else 1.5 * ran
             fair = ran >= 0.9 * _FAIR_SHARE * life or self.began - self.worker.since < 5
-            self.strikes = 0 if progressed else self.strikes + fair
+            self.strikes = 0 if progressed else self.strikes + (fair and not self.queued)
             if self.strikes >= _MOST_STRIKES:
                 wanted = 60 * math.ceil(max(3 * ran, 6e-9 * self.point.work) / 60)
                 return (

@@ -50,8 +50,8 @@ class Resources:
     #: Bytes that the points in flight share, when the workers are on this machine.
     memory: float = float("inf")
     checkpoint_seconds: float = 30.0
-    #: Says of a point's id whether not to try it again.
-    given_up: Callable[[str], bool] = lambda point: False
+    #: Says of a point's id whether it is known to need no second try, and no check.
+    settled: Callable[[str], bool] = lambda point: False
 
 
 @dataclass

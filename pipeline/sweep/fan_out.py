@@ -96,6 +96,7 @@ class FanOut:
     def _start_on(self, worker: Worker, own: Attempts, beside: list[Attempts]) -> None:
         point, checkpoint = own.point, self.sweep.checkpoint(own.point, self.pool.lifetime)
         own.worker, own.began, own.saved = worker, time.monotonic(), saved_at(checkpoint.path)
+        own.queued = len(beside) >= worker.threads
         company = list(self.running.values()) if self.sweep.resources.memory < math.inf else beside
         for one in (own, *company):
             one.had_company = bool(company)
@@ -112,7 +113,7 @@ class FanOut:
             held.get(own.worker, []).append(own)  # type: ignore[arg-type]
         passed: list[Attempts] = []
         while self.whole and len(passed) < _LOOK_AHEAD and self._has_room(own := self.whole[0]):
-            depth = 2 if own.point.work < _QUICK_WORK else 1
+            depth = 2 if own.point.work < _QUICK_WORK and not own.retried else 1
             if not (free := [w for w, beside in held.items() if len(beside) < depth * w.threads]):
                 break
             self.whole.popleft()

@@ -47,7 +47,7 @@ def adopt(reader: Reader, points: list[Point]) -> None:
 
 
 def _unfinished(
-    writer: Writer, points: list[Point], observer: Observer, given_up: Callable[[str], bool]
+    writer: Writer, points: list[Point], observer: Observer, settled: Callable[[str], bool]
 ) -> list[Point]:
     waiting, skipped, damaged = [], 0, 0
     adopt(writer.reader, points)
@@ -60,14 +60,15 @@ def _unfinished(
                     point, writer.reader, record := writer.reader.check(point.id)
                 ):
                     skipped += 1
-                    if (doubted := point.job.may_be_stale(record)) or point.job.wanting(record):
+                    doubted = point.job.may_be_stale(record)
+                    if (doubted or point.job.wanting(record)) and not settled(point.id):
                         spreads = doubted and point.spreads
                         waiting.append(replace(point, finished=record, spreads=spreads))
                     continue
             except StorageError:
                 pass
             damaged += 1
-        if not given_up(point.id):
+        if point.id in writer.index or not settled(point.id):
             waiting.append(point)
     measured = sum(bool(point.finished) for point in waiting)
     observer.on_start(len(waiting) - measured, skipped, damaged, measured)
@@ -79,7 +80,7 @@ def run_sweep(points: Iterable[Point], out: Path, resources: Resources, observer
     with storage_errors(), Writer(out) as writer:
         sweep, waiting = (
             Sweep(writer, resources, observer),
-            _unfinished(writer, list(points), observer, resources.given_up),
+            _unfinished(writer, list(points), observer, resources.settled),
         )
         if resources.open_pool is None:
             for point in waiting:

@@ -112,6 +112,10 @@ def test_a_table_is_read_as_spreadsheets_save_it(tmp_path, content):
         ("0.9,O.1\n0.2,0.8\n", {}, "line 1: 'O.1' is not a number"),
         ("O.9,0.1\n0.2,0.8\n", {}, "line 1"),
         ("0.9,0.1\n0.2,0.8\nTotal,0.9\n", {}, "line 3: 'Total' is not a number"),
+        (",0.1\n0.2,0.8\n", {}, "line 1: a cell is empty"),
+        ("a,b\n#DIV/0!,0.1\n0.2,0.8\n", {}, "line 2: '#DIV/0!' is not a number"),
+        ("a,b\n0.1,\n0.2,\n", {}, "line 2: a cell is empty"),
+        ("z,note\n0.5,low\n1.5,high\n", {"column": "z"}, [0.5, 1.5]),
         ("just words\n", {}, "holds no row of numbers"),
     ],
 )

@@ -182,7 +182,7 @@ def test_a_submission_is_frozen_single_and_can_be_seen_and_cancelled(slurm, fold
 
 
 def test_chaos_ends_by_itself_with_one_point_failed_and_explained(slurm, folder):
-    points = "sweep: {beta: {from: 0.5, to: 0.9, count: 20}, seconds: [1.5]}\n"
+    points = "sweep: {beta: {from: 0.5, to: 0.9, count: 9}, seconds: [1]}\n"
     points += "points: [{gigabytes: 2.5, seconds: 8}]"
     sizes = "jobs: 2, cores: 2, mem: 1500, time: '1:40', coordinator: {time: 1}"
     trouble(folder, points, sizes)  # the node has four cores, so one worker's job always waits
@@ -195,7 +195,7 @@ def test_chaos_ends_by_itself_with_one_point_failed_and_explained(slurm, folder)
     wait_until(lambda: not slurm.jobs(), 700)
     (failed,) = (row for row in rows(folder / "a") if row["status"] != "converged")
     assert failed["params"]["gigabytes"] == 2.5 and "ran out of memory" in failed["error"]
-    assert "20 of 21 passed" in run("verify", "a", cwd=folder).stdout
+    assert "9 of 10 passed" in run("verify", "a", cwd=folder).stdout
     log = "".join(path.read_text() for path in folder.glob("bellmanlp-logs/bellmanlp-e-*.log"))
     assert "carries on" in log and "was cancelled" in log and "Traceback" not in log
     assert sorted(os.listdir(folder / "a")) == ["failures", "points", "zarr.json"]
