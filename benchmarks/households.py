@@ -64,6 +64,7 @@ def _against_sequence_jacobian() -> Iterator[Row]:
             ax.loglog(*np.array(curve)[:, 1:].T, marker=".", label=label)
             least.append(curve[-3])
         ax.axhline(1e-3, color="grey", linewidth=0.8)
+        ax.tick_params(which="minor", labelbottom=False)
         ax.set(title=name, xlabel="seconds", ylabel="relative error in mean assets")
         (n, ours, _), (m, theirs, _) = least
         measure = f"Mean assets to 0.1% on one thread, {name}: {n:,} points against "

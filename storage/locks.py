@@ -72,7 +72,9 @@ class Lock:
         self.archive, self.work, self._released = archive, archive / WORK, threading.Event()
 
     def _try(self) -> bool:
-        locked = _flock(self._held, fcntl.LOCK_EX)
+        if (locked := _flock(self._held, fcntl.LOCK_EX)) is False:
+            time.sleep(0.2)  # `holder` takes the lock for an instant
+            locked = _flock(self._held, fcntl.LOCK_EX)
         if not os.path.samestat(os.fstat(self._held), (self.work / "lock").stat()):
             return False
         if locked is False:

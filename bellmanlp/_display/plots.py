@@ -220,7 +220,8 @@ def plot_ergodic(
             style = {"cmap": "Blues", "norm": _root_scale()}
             return _map(view, ax, view.table(mass, np.sum), label or name, np.add, **style)
         heights = np.add.reduceat(view.table(mass, np.sum).sum(axis=0), starts)
-        ax.stairs(heights, _edges(levels, starts), fill=True, alpha=0.6, label=label)
+        bars = ax.stairs(heights, _edges(levels, starts), fill=True, alpha=0.6, label=label)
+        bars.set(edgecolor=bars.get_facecolor(), linewidth=0.8)  # a narrow bar must still show
     ax.set_ylabel(name + (f" per {width} points" if width > 1 and not view.points else ""))
     return _legend(ax)
 

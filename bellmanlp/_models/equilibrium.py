@@ -69,8 +69,12 @@ class Equilibrium(checks.Specification):
         unknowns = {name: _range(field, given) for name, field, given in ranges}
         if not unknowns:
             raise InputError('unknowns: missing; give one or more, such as {"r": (0.0, 0.04)}')
-        given = variables.entries("params", self.params, '{"delta": 0.05}')
-        params = {name: _parameter(name, value) for name, _, value in given}
+        plain, inner = self.params, {}
+        if isinstance(plain, Mapping):  # such as shocks.sigma, which goes to the model
+            inner = {name: own for name, own in plain.items() if str(name).startswith("shocks.")}
+            plain = {name: own for name, own in plain.items() if name not in inner}
+        given = variables.entries("params", plain, '{"delta": 0.05}')
+        params = {name: _parameter(name, value) for name, _, value in given} | inner
         for name in (*unknowns, *params):
             if name in ("solution", *self._field_names()) or (name in unknowns and name in params):
                 field = "params" if name in params else "unknowns"
@@ -141,6 +145,7 @@ class Equilibrium(checks.Specification):
             taken = {*portable.taken_by(self.model, values), *self._arguments("conditions")}
             rest = {name: value for name, value in values.items() if name not in taken}
             own = *model._field_names(), *getattr(model, "_parameter_names", ())
+            own += tuple(name for name in rest if name.startswith("shocks."))
             if portable.taken_by(self.conditions, values).keys() >= rest.keys():  # by **kwargs
                 rest = {name: value for name, value in rest.items() if name in own}
             allowed = [*self._arguments("model"), *self._arguments("conditions"), *own]

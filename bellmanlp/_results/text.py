@@ -25,11 +25,11 @@ def as_text(rows: list[Record], notes: list[str], width: int = 80) -> str:
         for column in zip(*lines, strict=True)
         if column[0] not in tables.MOMENTS[2:]
     ]
-    lead = (
-        columns[:keys]
-        if 0 < _width(columns[:keys]) <= width / 2
-        else [c for c in columns if c[0] == "id"][-1:]
-    )
+    if not 0 < _width(columns[:keys]) <= width / 2 and _width(columns) > width:
+        columns.insert(keys, columns.pop())  # the id then leads further tables
+        lead = columns[keys : keys + 1]
+    else:
+        lead = columns[:keys]
     blocks: list[list[list[str]]] = [[]]
     for column in columns:
         if _width([*blocks[-1], column]) > width:

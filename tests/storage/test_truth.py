@@ -83,6 +83,10 @@ def test_sweep_takes_a_function_and_reaches_inside_shocks(tmp_path):
         bl.InputError, match=r"write shocks\.y\.n or shocks\.p\.n|p\.n or shocks\.y"
     ):
         own.replace(**{"shocks.n": 3})
+    economy = bl.Equilibrium(
+        model=lambda x: household(2), unknowns={"x": (-1, 1)}, conditions=lambda x: x
+    )
+    assert len(bl.sweep(economy, {"shocks.n": [4]}, out=tmp_path / "c").select().model.z) == 4
     with pytest.raises(bl.InputError, match="no shocks to change"):
         bl.sweep(bl.Growth(), {"shocks.sigma": [1]}, out=tmp_path / "b")
 

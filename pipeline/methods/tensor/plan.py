@@ -14,6 +14,7 @@ from pipeline.solve.context import Run, Settings
 from pipeline.solve.long_run import ergodic_gap
 from pipeline.solve.result import Bounds, Result, Step, TensorFit
 from tasks.arrays import Floats
+from tasks.errors import InputError
 from tasks.problem import Problem
 from tasks.streams.answer import Answer
 from tasks.streams.stream import Splines, Stream, stream_of
@@ -25,7 +26,7 @@ _MARGIN, _LEAST_MARGIN = 0.01, 3e-9
 _AIM = 0.96
 # A rough fit's gap grows by about this factor when its violations are removed.
 _ROUGH = 1.05
-_MOST_PASSES = 4
+_MOST_PASSES, _MOST_YEARS = 4, 20
 # One step adds about this share to the columns; twice as much, far from the target.
 _GROWTH = 0.25
 # Adapting gives up if this many times the columns have left this share of the gap.
@@ -69,7 +70,14 @@ class TensorPlan(Plan):
         return problem.n_states * _stream(problem, settings).state_work > 5e9
 
     def attempt(self, problem: Problem, run: Run) -> Result:
-        return _Solve(self, _stream(problem, run.settings), run).result()
+        stream = _stream(problem, run.settings)
+        if (years := 1e-9 * stream.n_states * stream.state_work / 3.15e7) > _MOST_YEARS:
+            field, fix = problem.size_advice()
+            raise InputError(
+                f"{field}: one pass over every state and action would take some {years:,.0f} "
+                f"years of one processor's time; {fix} or let a monotone claim cut the search"
+            )
+        return _Solve(self, stream, run).result()
 
 
 def _stream(problem: Problem, settings: Settings) -> Stream:
