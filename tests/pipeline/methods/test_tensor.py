@@ -139,7 +139,10 @@ def test_four_states_get_a_sum_of_small_terms(degree):
         beta=0.9,
     )
     solution = bl.solve(model, bl.Spline(streamed=True, partitions=3, degree=degree))
-    assert solution.spline.coefficients.size == 6 * (3 + degree) ** 2 and solution.gap < 0.05
+    assert solution.spline.coefficients.size == 6 * (3 + degree) ** 2
+    # No three states act together in this model, so the sum loses little.
+    full = bl.solve(model, bl.Spline(streamed=True, partitions=3, terms="full"))
+    assert solution.gap < 1.05 * full.gap
     assert_bounds(solution, bl.solve(model).value)
 
 
