@@ -15,6 +15,7 @@ SECTIONS = (
     "scale",
     "calibrations",
     "households",
+    "refinement",
     "models",
     "methods",
     "streams",

@@ -233,6 +233,8 @@ def summary(rows: list[Record]) -> tuple[list[list[str]], int]:
     current = [row for row in rows if not row["superseded"]]
     swept = dict.fromkeys(key for row in current for key in row["swept"])
     names = list(dict.fromkeys([*swept, *telling(current)]))
+    if not all("blocks" in row["swept"] for row in current):  # it changes no answer
+        names = [name for name in names if name != "blocks"]
     formats = dict.fromkeys(["gap"], ".1e") | dict.fromkeys(MOMENTS[:2], ".4f")
     for name in (name for row in rows for name in findings(row)):
         formats[name] = ".1e" if re.search("^residual_|_se$", name) else ".6g"

@@ -5,7 +5,7 @@ import textwrap
 from bellmanlp._results import tables
 from storage.format import Record
 
-_WIDEST_CELL = 26
+_WIDEST_CELL = 22
 
 
 def _block(columns: list[list[str]]) -> list[str]:
@@ -21,7 +21,7 @@ def as_text(rows: list[Record], notes: list[str], width: int = 80) -> str:
     """Columns that do not fit go into a further table, which begins with the same keys."""
     lines, keys = tables.summary(rows)
     columns = [
-        [cell if len(cell) <= _WIDEST_CELL else f"{cell[:15]}...{cell[-8:]}" for cell in column]
+        [cell if len(cell) <= _WIDEST_CELL else f"{cell[:11]}...{cell[-8:]}" for cell in column]
         for column in zip(*lines, strict=True)
         if column[0] not in tables.MOMENTS[2:]
     ]
