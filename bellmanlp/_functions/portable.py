@@ -28,7 +28,14 @@ class _Freezer(capture.Freezer):
     def value(self, value: Any, attributes: list[str]) -> tuple[Any, Any]:
         if isinstance(value, checks.Specification) and (path := _public(type(value))):
             given = {name: getattr(value, name) for name in value._given}
+            if recipes := getattr(value, "_recipes", None):  # a sweep may reach inside its shocks
+                shocks = recipes.get("") or {**given["shocks"], **recipes}
+                given = {n: v for n, v in given.items() if n not in ("z", "transition")}
+                given["shocks"] = shocks
             return value, {"call": {"import": path}, "with": self.value(given, attributes)[1]}
+        if isinstance(value, tuple) and (recipe := dict(getattr(value, "recipe", ()))):
+            maker = {"import": f"bellmanlp:{recipe.pop('kind')}"}
+            return value, {"call": maker, "with": self.value(recipe, [])[1]}
         if isinstance(value, capture.Captured):
             return value, {"captured": value.record}
         if isinstance(value, partial):

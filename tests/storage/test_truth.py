@@ -87,6 +87,11 @@ def test_sweep_takes_a_function_and_reaches_inside_shocks(tmp_path):
         model=lambda x: household(2), unknowns={"x": (-1, 1)}, conditions=lambda x: x
     )
     assert len(bl.sweep(economy, {"shocks.n": [4]}, out=tmp_path / "c").select().model.z) == 4
+    built = household(2)
+    economy = economy.replace(model=lambda x: built)
+    bl.sweep(economy, {"shocks.n": [2]}, out=tmp_path / "d")
+    for name in "cd":
+        assert "conditions ok" in call("verify", tmp_path / name, "--run-code").stdout
     with pytest.raises(bl.InputError, match="no shocks to change"):
         bl.sweep(bl.Growth(), {"shocks.sigma": [1]}, out=tmp_path / "b")
 

@@ -65,6 +65,7 @@ def on_scalars(k, z, k_next):
 @pytest.mark.parametrize(
     ("reward", "cost"), [(on_arrays, "numpy arrays"), (on_scalars, "once per pair")]
 )
+@pytest.mark.slow
 def test_a_reward_that_cannot_be_compiled_runs_anyway_and_says_so_once(reward, cost):
     model = bl.GridModel(**SETTING, reward=reward)
     with pytest.warns(bl.BellmanWarning, match=f"cannot be compiled.*{cost}"):

@@ -24,10 +24,14 @@ pytestmark = pytest.mark.filterwarnings("error::bellmanlp.BellmanWarning")
     ("seed", "on"),
     [
         RICH,
-        (1, ["moved"]),
+        pytest.param(1, ["moved"], marks=pytest.mark.slow),
         (2, ["chosen", "shock", "joint_shock"]),
         AGEING,
-        (4, ["moved", "counted", "together", "action", "by_choice", "joint_shock"]),
+        pytest.param(
+            4,
+            ["moved", "counted", "together", "action", "by_choice", "joint_shock"],
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_random_models_agree_with_quantecon(seed, on):

@@ -37,6 +37,7 @@ def test_resting_at_the_limit_is_an_error_only_if_a_finer_grid_would_move():
     assert bl.solve(bl.Savings(z=[0.5, 1.0], r=0.0, k_max=1000)).grid_error().mean == 1
 
 
+@pytest.mark.slow
 def test_a_grid_model_needs_an_even_grid():
     def reward(k, z, k_next):
         c = z * k**0.33 + 0.9 * k - k_next

@@ -46,6 +46,7 @@ def test_classes_count_by_the_chance_of_ending_there():
     assert types.mean("z", initial={"z": [0.3, 0.7], "k": 20}) == pytest.approx(0.73)
 
 
+@pytest.mark.slow
 def test_a_horizon_gives_each_period_and_events_have_their_chances():
     model = bl.Model(
         states={"x": range(4)},
@@ -121,6 +122,7 @@ def test_a_faulty_statistic_costs_no_solve_and_can_be_mended(tmp_path):
             bl.sweep(HOUSEHOLD, {}, out=tmp_path / "b", statistics=bad)
 
 
+@pytest.mark.slow
 def test_files_add_statistics_without_changing_an_id(tmp_path):
     source = "import bellmanlp as bl\nmodel = bl.Savings(n_k=300, choice='continuous')\n"
     experiment = "model: {kind: python, file: m.py}\nsweep: {r: [0.0, 0.01]}\n"

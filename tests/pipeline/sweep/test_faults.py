@@ -86,9 +86,10 @@ def checkpoints(folder):
 
 @pytest.mark.parametrize(
     "experiment",
-    [SWEEP, pytest.param(SEARCH, marks=pytest.mark.slow)],
+    [SWEEP, SEARCH],
     ids=["sweep", "block search"],
 )
+@pytest.mark.slow
 def test_a_killed_worker_changes_nothing(tmp_path, expected, experiment):
     with running(tmp_path, experiment) as process:
         if experiment is SWEEP:
