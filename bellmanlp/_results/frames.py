@@ -17,7 +17,7 @@ _RESERVED = """
 def stata_names(columns: Any) -> list[str]:
     names: list[str] = []
     for column in columns:
-        name = stem = re.sub(r"\W", "_", str(column))[:29] or "_"
+        stem = re.sub(r"\W", "_", str(column))[:29] or "_"
         name = stem = f"_{stem}" if stem[0].isdigit() or stem in _RESERVED.split() else stem
         while name in names:
             name = f"{stem}_{sum(own.startswith(stem) for own in names)}"

@@ -12,7 +12,6 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from pipeline.sweep.context import Observer, Resources, Sweep
 from pipeline.sweep.fan_out import FanOut
@@ -26,9 +25,6 @@ from pipeline.sweep.storage_errors import storage_errors
 from storage.format import StorageError
 from storage.reader import Reader
 from storage.writer import Writer
-
-if TYPE_CHECKING:
-    pass
 
 
 def adopt(reader: Reader, points: list[Point]) -> None:
