@@ -129,9 +129,14 @@ class ConstrainedCase:
 
 def disagreement(old: ConstrainedSolution, new: ConstrainedSolution) -> list[str]:
     slack = 1e-8 * max(abs(old.value), abs(new.value))
-    if old.value <= new.upper + slack and new.value <= old.upper + slack:
-        return []
-    return [f"the value is {new.value:.10g}, and not {old.value:.10g} as stored"]
+    if not (old.value <= new.upper + slack and new.value <= old.upper + slack):
+        return [f"the value is {new.value:.10g}, and not {old.value:.10g} as stored"]
+    # Two best policies can differ in what they cost, but one policy cannot.
+    alike = old.occupancy.shape == new.occupancy.shape
+    alike = alike and abs(old.occupancy - new.occupancy).sum() <= 1e-10 * old.occupancy.sum()
+    if alike and not np.allclose(old.costs, new.costs, 1e-6, slack):
+        return [f"the costs are {new.costs.tolist()}, and not {old.costs.tolist()} as stored"]
+    return []
 
 
 def stored_case(record: Record, load: Load, run_code: bool) -> Case | ConstrainedCase:

@@ -1,6 +1,7 @@
 """Tables as pandas frames that Stata takes."""
 
 import re
+from itertools import chain, count
 from typing import Any
 
 import pandas
@@ -18,10 +19,9 @@ def stata_names(columns: Any) -> list[str]:
     names: list[str] = []
     for column in columns:
         stem = re.sub(r"\W", "_", str(column))[:29] or "_"
-        name = stem = f"_{stem}" if stem[0].isdigit() or stem in _RESERVED.split() else stem
-        while name in names:
-            name = f"{stem}_{sum(own.startswith(stem) for own in names)}"
-        names.append(name)
+        stem = f"_{stem}" if stem[0].isdigit() or stem in _RESERVED.split() else stem
+        numbered = (f"{stem[: 31 - len(str(n))]}_{n}" for n in count(1))
+        names.append(next(name for name in chain([stem], numbered) if name not in names))
     return names
 
 

@@ -54,16 +54,13 @@ def _solved(archive: Archive) -> Iterator[Record]:
             yield archive._reader.check(point)
 
 
+def _answer(record: Record) -> list[object]:
+    arrays = {n: own.get("sha256") for n, own in record["arrays"].items() if n != "history"}
+    return [arrays, *map(record.get, ("status", "totals", "root"))]
+
+
 def _check_agreement(point: str, one: Archive, other: Archive) -> None:
-    first, second = (
-        {
-            n: own.get("sha256")
-            for n, own in archive._records[point]["arrays"].items()
-            if n != "history"
-        }
-        for archive in (one, other)
-    )
-    if first != second:
+    if _answer(one._records[point]) != _answer(other._records[point]):
         found = audit.compare(point, one._solution(point), other._solution(point))
         if not found.passed:
             raise ArchiveError(

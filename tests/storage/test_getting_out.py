@@ -12,6 +12,7 @@ import pytest
 import xarray
 
 import bellmanlp as bl
+from bellmanlp._results.frames import stata_names
 from storage.reader import Reader
 from storage.writer import Writer
 from tests.commands import call, holds_no_damage, rows
@@ -171,3 +172,33 @@ def test_a_kill_at_any_step_loses_no_point_that_should_remain(tmp_path, monkeypa
         assert {row["params"]["rho"] for row in rows(moment)} >= final & {2, 3, 4}
         assert call(*words(moment)).returncode == 0
         assert {row["params"]["rho"] for row in rows(moment)} == final
+
+
+def test_any_columns_get_distinct_names_that_stata_takes():
+    assert stata_names(["a_2", "a", "a", "a", "if", "1.b"]) == [
+        "a_2",
+        "a",
+        "a_1",
+        "a_3",
+        "_if",
+        "_1_b",
+    ]
+    names = stata_names(["9" * 40] * 120)
+    assert len(set(names)) == 120 and max(map(len, names)) <= 32
+
+
+@pytest.mark.filterwarnings("ignore:the .* cannot be compiled")
+def test_constrained_points_that_differ_only_in_their_totals_are_told_apart(tmp_path):
+    name = str(tmp_path / "fee")
+    model = bl.GridModel(reward=lambda k, z, a: k + a, k_grid=[0, 1], beta=0.5)
+    cost = bl.Constraint(lambda k, z, a: float(np.loadtxt(name)), 9)
+
+    def swept(fee, out):
+        Path(name).write_text(fee)
+        own = {"constraints": [cost], "initial": [[1, 0]], "out": tmp_path / out}
+        return bl.sweep(model, {}, **own).select().costs
+
+    assert swept("1", "a") == pytest.approx([2]) and swept("2", "b") == pytest.approx([4])
+    done = call("merge", tmp_path / "a", tmp_path / "b", "--out", tmp_path / "c")
+    assert done.returncode == 1 and "the costs are" in done.stderr
+    assert swept("2", "a") == pytest.approx([4])
