@@ -191,7 +191,10 @@ def finish_point(point: Point, stored: dict[str, np.ndarray] | None, run: Run) -
     if not stale:
         return Outcome(point.job.measure(record, load, run))
     run.warnings.append(_STALE)
-    return solve_point(replace(point, finished=None), run)
+    if (again := solve_point(replace(point, finished=None), run)).files is not None:
+        return again
+    lost = "it fails its check and could not be solved again, so it was kept as it was"
+    return Outcome(record, unchecked=f"{lost}: {again.record['error']}")
 
 
 def solve_on_worker(

@@ -10,6 +10,7 @@ import pytest
 
 import bellmanlp as bl
 from bellmanlp._cli.commands import solve_all
+from bellmanlp._experiments.case import Case
 from bellmanlp._experiments.experiment_file import load_experiment
 from bellmanlp._functions.capture import capture
 from bellmanlp._functions.purity import reaches_out
@@ -172,6 +173,15 @@ def test_a_changed_package_or_file_is_solved_again(tmp_path, monkeypatch, throug
         (tmp_path / "fee.txt").unlink()
         with pytest.raises(bl.InputError, match="reward: raised"):
             bl.sweep(model, {}, out=tmp_path / "a")
+
+
+def test_a_point_that_fails_its_check_and_its_second_solve_is_kept(tmp_path, monkeypatch):
+    before = solved(tmp_path, "{rho: [2]}").select().value
+    monkeypatch.setattr(Case, "may_be_stale", lambda *_: True)
+    monkeypatch.setattr(Case, "faults", lambda *_: ["a file is not there"])
+    monkeypatch.setattr(Case, "find", lambda *_: 1 / 0)
+    assert solve_all(load_experiment(tmp_path / "e.yaml").points, tmp_path / "a") == 1
+    assert np.array_equal(bl.open_archive(tmp_path / "a").select().value, before)
 
 
 def test_plain_numerical_code_needs_no_second_look():
