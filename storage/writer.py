@@ -110,6 +110,7 @@ class Writer:
         self.checkpoints = self.work / "checkpoints"
         self.staging = (self.work / f"staging-{uuid.uuid4().hex}").absolute()
         self._lock, self._index_due, self._dirty = Lock(path), 0.0, False
+        self._new_folder, self._withdrawn = not os.path.lexists(path), False
 
     def __enter__(self) -> Writer:
         check_destination(self.path)
@@ -131,7 +132,8 @@ class Writer:
             partial.unlink(missing_ok=True)
         self.index: set[str] = set()
         self.plans: dict[str, Record] = {}
-        if set(os.listdir(self.path)) == {layout.WORK}:
+        self._made = set(os.listdir(self.path)) == {layout.WORK}
+        if self._made:
             self._write_index()
         self.reader = Reader(self.path)
         self.index, self.plans = set(self.reader.expected()), dict(self.reader.plans)
@@ -160,6 +162,17 @@ class Writer:
         with suppress(OSError):
             self.checkpoints.rmdir()
         self._lock.release()
+        if self._withdrawn and self._new_folder:
+            with suppress(OSError):  # another writer has come
+                self.path.rmdir()
+
+    def withdraw(self) -> None:
+        """Leave no archive, if this writer made it and has put nothing in it."""
+        if self._made and not (self.index or self.plans):
+            with _writing(self.path):
+                self._remove(self.path / POINTS)
+                (self.path / METADATA).unlink()
+            self._withdrawn = True
 
     def _replace(self, target: Path, content: bytes) -> None:
         self._lock.check()

@@ -38,10 +38,12 @@ def show_status(path: Path) -> int:
         where = "in no current plan" if lines else "no plan is recorded"
         lines.append(f"{where}: {others[False]} done, {others[True]} failed")
     lines += [f"being written by {who}"] if who else []
-    for role in ("coordinator", "workers"):
-        jobs = ledger.live_jobs(role).items()
-        lines += [f"{role.removesuffix('s')} job {named(job)}: {state}" for job, state in jobs]
-    alive = who or (lines[-1:] and " job " in lines[-1])
+    jobs = [
+        f"{role.removesuffix('s')} job {named(job)}: {state}"
+        for role in ("coordinator", "workers")
+        for job, state in ledger.live_jobs(role).items()
+    ]
+    lines, alive = lines + jobs, who or jobs
     advice = (line.removesuffix("; run it again" * bool(alive)) for line in archive._unfinished())
     print(tables.printable("\n".join([*lines, *advice, *["nothing is running"] * (not alive)])))
     return 0

@@ -11,7 +11,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -46,39 +46,35 @@ def coordinator_script(spec: ClusterSpec, name: str, frozen: Path, out: Path) ->
     return scripts.coordinator_script(spec, name, words)
 
 
-def _freeze(experiment: Experiment, files: dict[str, Path], logs: Path) -> Path:
+def _freeze(experiment: Experiment, files: dict[str, Path], spec: ClusterSpec) -> Path:
     """The points hold their functions and data, so nothing is read from the user's files again."""
-    try:
-        logs.mkdir(parents=True, exist_ok=True)
+    with scripts.writing_logs(spec) as logs:
         folder = Path(tempfile.mkdtemp(prefix=time.strftime("submitted-%Y%m%d-%H%M%S-"), dir=logs))
         for name, path in files.items():
             shutil.copyfile(path, folder / f"{name}.yaml")
         (folder / "versions").write_text(_versions())
         (folder / "points").write_bytes(cloudpickle.dumps(experiment))
-    except OSError as error:
-        raise InputError(f"log_directory: cannot write to {logs} ({error.strerror})") from None
     return folder
 
 
 def submit(experiment: Experiment, spec: ClusterSpec, files: dict[str, Path], out: Path) -> str:
-    ledger, new, frozen = Ledger(out), not out.exists(), None
-    try:
-        with storage_errors(), Writer(out) as writer:
-            for job, state in ledger.live_jobs("coordinator").items():
-                raise InputError(
-                    f"out: {out} has job {queues.named(job)} already, which is {state}; wait for "
-                    f"it, or stop it with `bellmanlp cancel {out}`"
-                )
-            frozen = _freeze(experiment, files, scripts.log_directory(spec))
+    ledger = Ledger(out)
+    with storage_errors(), Writer(out) as writer:
+        for job, state in ledger.live_jobs("coordinator").items():
+            raise InputError(
+                f"out: {out} has job {queues.named(job)} already, which is {state}; wait for "
+                f"it, or stop it with `bellmanlp cancel {out}`"
+            )
+        with ExitStack() as undo:
+            undo.callback(writer.withdraw)
+            frozen = _freeze(experiment, files, spec)
+            undo.callback(shutil.rmtree, frozen, ignore_errors=True)
             job = scripts.submit(spec, coordinator_script(spec, experiment.name, frozen, out))
-            ledger.note_jobs("coordinator", spec.kind, [job])
-            adopt(writer.reader, experiment.points)
-            writer.plan(*plan_of(experiment.points))
-            return job
-    except ClusterError:
-        for folder in filter(None, (frozen, out if new else None)):
-            shutil.rmtree(folder, ignore_errors=True)
-        raise
+            undo.pop_all()
+        ledger.note_jobs("coordinator", spec.kind, [job])
+        adopt(writer.reader, experiment.points)
+        writer.plan(*plan_of(experiment.points))
+        return job
 
 
 @dataclass
@@ -148,7 +144,7 @@ class Submitted:
         ledger, patience = Ledger(self.out), time.monotonic() + _LOCK_SECONDS
         while holder(self.out) and time.monotonic() < patience:
             time.sleep(0.2)
-        before, handed_on, late = self._progress(), False, threading.Event()
+        before, late = self._progress(), threading.Event()
         try:
             with self._deadline() as late:
                 return work()
@@ -156,9 +152,8 @@ class Submitted:
             # `cancel` erases the note, so that a run that it stops has no successor.
             if not (ledger.read("coordinator") and (late.is_set() or self._out_of_time(ledger))):
                 raise
-            handed_on, status = True, self._hand_on(name, ledger, self._progress() != before)
+            status = self._hand_on(name, ledger, self._progress() != before)
             sys.stderr.flush()
             os._exit(status)  # everything is closed; do not wait for a thread inside a kernel
         finally:
-            if not handed_on:
-                ledger.erase("coordinator")
+            ledger.erase("coordinator")

@@ -84,9 +84,10 @@ class JobKeeper:
         status = tail = ""
         with suppress(OSError):
             status = (self.private / name).read_text().strip()
-        for path in scripts.log_directory(self.spec).glob(f"*{re.split('[.;]', job.id)[0]}*"):
+        number = re.split("[.;]", job.id)[0]
+        for path in scripts.log_directory(self.spec).glob(f"*{number}*"):
             with suppress(OSError), open(path, "rb") as file:
-                if re.search(rf"(?<!\d){re.split('[.;]', job.id)[0]}(?!\d)", path.name):
+                if re.search(rf"(?<!\d){number}(?!\d)", path.name):
                     file.seek(max(path.stat().st_size - 4000, 0))
                     tail += file.read().decode(errors="replace")
         return status, tail
@@ -138,11 +139,10 @@ class JobKeeper:
             try:
                 self._submitter.submit(self._submit).result()
             except ClusterError as error:
-                if not self.jobs and not any(self.losses):
+                if not self.jobs and not self.losses:
                     raise
-                self.log(
-                    f"{error}. Trying again in {_RETRY_SECONDS:g} s"
-                )  # perhaps a limit on jobs
+                # It may be only a limit on the number of jobs.
+                self.log(f"{error}. Trying again in {_RETRY_SECONDS:g} s")
                 self._next_try = now + _RETRY_SECONDS
 
     def close(self) -> None:

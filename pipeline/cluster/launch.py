@@ -141,15 +141,11 @@ def _loopback_advice(spec: ClusterSpec) -> str:
 
 
 def _queue(spec: ClusterSpec, stack: ExitStack, log: Log, ledger: Ledger | None) -> Pool:
-    logs = scripts.log_directory(spec)
-    try:
-        logs.mkdir(parents=True, exist_ok=True)
+    with scripts.writing_logs(spec) as logs:
         # Workers must reach this folder, and nobody else may: it holds the key.
         folder = tempfile.TemporaryDirectory(
             prefix=".private-", dir=logs, ignore_cleanup_errors=True
         )
-    except OSError as error:
-        raise InputError(f"log_directory: cannot write to {logs} ({error.strerror})") from None
     private, tls = Path(stack.enter_context(folder)), None
     if spec.tls is not False:
         tls = spec.tls if isinstance(spec.tls, Certificates) else _throwaway_certificates(private)

@@ -3,7 +3,8 @@
 import re
 import shlex
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from pipeline.cluster import queues
@@ -74,10 +75,16 @@ def coordinator_script(spec: ClusterSpec, name: str, arguments: Sequence[str]) -
     return _script(spec, name, spec.leader, [f"export {STARTED}=$(date +%s)"], command)
 
 
-def submit(spec: ClusterSpec, script: str) -> str:
-    """Hand a script to the queue, and return the job's id."""
+@contextmanager
+def writing_logs(spec: ClusterSpec) -> Iterator[Path]:
     try:
         (logs := log_directory(spec)).mkdir(parents=True, exist_ok=True)
+        yield logs
     except OSError as error:
         raise InputError(f"log_directory: cannot write to {logs} ({error.strerror})") from None
-    return queues.submit(spec.kind, script, logs)
+
+
+def submit(spec: ClusterSpec, script: str) -> str:
+    """Hand a script to the queue, and return the job's id."""
+    with writing_logs(spec) as logs:
+        return queues.submit(spec.kind, script, logs)

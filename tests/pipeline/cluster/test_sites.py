@@ -99,6 +99,22 @@ def test_a_jobs_id_is_found_among_a_sites_banners(stand_in, kind, command, reply
     assert queues.submit(kind, "", "logs") == job
 
 
+@pytest.mark.parametrize("fault", ["rejected the job", "log_directory: cannot write"])
+def test_a_failed_submission_leaves_what_was_there(stand_in, tmp_path, archive, fault):
+    stand_in("sbatch", "exit 1")
+    logs = tmp_path / ("logs" if "job" in fault else "sbatch/logs")
+    (tmp_path / "c.yaml").write_text(
+        f"{SLURM}memory: 1GB\nwalltime: 01:00:00\nlog_directory: {logs}"
+    )
+    (tmp_path / "e.yaml").write_text("model: {kind: growth, n_k: 9}")
+    (empty := tmp_path / "empty").mkdir()
+    for out in (tmp_path / "new", empty, archive):
+        done = call("submit", tmp_path / "e.yaml", "--cluster", tmp_path / "c.yaml", "--out", out)
+        assert fault in done.stderr
+    assert not (tmp_path / "new").exists() and not os.listdir(empty)
+    assert call("verify", archive).returncode == 0 and not list(tmp_path.glob("logs/*"))
+
+
 def test_a_federated_job_is_asked_after_and_cancelled_on_its_cluster(stand_in, tmp_path):
     stand_in("scancel", f'echo "$@" >> {tmp_path}/said')
     stand_in("squeue", '[ "$2" = west ] && printf "CLUSTER: west\\n77 PENDING Priority\\n"; true')
