@@ -59,7 +59,8 @@ class Tally(NamedTuple):
     rises: Worst
     falls: Worst
     widest: Worst
-    #: (3, the partitions of each axis in turn): the largest gap, relative gap, and 1 / scale.
+    #: (4, the partitions of each axis in turn): the largest gap, relative gap, 1 / scale, and
+    #: scale / floor.
     gaps: Floats
     #: How many states' policy leaves the grid, and the first such state and its action.
     clipped: Ints
@@ -103,7 +104,7 @@ def _cells(basis: Tensor, states: Ints, shocks: int) -> Ints:
 
 
 @kernel
-def _fold(marks: Ints, points: Ints, gap: Floats, size: Floats, out: Floats) -> None:
+def _fold(marks: Ints, points: Ints, gap: Floats, size: Floats, floor: Floats, out: Floats) -> None:
     piece = 0
     for t in range(len(points)):
         while piece < out.shape[1] - 1 and marks[at(piece + 1)] <= points[t]:
@@ -113,6 +114,7 @@ def _fold(marks: Ints, points: Ints, gap: Floats, size: Floats, out: Floats) -> 
         own = at(piece)
         out[0, own], out[1, own] = max(out[0, own], gap[t]), max(out[1, own], gap[t] / size[t])
         out[2, own] = max(out[2, own], 1 / size[t])
+        out[3, own] = max(out[3, own], size[t] / (floor[t] + TINY))
 
 
 def tally(trial: Splines, seen: Seen, widest: int = 1) -> Tally:
@@ -132,9 +134,9 @@ def tally(trial: Splines, seen: Seen, widest: int = 1) -> Tally:
             which, by[which] / (np.maximum(np.abs(value[which]), seen.floor[which]) + TINY)
         )
 
-    gaps = [np.full((3, axis.partitions), -np.inf) for axis in basis.axes]
+    gaps = [np.full((4, axis.partitions), -np.inf) for axis in basis.axes]
     for axis, points, out in zip(basis.axes, basis.split(seen.states)[1], gaps, strict=True):
-        _fold(axis.marks, points, gap, size, out)
+        _fold(axis.marks, points, gap, size, seen.floor, out)
     relative, clipped = gap / size, np.flatnonzero(seen.clipped)
     wide = (
         np.argsort(-relative, kind="stable")[:widest]

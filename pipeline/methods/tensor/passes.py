@@ -37,11 +37,13 @@ class Certificate(NamedTuple):
 
 def certificate(stream: Stream, splines: Splines, tally: Tally) -> Certificate:
     shifts = (np.maximum(tally.violations, 0) + splines.roundoff) / (1 - stream.problem.modulus)
-    absolute, relative, inverse = np.maximum(tally.gaps, 0.0)
-    # A shift widens the gap, and can bring the bounds nearer to zero, which shrinks the scale.
-    with np.errstate(over="ignore"):
-        lost = np.minimum(shifts.max() * inverse, 0.9)
-        gaps = np.array([absolute + shifts.sum(), (relative + shifts.sum() * inverse) / (1 - lost)])
+    absolute, relative, inverse, above_floor = np.maximum(tally.gaps, 0.0)
+    # A shift widens the gap, and can bring the bounds nearer to zero. That shrinks the scale, at
+    # most to its floor.
+    with np.errstate(over="ignore", divide="ignore"):
+        shrunk = np.maximum(1 - shifts.max() * inverse, 1 / above_floor)
+        relative = (relative + shifts.sum() * inverse) / shrunk
+    gaps = np.array([absolute + shifts.sum(), relative])
     ends = np.cumsum([axis.partitions for axis in splines.basis.axes])[:-1]
     gap = min(float(own.max()) for own in np.split(gaps[1], ends))
     return Certificate(splines, tally, shifts, gaps, min(gap, 1e300))

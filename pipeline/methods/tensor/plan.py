@@ -27,8 +27,8 @@ _AIM = 0.96
 # A rough fit's gap grows by about this factor when its violations are removed.
 _ROUGH = 1.05
 _MOST_PASSES, _MOST_YEARS = 4, 20
-# One step adds about this share to the columns; twice as much, far from the target.
-_GROWTH = 0.25
+# One step multiplies the columns by about this: near the target, and far from it.
+_GROWTH = 1.15, 1.5
 # Adapting gives up if this many times the columns have left this share of the gap.
 _STALL = 3.0, 0.9
 # But until a steep corner is resolved, a small basis can grow for a long time in vain.
@@ -38,7 +38,7 @@ LONGEST_LP, _LONGEST_STEP = 3600.0, 900.0
 
 
 def lp_seconds(basis: Tensor, stream: Stream) -> float:
-    """Estimate HiGHS's time for both bounds, by a rule fitted to models with two to six states."""
+    """Estimate HiGHS's time for both bounds, by a rough rule."""
     shocks, nonzero = stream.n_shocks, min(stream.n_shocks, 8)
     return 4.5e-7 * float(shocks * basis.size) ** 2.3 * basis.overlap * (1 + nonzero)
 
@@ -125,7 +125,7 @@ class _Solve:
         splits = knots.splits(
             stream, found.splines, found.tally.widest, plan.adapt == "relative", basis.size
         )
-        far = plan.target_gap and found.gap > 2 * plan.target_gap
+        growth = _GROWTH[bool(plan.target_gap and found.gap > 2 * plan.target_gap)]
         finer, self.limit = basis, "the grids resolve no finer partition; use an exact method"
         for gain, n, point in splits:
             marks = [axis.marks for axis in finer.axes]
@@ -135,9 +135,7 @@ class _Solve:
             marks[n] = np.union1d(marks[n], [point])
             if finer is basis:
                 best = gain
-            elif (
-                gain < 0.15 * best or finer.size >= (1 + _GROWTH * (2 if far else 0.6)) * basis.size
-            ):
+            elif gain < 0.15 * best or finer.size >= growth * basis.size:
                 break
             if lp_seconds(wider := finer.with_marks(marks), stream) > _LONGEST_STEP:
                 self.limit = "a larger LP would take too long; loosen it, or give more partitions"

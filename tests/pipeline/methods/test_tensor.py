@@ -12,6 +12,7 @@ from pipeline.solve import context
 from pipeline.solve.checkpoints import Checkpoint
 from pipeline.solve.context import Run, Settings, Stopped
 from tasks.grid import stream as grid_stream, windows
+from tasks.streams import survey
 from tests import random_models
 from tests.awkward import two_dams, wavy, wavy_rewards
 from tests.misread import adjusting
@@ -92,6 +93,18 @@ def test_the_bounds_hold_whatever_the_samples_miss(monkeypatch):
     with pytest.warns(bl.BellmanWarning, match="stopped after 1 rounds"):
         assert_bounds(early := bl.solve(model, STREAMED, max_rounds=1), truth)
     assert not early.converged
+
+
+@pytest.mark.parametrize("violation", [0.0, 0.001, 0.01, 1.0])
+def test_the_gap_covers_a_shift_of_any_size(violation):
+    answer = bl.solve(bl.Growth(n_k=301), STREAMED)._result.streamed
+    seen = answer.stream.look(answer.splines, np.arange(602))
+    seen = seen._replace(
+        fall=np.full(602, violation * seen.lower.min() * 2), floor=seen.floor / 1e3
+    )
+    found = passes.certificate(answer.stream, answer.splines, survey.tally(answer.splines, seen))
+    upper, lower = seen.upper + found.shifts[0], seen.lower - found.shifts[1]
+    assert ((upper - lower) / survey.scale(upper, lower, seen.floor)).max() <= found.gap * 1.000001
 
 
 @pytest.mark.slow
