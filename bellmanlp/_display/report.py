@@ -1,6 +1,5 @@
 """`bellmanlp report`: one page for any archive, of bounded size whatever the archive's."""
 
-import re
 from collections import Counter
 from functools import partial
 from pathlib import Path
@@ -71,9 +70,7 @@ def _swept(solved: list[Record]) -> list[str]:
 def _sweep_image(archive: Archive, name: str) -> str:
     rows = [row for row in archive._rows if name in tables.inputs(row)]
     found = (n for row in rows for n, v in tables.findings(row).items() if isinstance(v, float))
-    results = [n for n in dict.fromkeys(found) if not re.search("^residual_|_se$", n)][
-        :_MOST_FINDINGS
-    ]
+    results = [n for n in dict.fromkeys(found) if not tables.is_an_error(n)][:_MOST_FINDINGS]
     results += ["mean", "second"] if any(row["main_moments"] for row in rows) else ["gap"]
     lines = len(results) // 3 + 1
     figure = Figure(figsize=(13, 3.6 * lines), layout="constrained")

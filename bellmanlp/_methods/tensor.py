@@ -51,10 +51,7 @@ class _Layout:
         if listed and isinstance(self.given.get("partitions"), Mapping) and asked:
             raise InputError(f"partitions: the knots of {name} fix it already; give only one")
         count = usual if insist else asked or usual
-        if (
-            len(grid) <= (count + 1 if asked or listed else max(count + 1, _FEW_POINTS))
-            and not listed
-        ):
+        if not listed and len(grid) <= (count + 1 if asked else max(count + 1, _FEW_POINTS)):
             return Axis.pointwise(grid)
         knots = "uniform" if knots is None or (listed and insist) else knots
         levels = knot_levels(knots, min(count, 10**6), grid.low, grid.high)

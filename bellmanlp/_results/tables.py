@@ -228,6 +228,10 @@ def brief(value: Any, digits: str = ".10g") -> str:
     return text if len(text) <= 72 else text[:69] + "..."
 
 
+def is_an_error(finding: str) -> bool:
+    return finding.startswith("residual_") or finding.endswith("_se")
+
+
 def summary(rows: list[Record]) -> tuple[list[list[str]], int]:
     """Return a header and a line per row; and how many columns lead, and say what was asked."""
     current = [row for row in rows if not row["superseded"]]
@@ -237,7 +241,7 @@ def summary(rows: list[Record]) -> tuple[list[list[str]], int]:
         names = [name for name in names if name != "blocks"]
     formats = dict.fromkeys(["gap"], ".1e") | dict.fromkeys(MOMENTS[:2], ".4f")
     for name in (name for row in rows for name in findings(row)):
-        formats[name] = ".1e" if re.search("^residual_|_se$", name) else ".6g"
+        formats[name] = ".1e" if is_an_error(name) else ".6g"
     formats |= {"grid_error": ".2%", "seconds": ".3f"} | dict.fromkeys(MOMENTS[2:], ".4f")
     table = [flat(row) for row in rows]
     formats = {n: f for n, f in formats.items() if any(own.get(n) is not None for own in table)}

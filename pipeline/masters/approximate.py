@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pipeline.masters.highs import Infeasible, LinearProgram
+from pipeline.masters.highs import Infeasible, LinearProgram, in_units
 from pipeline.masters.simplex import constraint_rows
 from pipeline.solve.checkpoints import Snapshot
 from pipeline.solve.context import Run
@@ -20,9 +20,6 @@ _TOLERANCE = 1e-8
 _FIRST_BOX, _WIDEST_BOX = 1e3, 1e13
 # One piece cannot follow values over more magnitudes than this, so its variables need not.
 _WIDEST_RANGE = 1e3
-# A row that still spans too many is scaled down to what HiGHS can work with. It is then met less
-# closely, which the bounds make up for.
-_LARGEST_ENTRY, _LARGEST_FLOOR = 1e7, 1e15
 
 
 def _design(problem: Problem, basis: FunctionBasis, states: Ints) -> sparse.csr_array:
@@ -117,9 +114,7 @@ class SplineMaster:
         touched, columns = np.unique(full.indices, return_inverse=True)
         narrow = sparse.csr_array((full.data, columns, full.indptr), (cuts.size, len(touched)))
         rows = narrow @ _design(self.problem, self.basis, touched) @ self.variables
-        size = np.maximum(self._row_scale(cuts), abs(rows).max(axis=1).toarray() / _LARGEST_ENTRY)
-        size = np.maximum(size, np.abs(cuts.rewards) / _LARGEST_FLOOR)
-        self.lp.add_rows(sparse.csr_array(sparse.diags_array(1 / size) @ rows), cuts.rewards / size)
+        self.lp.add_rows(*in_units(rows, cuts.rewards, self._row_scale(cuts)))
         self.pool = Cuts.join([self.pool, cuts])
         self._known.update(zip(cuts.states.tolist(), cuts.actions.tolist(), strict=True))
 

@@ -32,6 +32,7 @@ _RETRIES: tuple[dict[str, Any], ...] = (
     {"solver": "ipm"},
     {"primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7},
 )
+_LARGEST_ENTRY, _LARGEST_FLOOR = 1e7, 1e15
 
 
 class Infeasible(SolverError):
@@ -54,6 +55,16 @@ def _bounds(bound: Floats | float, size: int) -> Floats:
     if np.isnan(bound).any():
         raise SolverError("the LP has a bound that is not a number")
     return np.full(size, bound, dtype=np.float64)
+
+
+def in_units(
+    rows: sparse.csr_array, floors: Floats, unit: Floats
+) -> tuple[sparse.csr_array, Floats]:
+    """Divide each row by its unit, or by more if it would be too large for HiGHS. It is then met
+    less closely, which the bounds make up for."""
+    unit = np.maximum(unit, abs(rows).max(axis=1).toarray() / _LARGEST_ENTRY)
+    unit = np.maximum(unit, np.abs(floors) / _LARGEST_FLOOR)
+    return sparse.csr_array(sparse.diags_array(1 / unit) @ rows), floors / unit
 
 
 class LinearProgram:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pipeline.masters.highs import Infeasible, LinearProgram
+from pipeline.masters.highs import Infeasible, LinearProgram, in_units
 from pipeline.solve.checkpoints import Snapshot
 from pipeline.solve.context import Run
 from tasks.arrays import Actions, Floats, Ints
@@ -21,7 +21,6 @@ from tasks.streams.tensor import Tensor
 
 # The first masters are unbounded without a box, in units of each coefficient's size.
 _FIRST_BOX, _WIDEST_BOX = 1e2, 1e12
-_LARGEST_ENTRY, _LARGEST_FLOOR = 1e7, 1e15
 # In rows per column: past the first, the slackest rows are dropped down to the second.
 _MOST_ROWS, _ROWS_KEPT = 3.0, 2.0
 # With more new rows than this, the interior-point solver beats a warm start.
@@ -51,8 +50,7 @@ class TensorMaster:
         discounted = sparse.csr_array(self.problem.beta * frame.stream.transition)
         self._ahead = sparse.kron(discounted, sparse.eye_array(frame.basis.size), format="csr")
         self.lp = LinearProgram(run.check_stop)
-        self._cost = side * frame.cost
-        self.lp.add_columns(self._cost, -self.box, self.box)
+        self.lp.add_columns(side * frame.cost, -self.box, self.box)
         self.states: Ints = np.empty(0, np.int64)
         self.actions: Actions = np.empty(0, np.int64)
         self._matrix, self._floors = sparse.csr_array((0, self.columns)), np.empty(0)
@@ -89,14 +87,12 @@ class TensorMaster:
         rows = (self.side * (basis.design(states, stream.n_shocks) - ahead) @ variables)[real]
         unit = (1 - self.problem.modulus) * scale(states[real])
         floors = self.side * rewards[real] + margin * unit
-        unit = np.maximum(unit, abs(rows).max(axis=1).toarray() / _LARGEST_ENTRY)
-        unit = np.maximum(unit, np.abs(floors) / _LARGEST_FLOOR)
-        rows = sparse.csr_array(sparse.diags_array(1 / unit) @ rows)
+        rows, floors = in_units(rows, floors, unit)
         rows.data[np.abs(rows.data) < 1e-11] = 0.0
         rows.eliminate_zeros()
-        self.lp.add_rows(rows, floors / unit)
+        self.lp.add_rows(rows, floors)
         self._matrix = sparse.vstack([self._matrix, rows], format="csr")
-        self._floors = np.append(self._floors, floors / unit)
+        self._floors = np.append(self._floors, floors)
         self.states = np.append(self.states, states[real])
         self.actions = np.append(self.actions, actions[real])
 
@@ -118,7 +114,7 @@ class TensorMaster:
                 "no spline on these knots bounds the value, as when values span dozens of "
                 "magnitudes; use knots='geometric', or move the grid's end away from zero"
             )
-        self.lp.set_columns(self._cost, -self.box, self.box)
+        self.lp.set_columns(self.side * self.frame.cost, -self.box, self.box)
 
     def solve(self) -> None:
         new = len(self.states) - len(self._slack)
