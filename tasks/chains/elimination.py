@@ -25,15 +25,18 @@ def eliminate(band: Floats, first: Ints, mantissa: Floats, exponent: Ints) -> No
     n, b = len(band), band.shape[1] // 2
     for s in range(n - 1, -1, -1):
         low = max(first[s], s - b)
-        exits = band[s, b + low - s : b]
+        near = low  # on a curved grid, most rows are far narrower than the band
+        while near < s and band[s, b + near - s] == 0.0:
+            near += 1
+        exits = band[s, b + near - s : b]
         outflow = 0.0
         for t in range(len(exits)):
             outflow += exits[t]
         outflow = max(outflow, _LEAST_OUTFLOW)
         for i in range(low, s):
-            share = band[i, b + s - i] = band[i, b + s - i] / outflow
-            if share != 0.0:
-                row = band[i, b + low - i : b + s - i]
+            if band[i, b + s - i] != 0.0:
+                share = band[i, b + s - i] = band[i, b + s - i] / outflow
+                row = band[i, b + near - i : b + s - i]
                 for t in range(len(exits)):
                     row[t] += share * exits[t]
     for s in range(n):

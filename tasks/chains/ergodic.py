@@ -28,8 +28,10 @@ from tasks.threads import over_spans
 # The second start only has to agree with the first.
 _SETTLED = 1e-12, 1e-10
 _AGREED = 1e-9
+# Iteration goes on while each bout leaves less than this share of their distance.
+_CLOSER = 0.03
 # Elimination costs states * bandwidth^2 operations, and states * bandwidth numbers.
-_CHEAP, _AFFORDABLE, _MOST_NUMBERS = 3e7, 2e11, 4e8
+_CHEAP, _WEIGHING, _AFFORDABLE, _MOST_NUMBERS = 3e7, 2e9, 2e11, 4e8
 # Turn by turn: the operations per state that elimination may take, and the steps of iteration.
 _EFFORTS = (4e3, 25), (4e4, 100), (4e5, 400), (np.inf, 400), (0, 400)
 # A class with more states than this may be solved on its own.
@@ -59,8 +61,11 @@ def _normalise(mass: Floats, labels: Ints) -> Floats:
 def _by_elimination(banded: Callable[..., Banded | None], labels: Ints, budget: float) -> Any:
     """Return the mass, or None if that would take more operations than the budget."""
     count = int(np.count_nonzero(labels >= 0))
-    found = banded(labels, lambda b: count * b**2 <= budget and count * 2 * b <= _MOST_NUMBERS)
-    if found is None:
+
+    def affordable(width: int, squares: float) -> bool:
+        return count * max(squares, 20 * width) <= budget and count * 2 * width <= _MOST_NUMBERS
+
+    if (found := banded(labels, affordable)) is None:
         return None
     band, states = found
     mass = np.zeros(len(labels))
@@ -100,10 +105,13 @@ def _parts(pair: list[Floats]) -> Ints:
     return ((share - share.min()) / (np.ptp(share) + TINY) * (_GROUPS - 1)).round().astype(np.int64)
 
 
-def _by_aggregation(chain: Chain, labels: Ints, pair: list[Floats], given: Ints | None) -> Any:
+def _by_aggregation(
+    chain: Chain, labels: Ints, pair: list[Floats], given: Ints | None, budget: float
+) -> Any:
     """Weigh the nearly closed parts of a chain against each other (Koury, McAllister, Stewart).
 
-    No step subtracts, so the rarest moves between them count. Return None if it does not settle.
+    No step subtracts, so the rarest moves between them count. Return None if it does not settle,
+    or if one weighing would take more operations than the budget.
     """
     sweeps, pace = chain.mass_sweeper(labels >= 0, one_class=False), Pace(0.9, 10)
     states = np.flatnonzero(labels >= 0)
@@ -122,7 +130,7 @@ def _by_aggregation(chain: Chain, labels: Ints, pair: list[Floats], given: Ints 
             within = np.where(labels >= 0, mass + TINY**0.5, 0.0)
             within /= np.bincount(groups, within)[groups]
             flows = partial(as_band, chain.flows(within, groups, given is not None))
-            weights = _by_elimination(flows, (keys // width).astype(np.int32), _AFFORDABLE / 100)
+            weights = _by_elimination(flows, (keys // width).astype(np.int32), budget)
             if weights is None:
                 return None
             pair[side] = _normalise(_swept(sweeps, within * weights[groups], 8), labels)
@@ -236,33 +244,49 @@ def _positive(pair: list[Floats]) -> bool:
     )
 
 
+class _TwoStarts:
+    def __init__(self, chain: Chain, labels: Ints, threads: int) -> None:
+        self.labels, self.threads, self.pair = labels, threads, _starts(labels)
+        self.sweeps = chain.mass_sweeper(labels >= 0, one_class=labels.max() == 0)
+        self.settled, self.apart = np.array(_SETTLED), 1.0
+
+    def agreed(self, steps: int) -> Floats | None:
+        """Iterate both, `steps` at a time, for as long as that brings them much closer."""
+        pair, labels = self.pair, self.labels
+
+        def run(first: int, stop: int) -> list[tuple[Floats, float]]:
+            own = zip(pair[first:stop], self.settled[first:stop], strict=True)
+            return [_by_iteration(self.sweeps, labels, mass, steps, goal) for mass, goal in own]
+
+        while True:
+            parts = over_spans(run, 0, 2, 50.0 * len(labels), self.threads)
+            (pair[0], change), (pair[1], _) = (found for part in parts for found in part)
+            before, self.apart = self.apart, distance(*pair)
+            if change <= 100 * _SETTLED[0]:
+                if self.apart <= _AGREED and _positive(pair):
+                    return _normalise(np.maximum(pair[0], 0.0, out=pair[0]), labels)
+                # On a slow chain, two starts can each seem settled and still differ.
+                self.settled = np.maximum(self.settled / (10, 1000), 1e-14)
+            if not self.apart < _CLOSER * before:
+                return None
+
+
 def _distributions(chain: Chain, labels: Ints, threads: int) -> Floats:
     """Take turns between elimination and iteration, with more effort each time."""
-    pair, sweeps = list[Floats](), None
-
-    def run(first: int, stop: int) -> list[tuple[Floats, float]]:
-        assert sweeps
-        return [
-            _by_iteration(sweeps, labels, pair[n], steps, settled[n]) for n in range(first, stop)
-        ]
-
-    for turn, (work, steps) in enumerate(_EFFORTS):  # noqa: B007  (`run` reads it)
-        # On a slow chain, two starts can each seem settled and still differ.
-        settled = np.maximum(np.divide(_SETTLED, 10 ** max(turn - 1, 0)), 1e-14)
+    race = None
+    for work, steps in _EFFORTS:
         budget = min(_CHEAP + work * chain.n_states, _AFFORDABLE)
         if (mass := _by_elimination(chain.banded, labels, budget)) is not None:
             return mass
-        if sweeps is None:
-            sweeps = chain.mass_sweeper(labels >= 0, one_class=labels.max() == 0)
-            pair += _starts(labels)
-        parts = over_spans(run, 0, 2, 50.0 * chain.n_states, threads)
-        (pair[0], change), (pair[1], _) = (found for part in parts for found in part)
-        if change <= 100 * _SETTLED[0] and distance(*pair) <= _AGREED and _positive(pair):
-            return _normalise(np.maximum(pair[0], 0.0, out=pair[0]), labels)
-        lumps = chain.lumps() if turn == 0 else None
-        if lumps is not None and (mass := _by_aggregation(chain, labels, pair, lumps)) is not None:
+        race = race or _TwoStarts(chain, labels, threads)
+        if (mass := race.agreed(steps)) is not None:
             return mass
-    if (mass := _by_aggregation(chain, labels, pair, None)) is None:
+        if (lumps := chain.lumps()) is not None:
+            mass = _by_aggregation(chain, labels, race.pair, lumps, min(budget / 10, _WEIGHING))
+            if mass is not None:
+                return mass
+    assert race
+    if (mass := _by_aggregation(chain, labels, race.pair, None, _WEIGHING)) is None:
         raise SolverError(
             "the ergodic distribution did not settle: the chain mixes too slowly to iterate and "
             "is too wide to eliminate; use fewer states"

@@ -21,6 +21,8 @@ from tasks.errors import InputError
 Operator = Callable[[Floats], Floats]
 #: A band as `eliminate` takes it, and the state of each row.
 Banded = tuple[Floats, Ints]
+#: Judges a band by its half-width, and the mean square of its rows' own.
+Affordable = Callable[[int, float], bool]
 Sweeper = Callable[[Floats], Iterator[float]]
 
 # In states. Even a dense factorisation of the first size is quick; below the second, a wrong guess
@@ -45,15 +47,17 @@ def off_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array(matrix - sparse.diags_array(matrix.diagonal()))
 
 
-def as_band(
-    matrix: sparse.csr_array, labels: Ints, affordable: Callable[[int], bool]
-) -> Banded | None:
+def as_band(matrix: sparse.csr_array, labels: Ints, affordable: Affordable) -> Banded | None:
     states = np.flatnonzero(labels >= 0)
     closed = matrix[states][:, states]
     order = csgraph.reverse_cuthill_mckee(closed)
     order = order[np.argsort(labels[states[order]], kind="stable")]
     links = closed[order][:, order].tocoo()
-    if not affordable(width := int(np.abs(links.row - links.col).max())):
+    # Elimination fills a row in as far down as any later row reaches.
+    rows = np.arange(len(states))
+    np.minimum.at(lowest := rows.copy(), np.maximum(*links.coords), np.minimum(*links.coords))
+    reach = rows - np.minimum.accumulate(lowest[::-1])[::-1]
+    if not affordable(width := int(reach.max()), float(np.square(reach, dtype=float).mean())):
         return None
     band = np.zeros((len(states), 2 * width + 1))
     band[links.row, width + links.col - links.row] = links.data
@@ -124,9 +128,9 @@ class Chain(ABC):
 
         return apply
 
-    def banded(self, labels: Ints, affordable: Callable[[int], bool]) -> Banded | None:
+    def banded(self, labels: Ints, affordable: Affordable) -> Banded | None:
         """Return P among the labelled states, class by class, if its half-width is `affordable`."""
-        if not (self.has_matrix or affordable(_WORTH_A_MATRIX)):
+        if not (self.has_matrix or affordable(_WORTH_A_MATRIX, _WORTH_A_MATRIX**2)):
             return None
         return as_band(self.matrix(), labels, affordable)
 

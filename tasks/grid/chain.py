@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from tasks.arrays import Actions, Flags, Floats, Ints
-from tasks.chains.evaluation import Banded, Chain, Operator, Pace, Sweeper
+from tasks.chains.evaluation import Affordable, Banded, Chain, Operator, Pace, Sweeper
 from tasks.chains.kernels import mix
 from tasks.grid.coarse_chain import CoarseChain, ShockModes, shock_modes
 from tasks.grid.kernels import sweeps
@@ -179,7 +179,7 @@ class GridChain(Chain):
     def _rises(self) -> bool:
         return not (self.policy[:, 1:] < self.policy[:, :-1]).any()
 
-    def banded(self, labels: Ints, affordable: Callable[[int], bool]) -> Banded | None:
+    def banded(self, labels: Ints, affordable: Affordable) -> Banded | None:
         """In order of grid point, the band is as wide as the longest move."""
         (n_z, n_k), j = self.shape, self.modes.order[0]
         # A quick look at some of one shock's moves rules out most wide bands.
@@ -187,7 +187,7 @@ class GridChain(Chain):
             some = np.flatnonzero(labels[j * n_k : (j + 1) * n_k] == 0)
             ends = np.searchsorted(some, self.policy[j, some[::64]])
             moves = np.abs(ends - np.arange(0, len(some), 64))
-            if not affordable(n_z * int(moves.max())) and self._rises:
+            if not affordable(least := n_z * int(moves.max()), least**2) and self._rises:
                 return None
         own = labels.reshape(self.shape).T.ravel()
         order = np.flatnonzero(own >= 0)
@@ -196,7 +196,7 @@ class GridChain(Chain):
         rank = np.full(self.shape[::-1], -1, np.int32)
         rank.reshape(-1)[order] = np.arange(len(order))
         arrays = self.policy, self.transition, rank
-        if not affordable(width := fill_band(*arrays, np.empty((0, 1)))):
+        if not affordable(width := fill_band(*arrays, np.empty((0, 1))), width**2):
             return None if self._rises else super().banded(labels, affordable)
         fill_band(*arrays, band := np.zeros((len(order), 2 * width + 1)))
         return band, order % n_z * n_k + order // n_z

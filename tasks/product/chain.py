@@ -13,7 +13,7 @@ from scipy import sparse
 
 from tasks.arrays import Floats, Ints, indices
 from tasks.chains import kernels
-from tasks.chains.evaluation import Banded, Chain, Operator, Sweeper
+from tasks.chains.evaluation import Affordable, Banded, Chain, Operator, Sweeper
 from tasks.chains.kernels import Rows
 from tasks.errors import SolverError
 from tasks.product.evaluator import Evaluator
@@ -167,7 +167,7 @@ class ProductChain(Chain):
                 return np.subtract(reached, 1, dtype=np.int32)
         return super().recurrent_classes()
 
-    def banded(self, labels: Ints, affordable: Callable[[int], bool]) -> Banded | None:
+    def banded(self, labels: Ints, affordable: Affordable) -> Banded | None:
         return super().banded(labels, affordable) if self._small else None
 
     def mass_sweeper(self, recurrent: np.ndarray, one_class: bool) -> Sweeper:

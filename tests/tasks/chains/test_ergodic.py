@@ -1,5 +1,6 @@
 import math
 from contextlib import nullcontext
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from scipy import sparse
 import bellmanlp as bl
 from examples import rbc
 from tasks.chains import ergodic
-from tasks.chains.evaluation import Chain
+from tasks.chains.evaluation import Chain, as_band
 from tasks.grid.chain import GridChain
 from tests.oracles import HARD, random_transition
 
@@ -156,3 +157,15 @@ def test_a_users_own_borrowing_limit_is_not_a_short_grid(k_min, limit, warns):
     solution = bl.solve(model.replace(limit=limit))
     with pytest.warns(bl.BellmanWarning, match="at k_min") if warns else nullcontext():
         assert solution.ergodic().distributions[0][:, 0].sum() > 0.05
+
+
+def test_a_band_with_a_few_wide_rows_is_cheap_to_eliminate():
+    rng, n = np.random.default_rng(0), 400
+    reach = np.where(np.arange(n) < 100, 100, 2)
+    apart = np.abs(np.subtract.outer(np.arange(n), np.arange(n)))
+    matrix = rng.random((n, n)) * (apart <= np.minimum.outer(reach, reach))
+    matrix /= matrix.sum(axis=1, keepdims=True)
+    banded = partial(as_band, sparse.csr_array(matrix))
+    mass = ergodic._by_elimination(banded, np.zeros(n, np.int32), n * 100**2 / 4)
+    system = np.vstack([(matrix.T - np.eye(n))[1:], np.ones(n)])
+    np.testing.assert_allclose(mass, np.linalg.solve(system, np.eye(n)[-1]), rtol=1e-7)
