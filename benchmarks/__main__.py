@@ -16,6 +16,7 @@ SECTIONS = (
     "calibrations",
     "households",
     "refinement",
+    "doubts",
     "models",
     "methods",
     "streams",

@@ -31,7 +31,7 @@ def check(condition: Any, what: str) -> None:
 
 
 def clock(seconds: float) -> str:
-    return f"{seconds * 1e3:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
+    return f"{seconds * 1e3:.3g} ms" if seconds < 0.9995 else f"{float(f'{seconds:.3g}'):,g} s"
 
 
 def times(ratio: float) -> str:

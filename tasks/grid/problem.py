@@ -42,8 +42,9 @@ from tasks.threads import Span, over_spans
 
 # A scan of this many points takes a millisecond.
 _COARSE_POINTS = 257
-# A grid is fine enough if less of the mass than this moves by under two points.
-_FEW_CREEP = 0.2
+# Shares of the mass that move by under two points: enough to distort a mean, and enough to hold
+# back the rest where one step could move the whole mean.
+_MANY_CREEP, _SOME_CREEP = 0.2, 1e-3
 
 _Finder = Callable[[int, int], list[Cuts]]
 
@@ -280,8 +281,9 @@ class GridProblem(Problem):
         if whole or self.n_k < 2:
             return False
         rows = policy.reshape(self.shape), mass.reshape(self.shape)
-        creeps = resolution.creeping_share(*rows) > _FEW_CREEP
-        return creeps and resolution.rounding_drift(self.k, *rows) > self._HARMLESS_DRIFT
+        creeping = resolution.creeping_share(*rows)
+        harmless = self._HARMLESS_DRIFT if creeping > _MANY_CREEP else 1.0
+        return creeping > _SOME_CREEP and resolution.rounding_drift(self.k, *rows) > harmless
 
     def resting_error(self, policy: Ints, mass: Floats) -> float:
         mass = mass.reshape(self.shape)

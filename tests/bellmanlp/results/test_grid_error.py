@@ -8,6 +8,7 @@ import pytest
 
 import bellmanlp as bl
 from bellmanlp._experiments.case import Case
+from benchmarks.draws import refinable
 from pipeline.solve.context import Run, Settings
 from tests.commands import call, rows
 
@@ -24,6 +25,14 @@ def test_no_lucky_grid_passes(n_k):
         mean = solution.mean("k")
     assert heard[0].filename == __file__
     assert solution.grid_error().mean > min(abs(mean / LIMIT - 1), 0.5) / 2
+
+
+@pytest.mark.parametrize(("seed", "n_k"), [(4, 1000), (32, 3000)])
+def test_a_little_mass_that_creeps_can_hold_back_the_rest(seed, n_k):
+    """Under a fifth of it creeps, and the means are 39% and 69% too high."""
+    with pytest.warns(bl.BellmanWarning, match="the grid is coarse"):
+        warnings.filterwarnings("ignore", ".*classes")
+        bl.solve(refinable(seed).replace(n_k=n_k)).mean("k")
 
 
 def test_the_values_error_is_of_the_right_size():
