@@ -5,8 +5,7 @@ solved by elimination. A wide one is iterated from two different starts, because
 reducible chain one iteration stops moving long before it is right, while two then disagree.
 """
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Iterable
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -16,8 +15,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
 
 from tasks.arrays import TINY, Floats, Ints
-from tasks.chains.elimination import by_class
-from tasks.chains.evaluation import Banded, Chain, Pace, Sweeper, as_band, off_diagonal
+from tasks.chains.elimination import Elimination, Moves
+from tasks.chains.evaluation import Chain, Pace, Sweeper, off_diagonal
 from tasks.chains.kernels import distance
 from tasks.chains.krylov import krylov
 from tasks.chains.occupancy import visits
@@ -30,10 +29,11 @@ _SETTLED = 1e-12, 1e-10
 _AGREED = 1e-9
 # Iteration goes on while each bout leaves less than this share of their distance.
 _CLOSER = 0.03
-# Elimination costs states * bandwidth^2 operations, and states * bandwidth numbers.
-_CHEAP, _WEIGHING, _AFFORDABLE, _MOST_NUMBERS = 3e7, 2e9, 2e11, 4e8
-# Turn by turn: the operations per state that elimination may take, and the steps of iteration.
-_EFFORTS = (4e3, 25), (4e4, 100), (4e5, 400), (np.inf, 400), (0, 400)
+# In multiplications: an elimination that is too quick to weigh up, the most for one step of
+# aggregation, and the most for any.
+_CHEAP, _WEIGHING, _AFFORDABLE = 3e6, 1e9, 1e11
+# Turn by turn: the multiplications per state that elimination may take, and the steps of iteration.
+_EFFORTS = (2e3, 25), (2e4, 100), (2e5, 400), (np.inf, 400), (0, 400)
 # A class with more states than this may be solved on its own.
 _SMALL_CLASS = 1000
 # Nearly closed parts that aggregation tells apart: few enough to eliminate at once.
@@ -58,19 +58,12 @@ def _normalise(mass: Floats, labels: Ints) -> Floats:
     return mass
 
 
-def _by_elimination(banded: Callable[..., Banded | None], labels: Ints, budget: float) -> Any:
-    """Return the mass, or None if that would take more operations than the budget."""
-    count = int(np.count_nonzero(labels >= 0))
-
-    def affordable(width: int, squares: float) -> bool:
-        return count * max(squares, 20 * width) <= budget and count * 2 * width <= _MOST_NUMBERS
-
-    if (found := banded(labels, affordable)) is None:
-        return None
-    band, states = found
-    mass = np.zeros(len(labels))
-    mass[states] = by_class(band, np.unique(labels[states], return_inverse=True)[1])
-    return _normalise(mass, labels)
+def _by_elimination(ways: Iterable[Moves], labels: Ints, budget: float) -> Any:
+    """Return the mass, or None if every way would take more multiplications than the budget."""
+    for way in map(Elimination, ways):
+        if way.work <= budget and way.work < np.inf:
+            return _normalise(way.stationary(labels), labels)
+    return None
 
 
 def _swept(sweeps: Sweeper, mass: Floats, count: int = 1) -> Floats:
@@ -94,7 +87,8 @@ def _by_iteration(
             _swept(sweeps, mass) - mass,
             max(0.3 * min(settled, _SETTLED[0]) / change, 1e-12),
         )
-        mass += krylov(lambda x: (x, x - _swept(sweeps, x)), drift, np.ones(len(mass)), rtol, steps)
+        size = np.ones(len(mass))
+        mass += krylov(lambda x: (x, x - _swept(sweeps, x)), drift, size, rtol, range(steps))
         change = next(sweeps(_normalise(mass, labels)))
     return _normalise(mass, labels), change
 
@@ -129,9 +123,8 @@ def _by_aggregation(
         for side, mass in enumerate(pair):
             within = np.where(labels >= 0, mass + TINY**0.5, 0.0)
             within /= np.bincount(groups, within)[groups]
-            flows = partial(as_band, chain.flows(within, groups, given is not None))
-            weights = _by_elimination(flows, (keys // width).astype(np.int32), budget)
-            if weights is None:
+            flows, kin = chain.flows(within, groups, given is not None), keys // width
+            if (weights := _by_elimination([Moves.of(flows, kin)], kin, budget)) is None:
                 return None
             pair[side] = _normalise(_swept(sweeps, within * weights[groups], 8), labels)
         if (apart := max(distance(*pair), 10 * distance(pair[0], before))) <= _AGREED:
@@ -273,10 +266,10 @@ class _TwoStarts:
 
 def _distributions(chain: Chain, labels: Ints, threads: int) -> Floats:
     """Take turns between elimination and iteration, with more effort each time."""
-    race = None
+    race, count = None, np.count_nonzero(labels >= 0)
     for work, steps in _EFFORTS:
-        budget = min(_CHEAP + work * chain.n_states, _AFFORDABLE)
-        if (mass := _by_elimination(chain.banded, labels, budget)) is not None:
+        budget = min(_CHEAP + work * count, _AFFORDABLE)
+        if (mass := _by_elimination(chain.moves(labels, budget), labels, budget)) is not None:
             return mass
         race = race or _TwoStarts(chain, labels, threads)
         if (mass := race.agreed(steps)) is not None:

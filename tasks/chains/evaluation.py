@@ -14,54 +14,26 @@ from scipy import linalg, sparse
 from scipy.sparse import csgraph, linalg as sparse_linalg
 
 from tasks.arrays import TINY, Floats, Ints
-from tasks.chains.kernels import Rows, distance, gauss_seidel, largest_ratio, step_and_shift
+from tasks.chains.elimination import Moves
+from tasks.chains.kernels import csr_rows, distance, gauss_seidel, largest_ratio, step_and_shift
 from tasks.chains.krylov import krylov
 from tasks.errors import InputError
 
 Operator = Callable[[Floats], Floats]
-#: A band as `eliminate` takes it, and the state of each row.
-Banded = tuple[Floats, Ints]
-#: Judges a band by its half-width, and the mean square of its rows' own.
-Affordable = Callable[[int, float], bool]
 Sweeper = Callable[[Floats], Iterator[float]]
 
 # In states. Even a dense factorisation of the first size is quick; below the second, a wrong guess
 # at the fill costs under a second; and past the third, no factors fit in memory.
 _ALWAYS_FACTORISE, _JUDGE_ONCE, _NEVER_FACTORISE = 1500, 4000, 3_000_000
-# Building and ordering a matrix costs as much as eliminating a band of this half-width.
-_WORTH_A_MATRIX = 100
+# Building and ordering a matrix costs about as much as this many multiplications for each state.
+_MATRIX_WORK = 1e4
+_MOST_STEPS = 300
 # Where a reward is zero, this share of the smallest other one stands in for it in the scale.
 _ZERO_REWARD = 1e-6
 
 
-def csr_rows(matrix: sparse.csr_array) -> Rows:
-    """Return a matrix's arrays in the one set of types that the kernels are compiled for."""
-    return (
-        matrix.indptr.astype(np.int64, copy=False),
-        matrix.indices.astype(np.int32, copy=False),
-        matrix.data,
-    )
-
-
 def off_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array(matrix - sparse.diags_array(matrix.diagonal()))
-
-
-def as_band(matrix: sparse.csr_array, labels: Ints, affordable: Affordable) -> Banded | None:
-    states = np.flatnonzero(labels >= 0)
-    closed = matrix[states][:, states]
-    order = csgraph.reverse_cuthill_mckee(closed)
-    order = order[np.argsort(labels[states[order]], kind="stable")]
-    links = closed[order][:, order].tocoo()
-    # Elimination fills a row in as far down as any later row reaches.
-    rows = np.arange(len(states))
-    np.minimum.at(lowest := rows.copy(), np.maximum(*links.coords), np.minimum(*links.coords))
-    reach = rows - np.minimum.accumulate(lowest[::-1])[::-1]
-    if not affordable(width := int(reach.max()), float(np.square(reach, dtype=float).mean())):
-        return None
-    band = np.zeros((len(states), 2 * width + 1))
-    band[links.row, width + links.col - links.row] = links.data
-    return band, states[order]
 
 
 class Chain(ABC):
@@ -73,7 +45,9 @@ class Chain(ABC):
     slow = False
     #: Whether P is at hand, as opposed to costing far more than the policy to build.
     has_matrix = False
-    cheap_to_factorise: bool | None = None
+    #: How many Krylov steps the next solve is expected to take.
+    steps = 0
+    _cheap: bool | None = None
     _matrix: sparse.csr_array | None = None
     _inverse: Operator | None = None
 
@@ -95,7 +69,7 @@ class Chain(ABC):
     def policy_changed(self) -> None:
         self._matrix = self._inverse = None
         if self.n_states > _JUDGE_ONCE:  # a wrong guess at this size could take minutes
-            self.cheap_to_factorise = None
+            self._cheap = None
 
     def matrix(self) -> sparse.csr_array:
         """Return P, with no stored zeros."""
@@ -128,11 +102,10 @@ class Chain(ABC):
 
         return apply
 
-    def banded(self, labels: Ints, affordable: Affordable) -> Banded | None:
-        """Return P among the labelled states, class by class, if its half-width is `affordable`."""
-        if not (self.has_matrix or affordable(_WORTH_A_MATRIX, _WORTH_A_MATRIX**2)):
-            return None
-        return as_band(self.matrix(), labels, affordable)
+    def moves(self, labels: Ints, budget: float) -> Iterator[Moves]:
+        """Yield ways to eliminate the labelled states that may fit a budget of multiplications."""
+        if self.has_matrix or budget >= _MATRIX_WORK * np.count_nonzero(labels >= 0):
+            yield Moves.of(self.matrix(), labels)
 
     def lumps(self) -> Ints | None:
         """Number the groups of states that are likeliest to be nearly closed, if that is known."""
@@ -163,6 +136,12 @@ class Chain(ABC):
                 yield distance(mass, before)
 
         return sweeps
+
+    def worth_factorising(self, steps: int) -> bool:
+        """Whether `inverse` is likely to cost less than this many Krylov steps."""
+        if self._cheap is None:
+            self._cheap = self.factorises_cheaply()
+        return self._cheap
 
     def factorises_cheaply(self) -> bool:
         """Judge by the envelope after reordering, which bounds the fill of an LU."""
@@ -214,8 +193,8 @@ class Transposed(Chain):
     def relax(self, reward: Floats, value: Floats, scale: Floats, tol: float) -> float:
         return np.inf
 
-    def factorises_cheaply(self) -> bool:
-        return self.chain.factorises_cheaply()
+    def worth_factorising(self, steps: int) -> bool:
+        return self.chain.worth_factorising(steps)
 
 
 class Pace:
@@ -255,6 +234,16 @@ def _refine(
     return error
 
 
+def _steps(chain: Chain) -> Iterator[int]:
+    """Allow Krylov steps until a factorisation would have cost less; then expect many more."""
+    for step in range(_MOST_STEPS):
+        if chain.worth_factorising(chain.steps):
+            chain.steps += 2 * step
+            return
+        chain.steps += 1
+        yield step
+
+
 def evaluate(
     chain: Chain, reward: Floats, value: Floats, scale: Floats, tol: float, roundoff: float
 ) -> float:
@@ -270,10 +259,8 @@ def evaluate(
         chain.slow = True
     if not np.isfinite(value).all():
         value[:] = reward
-    if chain.cheap_to_factorise is None:
-        chain.cheap_to_factorise = chain.factorises_cheaply()
-    if not chain.cheap_to_factorise:
-        precondition = chain.preconditioner()
+    if not chain.worth_factorising(chain.steps):
+        precondition, chain.steps = chain.preconditioner(), 0
 
         def operator(y: Floats) -> tuple[Floats, Floats]:
             image = chain.expect(x := precondition(y))
@@ -282,7 +269,7 @@ def evaluate(
         def correct(residual: Floats) -> Floats:
             size = np.abs(scale) + np.abs(reward) + TINY
             rtol = min(max(0.3 * tol / largest_ratio(residual, size), 1e-11), 0.1)
-            return krylov(operator, residual, size, rtol, 300)
+            return krylov(operator, residual, size, rtol, _steps(chain))
 
         error = _refine(chain, reward, value, scale, tol, correct)
         if error <= enough or not chain.may_factorise:

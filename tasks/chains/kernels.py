@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 from numpy import uint64 as at
+from scipy.sparse import csr_array
 
 from tasks.arrays import TINY, Floats, Ints
 from tasks.compile.jit import inline, kernel, summing_kernel
@@ -19,6 +20,15 @@ RUN = 256
 ROUNDINGS = 32
 # Numbers per row that `mix` keeps in the fastest cache.
 _TILE = 1024
+
+
+def csr_rows(matrix: csr_array) -> Rows:
+    """Return a matrix's arrays in the one set of types that the kernels are compiled for."""
+    return (
+        matrix.indptr.astype(np.int64, copy=False),
+        matrix.indices.astype(np.int32, copy=False),
+        matrix.data,
+    )
 
 
 @summing_kernel

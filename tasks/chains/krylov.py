@@ -4,7 +4,7 @@ scipy's takes its inner products from BLAS, whose threads would change the last 
 with their number, and would fight the kernels' threads for the cores.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -47,7 +47,7 @@ def krylov(
     target: Floats,
     size: Floats,
     rtol: float,
-    steps: int,
+    steps: Iterable[int],
 ) -> Floats:
     """Solve A x = target roughly, with errors relative to `size`. The caller checks the answer.
 
@@ -57,9 +57,9 @@ def krylov(
     unit /= np.abs(target * unit).max() + TINY  # so that squares neither overflow nor vanish
     residual, direction, shadow = target.copy(), target.copy(), target * unit * unit
     x, best = np.zeros((2, len(target)))
-    rho = least = np.float64(dot(shadow, residual))
+    rho = least = error = np.float64(dot(shadow, residual))
     goal = rtol**2 * least
-    for _ in range(steps):
+    for _ in steps:
         way, image = operator(direction)
         alpha = rho / dot(shadow, image)
         if (error := _step(x, residual, alpha, way, image, unit)) > goal:

@@ -5,18 +5,20 @@ or shocks lose persistence. Smooth errors are what a coarse grid sees, so where 
 is followed by a correction from the same chain on fewer nodes: a two-grid method.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property, lru_cache, partial
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from tasks.arrays import Actions, Flags, Floats, Ints
-from tasks.chains.evaluation import Affordable, Banded, Chain, Operator, Pace, Sweeper
+from tasks.chains.elimination import Moves
+from tasks.chains.evaluation import Chain, Operator, Pace, Sweeper
 from tasks.chains.kernels import mix
 from tasks.grid.coarse_chain import CoarseChain, ShockModes, shock_modes
+from tasks.grid.direct import Direct, grid_moves, likely_work
 from tasks.grid.kernels import sweeps
-from tasks.grid.kernels.classes import closed_classes, fill_band, mark_ancestors, mark_descendants
+from tasks.grid.kernels.classes import closed_classes, mark_ancestors, mark_descendants
 from tasks.grid.mass import MassSweeps, ReversedGrid
 from tasks.threads import over_spans
 
@@ -59,7 +61,12 @@ class GridChain(Chain):
         self.policy, self.transition, self.beta, self.threads = policy, transition, beta, threads
         self.n_states, self.shape = policy.size, policy.shape
         self.discounted = beta * transition
+        self.direct = Direct(policy, transition, beta)
         self._coarse: CoarseChain | None = None
+
+    def policy_changed(self) -> None:
+        super().policy_changed()
+        self.direct.policy_changed()
 
     @cached_property
     def modes(self) -> ShockModes:
@@ -133,6 +140,14 @@ class GridChain(Chain):
         """The errors of a policy that jumps about are not smooth, so a coarse grid helps less."""
         return self.shape[0] == 1 or (self.n_states <= _FACTORISED and not self._rises)
 
+    def worth_factorising(self, steps: int) -> bool:
+        return super().worth_factorising(steps) or self.direct.beats(steps)
+
+    def inverse(self) -> Operator:
+        if self.direct.beats_a_general_lu(self.steps):
+            return self.direct.elimination.solve
+        return super().inverse()
+
     def build_matrix(self) -> csr_array:
         shocks = np.repeat(np.arange(self.shape[0], dtype=np.int32), self.shape[1])
         return grid_transitions(self.transition, self.shape[1], shocks, self.policy.reshape(-1))
@@ -179,27 +194,12 @@ class GridChain(Chain):
     def _rises(self) -> bool:
         return not (self.policy[:, 1:] < self.policy[:, :-1]).any()
 
-    def banded(self, labels: Ints, affordable: Affordable) -> Banded | None:
-        """In order of grid point, the band is as wide as the longest move."""
-        (n_z, n_k), j = self.shape, self.modes.order[0]
-        # A quick look at some of one shock's moves rules out most wide bands.
-        if labels.max() == 0 and (self.transition[j] > 0).all():
-            some = np.flatnonzero(labels[j * n_k : (j + 1) * n_k] == 0)
-            ends = np.searchsorted(some, self.policy[j, some[::64]])
-            moves = np.abs(ends - np.arange(0, len(some), 64))
-            if not affordable(least := n_z * int(moves.max()), least**2) and self._rises:
-                return None
-        own = labels.reshape(self.shape).T.ravel()
-        order = np.flatnonzero(own >= 0)
-        if labels.max() > 0:
-            order = order[np.argsort(own[order], kind="stable")]
-        rank = np.full(self.shape[::-1], -1, np.int32)
-        rank.reshape(-1)[order] = np.arange(len(order))
-        arrays = self.policy, self.transition, rank
-        if not affordable(width := fill_band(*arrays, np.empty((0, 1))), width**2):
-            return None if self._rises else super().banded(labels, affordable)
-        fill_band(*arrays, band := np.zeros((len(order), 2 * width + 1)))
-        return band, order % n_z * n_k + order // n_z
+    def moves(self, labels: Ints, budget: float) -> Iterator[Moves]:
+        arrays, rises = (self.policy, self.transition, labels), self._rises
+        if not rises or self.n_states <= _FACTORISED or likely_work(*arrays) <= budget:
+            yield grid_moves(*arrays)
+        if not rises:  # another order of the states may shorten its jumps
+            yield from super().moves(labels, budget)
 
     def lumps(self) -> Ints:
         """Where only rare shocks move the policy, a grid point's states are nearly closed."""

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from tasks.arrays import Actions, Floats
-from tasks.chains.elimination import of_dense
 from tasks.chains.kernels import mix
 from tasks.grid.kernels import coarse
 
@@ -41,11 +40,22 @@ class ShockModes(NamedTuple):
     spell: float
 
 
+def _long_run(matrix: Floats) -> Floats:
+    """Eliminate a small positive matrix in NumPy, so that a plain solve compiles no more."""
+    mass = np.ones(n := len(matrix))
+    for s in range(n - 1, 0, -1):
+        matrix[:s, s] /= matrix[s, :s].sum()
+        matrix[:s, :s] += np.outer(matrix[:s, s], matrix[s, :s])
+    for s in range(1, n):
+        mass[s] = (mass[:s] * matrix[:s, s]).sum()
+    return mass / mass.sum()
+
+
 @lru_cache(maxsize=16)
 def _modes(data: bytes, n: int) -> ShockModes:
     matrix = np.frombuffer(data).reshape(n, n)
     matrix = matrix / matrix.sum(axis=1, keepdims=True) + 1e-20  # which leaves one class
-    odds = of_dense(matrix)
+    odds = _long_run(matrix.copy())
     order = np.argsort(-odds.round(12), kind="stable").tolist()
     flows = odds[:, None] * matrix
     flows = (flows + flows.T) / 2

@@ -9,6 +9,7 @@ from tasks.arrays import TINY, Actions, Floats
 from tasks.chains.evaluation import Chain, Operator, Transposed
 from tasks.chains.kernels import dot, mix
 from tasks.grid.coarse_chain import CoarseChain, shock_modes
+from tasks.grid.direct import Direct
 from tasks.grid.kernels import coarse, sweeps
 
 # The coarse system is singular, so it is discounted by this much.
@@ -41,6 +42,15 @@ class ReversedGrid(Transposed):
     def __init__(self, chain: Chain, beta: float, policy: Actions, transition: Floats) -> None:
         super().__init__(chain, beta)
         self.sweep, self.discounted = _Sweep(policy, transition, beta), beta * transition
+        self.direct = Direct(policy, transition, beta)
+
+    def worth_factorising(self, steps: int) -> bool:
+        return self.direct.beats(steps) or self.chain.factorises_cheaply()
+
+    def inverse(self) -> Operator:
+        if self.direct.beats_a_general_lu(self.steps):
+            return self.direct.elimination.solve_transposed
+        return super().inverse()
 
     @cached_property
     def coarse(self) -> CoarseChain:

@@ -274,7 +274,9 @@ class GridProblem(Problem):
 
     @property
     def forgets_its_start(self) -> bool:
-        return self.concave and connected_components(self.transition, connection="strong")[0] == 1
+        if not self.concave or self.transition.all():
+            return self.concave
+        return connected_components(csr_array(self.transition), connection="strong")[0] == 1
 
     def looks_coarse(self, policy: Ints, mass: Floats) -> bool:
         whole = not self.concave and not (self.k % 1).any()  # a count, which has nothing between

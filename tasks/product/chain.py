@@ -13,7 +13,8 @@ from scipy import sparse
 
 from tasks.arrays import Floats, Ints, indices
 from tasks.chains import kernels
-from tasks.chains.evaluation import Affordable, Banded, Chain, Operator, Sweeper
+from tasks.chains.elimination import Moves
+from tasks.chains.evaluation import Chain, Operator, Sweeper
 from tasks.chains.kernels import Rows
 from tasks.errors import SolverError
 from tasks.product.evaluator import Evaluator
@@ -167,8 +168,9 @@ class ProductChain(Chain):
                 return np.subtract(reached, 1, dtype=np.int32)
         return super().recurrent_classes()
 
-    def banded(self, labels: Ints, affordable: Affordable) -> Banded | None:
-        return super().banded(labels, affordable) if self._small else None
+    def moves(self, labels: Ints, budget: float) -> Iterator[Moves]:
+        if self._small:
+            yield from super().moves(labels, budget)
 
     def mass_sweeper(self, recurrent: np.ndarray, one_class: bool) -> Sweeper:
         if self._small:

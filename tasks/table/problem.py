@@ -15,8 +15,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from tasks.arrays import ROW_ROUNDOFF, Floats, Ints
-from tasks.chains.evaluation import Chain, Pace, csr_rows
-from tasks.chains.kernels import ROUNDINGS, Rows, expect
+from tasks.chains.evaluation import Chain, Pace
+from tasks.chains.kernels import ROUNDINGS, Rows, csr_rows, expect
 from tasks.cuts import keep_violated
 from tasks.problem import Axes, Candidate, Cuts, Problem, Searchable
 from tasks.table.kernels import best_pairs, largest_rewards, sweep, take_rows

@@ -1,10 +1,10 @@
-"""Recurrent classes of a policy on a grid, without forming its graph."""
+"""The graph of a policy on a grid, without its matrix: recurrent classes, and a list of moves."""
 
 from typing import Any
 
 from numpy import int64, uint64 as at
 
-from tasks.arrays import Actions, Flags, Floats, Ints
+from tasks.arrays import Actions, Flags, Ints
 from tasks.compile.jit import inline, kernel
 from tasks.grid.kernels.positions import above, below, beyond, outcomes
 
@@ -125,19 +125,25 @@ def mark_descendants(
 
 
 @kernel
-def fill_band(policy: Actions, transition: Floats, rank: Ints, band: Floats) -> int:
-    """Return the half-width of the chain among the states that have a `rank`, given by point and
-    shock. Unless the band is empty, write the chain into it."""
-    width, b = 0, band.shape[1] // 2
-    for i in range(len(rank)):
-        for j in range(len(transition)):
-            own, a = rank[i, j], policy[j, i]
-            for up in range(outcomes(a) if own >= 0 else 0):
-                targets = rank[above(a) if up else below(a)]
-                chance = beyond(a) if up else 1.0 - beyond(a)
-                for m in range(len(transition)):
-                    width = max(width, abs(targets[m] - own) if transition[j, m] > 0.0 else 0)
-                for m in range(len(transition) if len(band) else 0):
-                    if transition[j, m] > 0.0:
-                        band[own, b + targets[m] - own] += chance * transition[j, m]
-    return width
+def list_moves(policy: Actions, kinds: Ints, count: int, labels: Ints, rows: Any) -> None:
+    """Fill in `rows`, point by point, with the moves of the states whose label is not negative.
+
+    Node `point * count + kinds[j]` is that choice under shock j. `labels` may be empty.
+    """
+    (indptr, targets, chances), end = rows, 0
+    for i in range(policy.shape[1]):
+        for j in range(len(policy)):
+            if not len(labels) or labels[j, i] >= 0:
+                a = policy[j, i]
+                targets[at(end)], chances[at(end)] = (
+                    int64(below(a)) * count + kinds[j],
+                    1.0 - beyond(a),
+                )
+                end += 1
+                if beyond(a) > 0.0:
+                    targets[at(end)], chances[at(end)] = (
+                        int64(above(a)) * count + kinds[j],
+                        beyond(a),
+                    )
+                    end += 1
+            indptr[at(i * len(policy) + j + 1)] = end

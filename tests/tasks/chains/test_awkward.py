@@ -27,6 +27,10 @@ def policy_matrix(solution):
     return sparse.csr_array((data, columns.ravel(), np.arange(n_z * n_k + 1) * n_z))
 
 
+def eliminated(chain, labels):
+    return ergodic._by_elimination(chain.moves(labels, np.inf), labels, np.inf)
+
+
 def test_a_slowly_mixing_household_matches_a_direct_solve():
     solution = bl.solve(awkward.slow_mixing(3001))
     found, matrix = solution.ergodic(), policy_matrix(solution)
@@ -53,11 +57,19 @@ def test_iterated_distributions_match_elimination(seed, monkeypatch):
     solution = bl.solve(model)
     assert solution.converged
     chain = solution._problem.markov_chain(solution._result.policy, 1)
-    exact = ergodic._by_elimination(chain.banded, labels := ergodic.classes(chain), np.inf)
+    exact = eliminated(chain, labels := ergodic.classes(chain))
     monkeypatch.setattr(ergodic, "_CHEAP", 0)
     monkeypatch.setattr(ergodic, "_EFFORTS", ((0, 25), *ergodic._EFFORTS[1:]))
     found = ergodic.stationary(chain, 1)
     assert np.bincount(labels + 1, np.abs(found.mass - exact)).max() < 1e-8
+
+
+@pytest.mark.parametrize("seed", [134, 146])
+def test_a_household_that_creeps_is_eliminated_before_iteration_drags_on(seed, monkeypatch):
+    model, calls, sweep = draw(seed)[0], [], sweeps.sweep
+    monkeypatch.setattr(sweeps, "sweep", lambda *a: calls.append(1) or sweep(*a))
+    solution = bl.solve(model.replace(k_grid=np.append(model.k[:-1:4], model.k[-1])))
+    assert solution.converged and len(calls) < 300
 
 
 def test_the_rough_shares_of_a_large_chain_are_near_the_exact_ones():
@@ -122,7 +134,7 @@ def test_two_deep_wells_are_weighed_rightly_without_elimination(seed, monkeypatc
     moves = np.rint(pull + rng.uniform(4, 7) * np.array([[-1], [0], [1]])).astype(np.int32)
     policy = np.maximum.accumulate(np.clip(points + moves, 0, n - 1), axis=1).astype(np.int32)
     chain = GridChain(policy, bl.rouwenhorst(3, 0.2, 0.1).transition, 1.0, 1)
-    exact = ergodic._by_elimination(chain.banded, ergodic.classes(chain), np.inf)
+    exact = eliminated(chain, ergodic.classes(chain))
     monkeypatch.setattr(ergodic, "_CHEAP", 0)
     monkeypatch.setattr(ergodic, "_EFFORTS", ((0, 25), (0, 100), (np.inf, 400)))
     assert np.abs(ergodic.stationary(chain, 1).mass - exact).sum() < 1e-8

@@ -1,6 +1,5 @@
 import math
 from contextlib import nullcontext
-from functools import partial
 
 import numpy as np
 import pytest
@@ -9,8 +8,8 @@ from scipy import sparse
 
 import bellmanlp as bl
 from examples import rbc
-from tasks.chains import ergodic
-from tasks.chains.evaluation import Chain, as_band
+from tasks.chains import elimination, ergodic
+from tasks.chains.evaluation import Chain
 from tasks.grid.chain import GridChain
 from tests.oracles import HARD, random_transition
 
@@ -53,7 +52,7 @@ def test_a_nearly_reducible_chain_is_weighed_exactly():
 
 
 def test_a_wide_nearly_reducible_chain_is_weighed_by_aggregation(monkeypatch):
-    monkeypatch.setattr(ergodic, "_MOST_NUMBERS", 1e6)
+    monkeypatch.setattr(elimination, "_MOST_ENTRIES", 7e5)
     rng, n = np.random.default_rng(0), 2000
     halves = [
         sum(sparse.eye_array(n, format="csr")[rng.permutation(n)] for _ in range(4)) / 4
@@ -165,7 +164,7 @@ def test_a_band_with_a_few_wide_rows_is_cheap_to_eliminate():
     apart = np.abs(np.subtract.outer(np.arange(n), np.arange(n)))
     matrix = rng.random((n, n)) * (apart <= np.minimum.outer(reach, reach))
     matrix /= matrix.sum(axis=1, keepdims=True)
-    banded = partial(as_band, sparse.csr_array(matrix))
-    mass = ergodic._by_elimination(banded, np.zeros(n, np.int32), n * 100**2 / 4)
+    moves = elimination.Moves.of(sparse.csr_array(matrix), labels := np.zeros(n, np.int32))
+    mass = ergodic._by_elimination([moves], labels, n * 100**2 / 4)
     system = np.vstack([(matrix.T - np.eye(n))[1:], np.ones(n)])
     np.testing.assert_allclose(mass, np.linalg.solve(system, np.eye(n)[-1]), rtol=1e-7)
