@@ -11,7 +11,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -65,12 +65,15 @@ def submit(experiment: Experiment, spec: ClusterSpec, files: dict[str, Path], ou
                 f"out: {out} has job {queues.named(job)} already, which is {state}; wait for "
                 f"it, or stop it with `bellmanlp cancel {out}`"
             )
-        with ExitStack() as undo:
-            undo.callback(writer.withdraw)
+        frozen = None
+        try:
             frozen = _freeze(experiment, files, spec)
-            undo.callback(shutil.rmtree, frozen, ignore_errors=True)
             job = scripts.submit(spec, coordinator_script(spec, experiment.name, frozen, out))
-            undo.pop_all()
+        except (ClusterError, InputError):  # after anything else, the queue may have the job
+            if frozen:
+                shutil.rmtree(frozen, ignore_errors=True)
+            writer.withdraw()
+            raise
         ledger.note_jobs("coordinator", spec.kind, [job])
         adopt(writer.reader, experiment.points)
         writer.plan(*plan_of(experiment.points))

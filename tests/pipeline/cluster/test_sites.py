@@ -115,6 +115,14 @@ def test_a_failed_submission_leaves_what_was_there(stand_in, tmp_path, archive, 
     assert call("verify", archive).returncode == 0 and not list(tmp_path.glob("logs/*"))
 
 
+def test_an_interrupt_while_the_queue_replies_leaves_the_job_its_files(stand_in, tmp_path):
+    stand_in("sbatch", "kill -INT $PPID; exec sleep 5")
+    (tmp_path / "c.yaml").write_text(f"{SLURM}memory: 1GB\ntime: 60\nlog_directory: logs")
+    (tmp_path / "e.yaml").write_text("model: {kind: growth, n_k: 9}")
+    assert start("submit", "e.yaml", "--cluster", "c.yaml", cwd=tmp_path).wait(60) == 130
+    assert list(tmp_path.glob("logs/submitted-*/points"))
+
+
 def test_a_federated_job_is_asked_after_and_cancelled_on_its_cluster(stand_in, tmp_path):
     stand_in("scancel", f'echo "$@" >> {tmp_path}/said')
     stand_in("squeue", '[ "$2" = west ] && printf "CLUSTER: west\\n77 PENDING Priority\\n"; true')
