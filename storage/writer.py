@@ -92,12 +92,16 @@ def can_stage(staging: Path) -> bool:
 def stage(staging: Path, files: Files) -> Path:
     """Write files to a folder of their own, durably. Many processes may do so at once."""
     folder = staging / uuid.uuid4().hex
+    folders, written = {"": folder}, []
     with _writing(staging.parent.parent):
         folder.mkdir()
         for name, content in files:
-            (folder / name).parent.mkdir(exist_ok=True)
-            (folder / name).write_bytes(content)
-        for path in (*folder.rglob("*"), folder):
+            array, _, file = name.rpartition("/")
+            if array not in folders:
+                folders.setdefault(array, folder / array).mkdir()
+            written.append(folders[array] / file)
+            written[-1].write_bytes(content)
+        for path in (*written, *reversed(folders.values())):
             _sync(path)
     return folder
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+import scipy  # it loads `interpolate` on first use, which spares every start a quarter of a second
 from numpy.polynomial import chebyshev
 from scipy import sparse
-from scipy.interpolate import BSpline
 
 from tasks.arrays import Floats, Ints
 from tasks.errors import InputError
@@ -79,10 +79,12 @@ class CubicSpline(FunctionBasis):
         return 4 + (len(self.knots) - 2) * (3 - self.smoothness)
 
     def design(self, k: Floats, points: Ints) -> sparse.csr_array:
-        return sparse.csr_array(BSpline.design_matrix(k[points], self.sequence, 3))
+        return sparse.csr_array(
+            scipy.interpolate.BSpline.design_matrix(k[points], self.sequence, 3)
+        )
 
     def evaluate(self, coefficients: Floats, k: Floats, derivative: int = 0) -> Floats:
-        spline = BSpline(self.sequence, coefficients.T.copy(), 3)
+        spline = scipy.interpolate.BSpline(self.sequence, coefficients.T.copy(), 3)
         return np.ascontiguousarray(spline(np.require(k, None, "W"), derivative).T)
 
     def cells(self, k: Floats) -> Ints:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
@@ -30,6 +31,8 @@ AUDITED = "audited"
 _COMPUTED = "k_min", "k_max", "z", "transition"
 
 _STALE = "a package or a file that its functions use has changed, so it was solved again"
+
+_TASK_SECONDS = 0.5
 
 #: Reads a stored array by name.
 Load = Callable[[str], np.ndarray]
@@ -121,6 +124,10 @@ class Point:
         return own == other
 
 
+#: A point for a worker, with its stored arrays if it is finished.
+Errand = tuple[Point, Any, Checkpoint]
+
+
 class Outcome(NamedTuple):
     """A point that failed, or was only measured, has neither files nor a folder."""
 
@@ -197,14 +204,19 @@ def finish_point(point: Point, stored: dict[str, np.ndarray] | None, run: Run) -
     return Outcome(record, unchecked=f"{lost}: {again.record['error']}")
 
 
-def solve_on_worker(
-    point: Point, stored: dict[str, np.ndarray] | None, checkpoint: Checkpoint, staging: Path
-) -> Outcome:
-    """Solve, compress and hash here; and write here too, if the archive's disk is in reach."""
-    outcome = finish_point(point, stored, Run(point.settings, threads=1, checkpoint=checkpoint))
-    if outcome.files is None or can_stage(staging):
-        return outcome.staged_in(staging)
-    # Dask sends arrays without copying them, unlike bytes.
-    return Outcome(
-        outcome.record, [(n, np.frombuffer(data, np.uint8)) for n, data in outcome.files]
-    )
+def solve_on_worker(errands: list[Errand], staging: Path) -> list[Outcome]:
+    """Solve, compress and hash here; and write here too, if the archive's disk is in reach.
+
+    If that takes long, leave the later points, so that finished ones are not held back.
+    """
+    outcomes, deadline = [], time.monotonic() + _TASK_SECONDS
+    for point, stored, checkpoint in errands:
+        own = finish_point(point, stored, Run(point.settings, threads=1, checkpoint=checkpoint))
+        if own.files is None or can_stage(staging):
+            outcomes.append(own.staged_in(staging))
+        else:  # Dask sends arrays without copying them, unlike bytes
+            files = [(name, np.frombuffer(data, np.uint8)) for name, data in own.files]
+            outcomes.append(Outcome(own.record, files))
+        if time.monotonic() > deadline:
+            break
+    return outcomes

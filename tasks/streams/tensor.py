@@ -12,9 +12,9 @@ from functools import cached_property, reduce
 from itertools import combinations
 
 import numpy as np
+import scipy  # it loads `interpolate` on first use, which spares every start a quarter of a second
 from numpy import uint64 as at
 from scipy import sparse
-from scipy.interpolate import BSpline
 
 from tasks.arrays import Floats, Ints, batches, kron, spaced
 from tasks.compile.jit import kernel
@@ -93,7 +93,9 @@ class Axis:
             return np.ones((1, 1, 1))
         m = np.arange(degree + 1)
         # Functions that are degree + 1 apart never overlap, so they can share a column.
-        spline = BSpline(self.sequence, np.eye(len(m))[np.arange(self.size) % len(m)], degree)
+        spline = scipy.interpolate.BSpline(
+            self.sequence, np.eye(len(m))[np.arange(self.size) % len(m)], degree
+        )
         table = np.stack([spline(self.knots[:-1], n) / math.factorial(n) for n in m], axis=-1)
         pieces = np.arange(self.partitions)[:, None]
         return table[pieces, (pieces * self._repeats + m) % len(m)]

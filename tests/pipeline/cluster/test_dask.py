@@ -3,6 +3,7 @@ import pickle
 import subprocess
 import sys
 import textwrap
+import warnings
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from distributed import Client
 
 import bellmanlp as bl
 from pipeline.cluster.pool import Pool
+from pipeline.sweep import point
 from tasks.blocks import Tabulated
 from tasks.table.problem import Table
 from tests.commands import assert_same_points
@@ -54,6 +56,45 @@ def test_a_sweep_on_both_levels_equals_one_in_process(client, tmp_path):
     for blocks in (1, 4):
         bl.sweep(bl.Growth(), values, out=tmp_path / f"{blocks}", client=client, blocks=blocks)
         assert_same_points(tmp_path / "here", tmp_path / f"{blocks}")
+
+
+TINY = bl.Growth(n_k=17), {"beta": np.linspace(0.5, 0.95, 48).tolist()}
+
+
+@pytest.mark.parametrize("trouble", [None, "slow", "faulty"])
+def test_tiny_points_share_tasks_and_each_is_solved_once(client, tmp_path, monkeypatch, trouble):
+    submit, sizes = Pool.submit, []
+
+    def troubled(pool, function, errands, staging, on):
+        sizes.append(len(errands))
+        if trouble == "faulty" and any(e[0].record["params"]["beta"] == 0.5 for e in errands):
+            return submit(pool, int, "unreadable", on=on)
+        return submit(pool, function, errands[:2] if trouble == "slow" else errands, staging, on=on)
+
+    here = bl.sweep(*TINY, out=tmp_path / "here")
+    monkeypatch.setattr(Pool, "submit", troubled)
+    with warnings.catch_warnings(action="ignore"):
+        there = bl.sweep(*TINY, out=tmp_path / "there", client=client)
+    assert max(sizes) > 2 and len(there._rows) == len(here._rows) == 48
+    if trouble == "faulty":
+        (failed,) = (row for row in there._rows if row["status"] != "converged")
+        assert failed["params"]["beta"] == 0.5 and "unreadable" in failed["error"]
+    else:
+        assert_same_points(tmp_path / "here", tmp_path / "there")
+        assert trouble or sum(sizes) < 2 * 48
+
+
+def test_a_worker_leaves_the_rest_of_a_task_that_runs_long(tmp_path, monkeypatch):
+    errands = []
+    monkeypatch.setattr(point, "_TASK_SECONDS", -1)
+    monkeypatch.setattr(
+        "bellmanlp._api.run_sweep",
+        lambda points, *_: errands.extend((own, None, None) for own in points) or sys.exit(),
+    )
+    with pytest.raises(SystemExit):
+        bl.sweep(*TINY, out=tmp_path)
+    (outcome,) = point.solve_on_worker(errands, tmp_path)
+    assert outcome.record["id"] == errands[0][0].id and (outcome.staged / "zarr.json").exists()
 
 
 def test_workers_that_cannot_see_the_archive_send_their_files_back(client, tmp_path, monkeypatch):
