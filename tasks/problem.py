@@ -316,6 +316,10 @@ class Problem(Searchable):
             earned[stuck] = self.rewards(stuck, policy[stuck])
         return Basis(value, policy, earned)
 
+    def for_many_searches(self) -> Problem:
+        """Return itself, or a copy that spends some memory to make later searches quicker."""
+        return self
+
     def search_nearby(self, near: Candidate, slack: float, threads: int) -> Cuts:
         """Return better actions near a policy's own. Cheap, and no proof that none is left."""
         return Cuts.empty()

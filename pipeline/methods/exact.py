@@ -105,7 +105,7 @@ def _ladder(problem: Problem, plan: ExactPlan) -> list[Problem]:
     grids = [problem]
     while plan.coarse_to_fine and (coarse := grids[-1].coarser(*_LADDERS[plan.master])):
         grids.append(coarse)
-    return grids
+    return [grid.for_many_searches() for grid in grids]
 
 
 def _start(grids: list[Problem], run: Run) -> Basis:

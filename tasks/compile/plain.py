@@ -5,7 +5,7 @@ import inspect
 import pickle
 import types
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -84,6 +84,16 @@ class Plain:
                 pass
         wide = (np.float64(a) if type(a) is float else a for a in arguments)
         return read(self.function(*wide, **named))
+
+    def each(self, columns: Sequence[list[float]], named: dict[str, Any]) -> Floats | None:
+        """Call it on many rows at half the cost; or return None if any needs the care above."""
+        if self._numpy_only:
+            return None
+        try:
+            found = list(map(partial(self.function, **named), *columns))
+        except Exception:
+            return None
+        return np.array(found, float) if set(map(type, found)) <= {float, np.float64} else None
 
 
 @cache

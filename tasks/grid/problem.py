@@ -21,6 +21,7 @@ from tasks.cuts import keep_violated
 from tasks.errors import UNREACHABLE, InputError, Miscompiled, Mistrust
 from tasks.grid import resolution
 from tasks.grid.chain import GridChain, grid_transitions
+from tasks.grid.kept import MOST_KEPT, KeptRewards
 from tasks.grid.kernels import sweeps
 from tasks.grid.rewards import CompiledReward, Reward
 from tasks.grid.searches import Foothold, GridReward, by_shock
@@ -72,6 +73,7 @@ class GridProblem(Problem):
         self.modulus = float(self.discounted.sum(axis=1).max())
         self.roundings = min(self.n_z, 4 + self.n_z // 4)
         self.is_coarse = self.grid.stride > 1
+        self._kept: KeptRewards | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Only the description travels: a worker rebuilds the arrays.
@@ -178,6 +180,13 @@ class GridProblem(Problem):
         per_state = self.n_k if exhaustive or not self.monotone else 2 * self.n_k.bit_length()
         return self.n_states * per_state * self.reward.cost
 
+    def for_many_searches(self) -> GridProblem:
+        if self.monotone or self.continuous or self.n_pairs > MOST_KEPT:
+            return self
+        own = replace(self)
+        own._kept = KeptRewards(own.grid_reward, self.n_states, self.n_k)
+        return own
+
     def _ahead(self, value: Floats, block: Span, threads: int) -> Floats:
         """Return `w`, with the rows that a block of states needs."""
         own = slice(block[0] // self.n_k, (block[1] - 1) // self.n_k + 1)
@@ -211,7 +220,7 @@ class GridProblem(Problem):
             if self.monotone and not exhaustive:
                 chosen = self.grid_reward.bisect(w, low, high)
             else:
-                chosen = self.grid_reward.scan(w, indices(slice(low, high)))
+                chosen = (self._kept or self.grid_reward).scan(w, indices(slice(low, high)))
             found = []
             for own in batches(low, high):
                 cuts = self._worth(w, indices(own), chosen[own.start - low : own.stop - low])

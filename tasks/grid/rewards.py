@@ -57,6 +57,7 @@ class Kernels(NamedTuple):
 
     rewards_at: Kernel = search.rewards_at
     scan: Kernel = search.scan
+    tabulate: Kernel = search.tabulate
     bisect: Kernel = search.bisect
     best_between: Kernel = search.best_between
     climb: Kernel = search.climb
@@ -99,6 +100,10 @@ class CompiledReward(GridReward):
         if len(doubts := np.flatnonzero(action == DOUBT)):
             action[doubts] = self._carefully.scan(w, states[doubts])
         return action
+
+    def tabulate(self, states: Ints, table: Floats) -> None:
+        self.kernels.tabulate(*self._all, states, table, doubted := np.empty(len(states), "u1"))
+        super().tabulate(states[doubted > 0], table)
 
     def bisect(self, w: Floats, start: int, stop: int) -> Ints:
         n, keys = len(self.k), np.empty(TILE, np.int64)

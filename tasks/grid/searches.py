@@ -71,6 +71,13 @@ class GridReward(ABC):
     def at(self, states: Ints, actions: Ints) -> Floats:
         """Return the rewards of pairs."""
 
+    def tabulate(self, states: Ints, table: Floats) -> None:
+        """Fill in these states' rows of an (n_states, n_k) table."""
+        actions = np.arange(n_k := table.shape[1], dtype=np.int32)
+        for first in range(0, len(states), step := max(_BATCH // n_k, 1)):
+            own = states[first : first + step]
+            table[own] = self.at(np.repeat(own, n_k), np.tile(actions, len(own))).reshape(-1, n_k)
+
     @abstractmethod
     def scan(self, w: Floats, states: Ints) -> Ints:
         """Return each state's best action, trying all of them."""

@@ -73,8 +73,12 @@ class UserReward(Reward):
     ) -> Floats:
         """Return Python's rewards, with NaN where it raises."""
         call, out, choices = plain(self.payload), np.full(len(k), np.nan), self._each_choice()
+        columns = k.tolist(), z.tolist(), k_next.tolist()
         with np.errstate(all="ignore"):
-            for t, pair in enumerate(zip(k.tolist(), z.tolist(), k_next.tolist(), strict=True)):
+            simple = self.choices is None and not until_fault
+            if simple and (floats := call.each(columns, self.params)) is not None:
+                return floats
+            for t, pair in enumerate(zip(*columns, strict=True)):
                 best = -math.inf
                 try:
                     for choice in choices:

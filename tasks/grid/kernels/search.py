@@ -11,7 +11,7 @@ from typing import Any
 
 from numpy import uint64 as at
 
-from tasks.arrays import Floats, Ints
+from tasks.arrays import Flags, Floats, Ints
 from tasks.compile.argmax import DOUBT, NO_KEY, SHORTEST_VECTOR, TILE, key_of
 from tasks.compile.jit import inline, kernel
 from tasks.grid.kernels.chords import narrowed
@@ -75,6 +75,19 @@ def scan(
             middle = (low + last + 1) // 2
             low, last = (middle, last) if k[middle] <= here else (low, middle - 1)
         action[t] = _best_in(terms, here, z[j], k, w[j], 0, last, keys)
+
+
+@kernel
+def tabulate(
+    terms: Any, x: Floats, z: Floats, k: Floats, states: Ints, table: Floats, doubted: Flags
+) -> None:
+    for t in range(len(states)):
+        j, i = divmod(at(states[t]), at(len(k)))
+        here, shock, row, doubts = x[min(j, at(len(x) - 1)), i], z[j], table[at(states[t])], 0
+        for a in range(len(k)):
+            row[a] = reward(terms, here, shock, k[a])
+            doubts += not row[a] < math.inf
+        doubted[t] = doubts > 0
 
 
 @kernel

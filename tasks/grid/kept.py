@@ -1,0 +1,57 @@
+"""The rewards of a small grid, kept during a solve that tries every action again and again."""
+
+import math
+
+import numpy as np
+from numpy import uint64 as at
+
+from tasks.arrays import Floats, Ints
+from tasks.compile.argmax import NO_KEY, key_of
+from tasks.compile.jit import kernel
+from tasks.grid.searches import GridReward
+
+#: The pairs that may be kept: 64 MB.
+MOST_KEPT = 2**23
+
+
+@kernel
+def _feasible_spans(table: Floats, states: Ints, spans: Ints) -> None:
+    """Give a state with no feasible action just the first."""
+    for state in states:
+        row, low, stop = table[at(state)], table.shape[1], 1
+        for a in range(len(row)):
+            low = min(low, a if row[a] > -math.inf else len(row))
+            stop = max(stop, a + 1 if row[a] > -math.inf else 1)
+        spans[at(state), 0], spans[at(state), 1] = min(low, stop - 1), stop
+
+
+@kernel
+def _best(table: Floats, spans: Ints, w: Floats, states: Ints, keys: Ints, action: Ints) -> None:
+    """Ties go to the lowest action."""
+    for t in range(len(states)):
+        low, stop = spans[at(states[t])]
+        row, ahead = table[at(states[t]), low:stop], w[states[t] // len(keys), low:stop]
+        top, first = NO_KEY, len(row)
+        for a in range(len(row)):
+            keys[a] = key_of(row[a] + ahead[a])
+            top = max(top, keys[a])
+        for a in range(len(row)):
+            first = min(first, a if keys[a] == top else len(row))
+        action[t] = low + first
+
+
+class KeptRewards:
+    """A state's row is worked out when it is first scanned. Threads take different states."""
+
+    def __init__(self, reward: GridReward, n_states: int, n_k: int) -> None:
+        self.reward, self.table = reward, np.empty((n_states, n_k))
+        #: Each state's first feasible action, and one past its last; zeros until that is known.
+        self.spans = np.zeros((n_states, 2), np.int64)
+
+    def scan(self, w: Floats, states: Ints) -> Ints:
+        if len(new := states[self.spans[states, 1] == 0]):
+            self.reward.tabulate(new, self.table)
+            _feasible_spans(self.table, new, self.spans)
+        keys, action = np.empty(w.shape[1], np.int64), np.empty(len(states), np.int32)
+        _best(self.table, self.spans, w, states, keys, action)
+        return action
