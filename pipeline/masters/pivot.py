@@ -18,8 +18,6 @@ _LOOSENESS = 0.03
 _PERIODS = 20
 # Rounds in which only errors of evaluation are chased, before the threshold starts to rise.
 _PATIENCE = 12
-# Once no more than this share of states changes action, the next basis is probably the last.
-_NEARLY_DONE = 0.003
 # A coarse grid is solved to this residual over n_k squared.
 _ROUGH = 0.1
 # After this many, a search of every state does more good than further local pivots.
@@ -29,6 +27,11 @@ _STRAGGLERS = 0.02
 
 
 class PivotMaster:
+    # The relative residual of the first solve.
+    _FIRST = 1e-4
+    # Once no more than this share of states changes action, the next basis is probably the last.
+    _NEARLY_DONE = 0.003
+
     def __init__(self, problem: Problem, basis: Basis, run: Run, rough: bool = False) -> None:
         """A coarse grid is off by the square of its spacing anyway, so it is solved `rough`."""
         self.problem, self.run = problem, run
@@ -37,7 +40,7 @@ class PivotMaster:
         self.scale = self.value
         #: Relative residuals: that of the final solve, and that of the next one.
         self.target = max(rough * _ROUGH / problem.resolution**2, problem.roundoff / 2)
-        self.accuracy = max(1e-4, self.target)
+        self.accuracy = max(self._FIRST, self.target)
         #: The relative violation that counts as one.
         self.threshold = 10 * self.target if rough else problem.threshold
         self.most_rounds = problem.n_states + 1000
@@ -87,8 +90,8 @@ class PivotMaster:
         share = _LOOSENESS * 0.9 ** max(self._pivots - 8, 0)
         share *= min(_PERIODS * (1 - self.problem.modulus), 1.0)
         self.accuracy = max(share * min(self._violation, 1.0), self.target)
-        if cuts.size <= _NEARLY_DONE * self.problem.n_states:  # spare a search that finds nothing
-            self.accuracy = self.target
+        if cuts.size <= self._NEARLY_DONE * self.problem.n_states:
+            self.accuracy = self.target  # which spares a search that finds nothing
         self._watch_for_ties()
 
     def swap(self, cuts: Cuts) -> None:
@@ -141,6 +144,9 @@ class ImpatientMaster(PivotMaster):
 
     If news must cross a long chain of states, most bases on the way are not worth solving.
     """
+
+    # A table's later searches pass over most pairs, and cost less than solving a basis too well.
+    _FIRST, _NEARLY_DONE = 1e-2, 0.0
 
     def solve(self) -> None:
         if not self.chain.slow:

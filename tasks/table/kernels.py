@@ -1,7 +1,7 @@
 """Searching a table of pairs, and picking out a policy's rows."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from numpy import uint64 as at
 
@@ -15,19 +15,31 @@ _SLACK = 1e-14
 _FEW = 32
 
 
+class Known(NamedTuple):
+    """What one search tells the next. By pair, a bound on its total; the rest is by state."""
+
+    bounds: Floats
+    #: The best action, and the greatest bound of any other.
+    leaders: Ints
+    rivals: Floats
+    #: What must be added to the state's bounds, since searches have passed them over.
+    lags: Floats
+
+
 @inline
-def _largest(reward: Floats, first: int, last: int) -> int:
-    pair, best = first, -math.inf
-    for p in range(first, last):
-        pair = p if reward[at(p)] > best else pair
-        best = reward[at(p)] if reward[at(p)] > best else best
-    return pair
+def _raised(bound: float, rise: float) -> float:
+    """Add, and round upwards. A state with one action has a rival of -inf."""
+    return bound + rise + _SLACK * (min(abs(bound), 1e308) + abs(rise))
 
 
 @kernel
 def largest_rewards(reward: Floats, offsets: Ints, actions: Ints) -> None:
     for s in range(len(actions)):
-        actions[s] = _largest(reward, offsets[s], offsets[s + 1]) - offsets[s]
+        pair, best = offsets[s], -math.inf
+        for p in range(offsets[s], offsets[s + 1]):
+            pair = p if reward[at(p)] > best else pair
+            best = reward[at(p)] if reward[at(p)] > best else best
+        actions[s] = pair - offsets[s]
 
 
 @kernel
@@ -37,39 +49,55 @@ def best_pairs(
     offsets: Ints,
     beta: float,
     value: Floats,
-    bounds: Floats,
+    known: Known,
     rise: float,
     start: int,
     found: Any,
 ) -> None:
     """Find the best pair of states start, start + 1, ...; ties go to the first.
 
-    No pair's total exceeds its bound plus `rise`, so one that cannot win even so is passed over
-    unread. Starting from the largest makes that common. The bounds are brought up to date.
+    No total has gained more than `rise` since the last search, so a pair that cannot win even so is
+    passed over unread, and often all but the last winner are. `known` is brought up to date.
     """
     (indptr, indices, data), (actions, rewards, totals) = rows, found
+    bounds, leaders, rivals, lags = known
     for t in range(len(actions)):
-        first, last = offsets[start + t], offsets[start + t + 1]
-        pair = likely = _largest(bounds, first, last)
-        best = own = reward[pair] + beta * row_dot(indptr, indices, data, pair, value)
-        for p in range(first, last):
-            total = bounds[at(p)] + rise
-            total += _SLACK * abs(total)
-            if total >= best and p != likely:
-                total = reward[at(p)] + beta * row_dot(indptr, indices, data, p, value)
-                if total > best or (total == best and p < pair):
-                    pair, best = p, total
-            bounds[at(p)] = total
-        actions[t], rewards[t], totals[t], bounds[likely] = pair - first, reward[pair], best, own
+        s = at(start + t)
+        first, last = offsets[s], offsets[s + at(1)]
+        pair = likely = first + leaders[s]
+        best = own = reward[at(pair)] + beta * row_dot(indptr, indices, data, pair, value)
+        lag = lags[s] = _raised(lags[s], rise)
+        if not _raised(rivals[s], lag) < own:
+            rival = -math.inf
+            for p in range(first, last):
+                total = _raised(bounds[at(p)], lag) if p != likely else -math.inf
+                if total >= best and p != likely:
+                    total = reward[at(p)] + beta * row_dot(indptr, indices, data, p, value)
+                    bounds[at(p)] = total
+                    if total > best or (total == best and p < pair):
+                        pair, best, total = p, total, best
+                else:
+                    bounds[at(p)] = total
+                rival = max(rival, total)
+            bounds[at(likely)], leaders[s], rivals[s], lags[s] = own, pair - first, rival, 0.0
+        actions[t], rewards[t], totals[t] = pair - first, reward[at(pair)], best
+
+
+@kernel
+def row_starts(indptr: Ints, pairs: Ints, out: Ints) -> None:
+    out[0] = 0
+    for s in range(len(pairs)):
+        out[s + 1] = out[s] + indptr[at(pairs[s] + 1)] - indptr[at(pairs[s])]
 
 
 @kernel
 def take_rows(rows: Rows, pairs: Ints, out: Rows) -> None:
-    """Copy rows into `out`, whose indptr is filled in already."""
+    """Copy rows into `out`, whose indptr comes from `row_starts`."""
     for s in range(len(pairs)):
-        shift = rows[0][pairs[s]] - out[0][s]
-        for p in range(out[0][s], out[0][s + 1]):
+        p, shift = out[0][s], rows[0][pairs[s]] - out[0][s]
+        while p < out[0][s + 1]:  # LLVM vectorises a `for`, at a loss on short rows
             out[1][at(p)], out[2][at(p)] = rows[1][at(p + shift)], rows[2][at(p + shift)]
+            p += 1
 
 
 @inline

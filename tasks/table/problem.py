@@ -19,7 +19,7 @@ from tasks.chains.evaluation import Chain, Pace
 from tasks.chains.kernels import ROUNDINGS, Rows, csr_rows, expect
 from tasks.cuts import keep_violated
 from tasks.problem import Axes, Candidate, Cuts, Problem, Searchable
-from tasks.table.kernels import best_pairs, largest_rewards, sweep, take_rows
+from tasks.table.kernels import Known, best_pairs, largest_rewards, row_starts, sweep, take_rows
 from tasks.threads import over_spans
 
 # With fewer states than this, a factorisation is quicker than sweeps.
@@ -64,12 +64,18 @@ class Table(Searchable):
             np.require(data, None, "W"),
         )
 
+    def _rewards_alone(self) -> Known:
+        """Return what is known of the totals under a value of zero."""
+        leaders = np.empty(n := len(self.offsets) - 1, np.int32)
+        largest_rewards(self.reward, self.offsets, leaders)
+        return Known(self.reward.copy(), leaders, np.full(n, np.inf), np.zeros(n))
+
     def search(
         self, value: Floats, start: int, stop: int, slack: float, exhaustive: bool, threads: int
     ) -> Cuts:
         rows, whole = self.arrays, stop - start == len(self.offsets) - 1
         # Taking the last search's totals away leaves none for another thread to share.
-        before, bounds = vars(self).pop("searched", None) or (0.0, self.reward.copy())
+        before, known = vars(self).pop("searched", None) or (0.0, self._rewards_alone())
         top, size = float((value - before).max()), np.abs(value).max() + np.abs(before).max()
         rise = self.beta * max(total * top for total in self.sums) + 1e-12 * size
         cuts = Cuts.empty(stop - start)
@@ -77,12 +83,12 @@ class Table(Searchable):
 
         def span(a: int, b: int) -> None:
             found = cuts.take(slice(a - start, b - start))[1:]
-            arrays = self.reward, self.offsets, self.beta, value, bounds
+            arrays = self.reward, self.offsets, self.beta, value, known
             best_pairs(rows, *arrays, rise, a - self.first, found)
 
         over_spans(span, start, stop, len(rows[2]) / 2, threads)
         if whole and rise < np.inf:
-            vars(self)["searched"] = value.copy(), bounds
+            vars(self)["searched"] = value.copy(), known
         return cuts.take(slice(keep_violated(value, slack, *cuts)))
 
 
@@ -100,9 +106,7 @@ class TableChain(Chain):
         self.pairs = self.table.offsets[:-1] + self.policy
         self.rows, self.which = self.table.arrays, self.pairs
         if not isinstance(self.table.matrix, np.ndarray):  # short rows are faster side by side
-            indptr = np.append(
-                0, np.cumsum(self.rows[0][self.pairs + 1] - self.rows[0][self.pairs])
-            )
+            row_starts(self.rows[0], self.pairs, indptr := np.empty(self.n_states + 1, np.int64))
             self.rows = indptr, np.empty(indptr[-1], np.int32), np.empty(indptr[-1])
             take_rows(self.table.arrays, self.pairs, self.rows)
             self.which = np.arange(self.n_states)
