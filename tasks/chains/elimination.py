@@ -56,7 +56,10 @@ def _mixed(weights: Floats, by_block: Floats) -> Floats:
 
 
 class Elimination:
-    """It serves one of `stationary` and `solve`, and does the work only when that is called."""
+    """With a beta below one it serves `solve`, and otherwise `stationary`.
+
+    Making one only counts the work.
+    """
 
     def __init__(self, moves: Moves, beta: float = 1.0) -> None:
         (r, n), self.moves, self.beta = moves.mixing.shape, moves, beta
@@ -66,9 +69,9 @@ class Elimination:
             moves.rows, n, r, self._spans, np.zeros((blocks, 4), np.int32)
         )
         _, inward, onward, height, width = self._sizes
-        fits = inward + onward * (beta < 1) + height * width <= _MOST_ENTRIES
+        self.entries: float = inward + onward * (beta < 1) + height * width
         #: About how many multiplications it takes; infinite if the factors would be too large.
-        self.work: float = work if fits else np.inf
+        self.work: float = work if self.entries <= _MOST_ENTRIES else np.inf
 
     @cached_property
     def _factors(self) -> front.Factors:

@@ -31,7 +31,7 @@ _AGREED = 1e-9
 _CLOSER = 0.03
 # In multiplications: an elimination that is too quick to weigh up, the most for one step of
 # aggregation, and the most for any.
-_CHEAP, _WEIGHING, _AFFORDABLE = 3e6, 1e9, 1e11
+_CHEAP, _WEIGHING, _AFFORDABLE = 1e7, 1e9, 1e11
 # Turn by turn: the multiplications per state that elimination may take, and the steps of iteration.
 _EFFORTS = (2e3, 25), (2e4, 100), (2e5, 400), (np.inf, 400), (0, 400)
 # A class with more states than this may be solved on its own.

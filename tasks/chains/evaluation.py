@@ -26,7 +26,7 @@ Sweeper = Callable[[Floats], Iterator[float]]
 # at the fill costs under a second; and past the third, no factors fit in memory.
 _ALWAYS_FACTORISE, _JUDGE_ONCE, _NEVER_FACTORISE = 1500, 4000, 3_000_000
 # Building and ordering a matrix costs about as much as this many multiplications for each state.
-_MATRIX_WORK = 1e4
+_MATRIX_WORK = 4e3
 _MOST_STEPS = 300
 # Where a reward is zero, this share of the smallest other one stands in for it in the scale.
 _ZERO_REWARD = 1e-6

@@ -13,8 +13,10 @@ from tasks.grid.kernels.classes import list_moves
 _STEP = 70, 1.6, 2e5
 # The steps that building a coarse grid is worth.
 _SETTING_UP = 3
-# Multiplications per state below which a general sparse LU is no quicker.
-_GENERAL = 5000
+# A general sparse LU costs at least this for each state and shock, up to a few shocks.
+_GENERAL, _FEW_SHOCKS = 1000, 5
+# Plans leave no memory for factors, so larger ones than these are only a last resort.
+_MOST_STATES, _MOST_ENTRIES = 2e6, 2e7
 
 
 @lru_cache(maxsize=16)
@@ -64,15 +66,17 @@ class Direct:
     @cached_property
     def elimination(self) -> Elimination:
         found = Elimination(grid_moves(self.policy, self.transition), self.beta)
-        self._last_work = found.work
+        self._last_work = found.work if found.entries <= _MOST_ENTRIES else np.inf
         return found
 
-    def _within(self, budget: float) -> bool:
-        """Counting the work takes time too, so the last policy's count can rule it out."""
-        return self._last_work <= 1.5 * budget and self.elimination.work <= budget
-
     def beats(self, steps: int) -> bool:
-        return self._within((steps + _SETTING_UP) * self._step)
+        """Whether it costs less than that many Krylov steps."""
+        budget = (steps + _SETTING_UP) * self._step
+        # Counting the work takes time too, so the last policy's count can rule it out.
+        if self._last_work > 1.5 * budget or self.policy.size > _MOST_STATES:
+            return False
+        return self.elimination.work <= budget and self.elimination.entries <= _MOST_ENTRIES
 
     def beats_a_general_lu(self, steps: int) -> bool:
-        return self.elimination.work <= _GENERAL * self.policy.size or self.beats(steps)
+        general = _GENERAL * min(len(self.policy), _FEW_SHOCKS) * self.policy.size
+        return self.elimination.work <= general or self.beats(steps)

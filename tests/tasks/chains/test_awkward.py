@@ -108,6 +108,30 @@ def test_wavy_rewards_match_quantecon_in_few_rounds(seed):
     assert seed is not None or solution.value[0, 0] == pytest.approx(18.03151808, abs=1e-8)
 
 
+@pytest.mark.parametrize("seed", [1, 3, 34, 37])
+def test_kept_rewards_give_the_same_actions_and_are_dropped_after_the_solve(seed):
+    solution, rng = bl.solve(awkward.wavy(seed)), np.random.default_rng(seed)
+    plain, n = solution._problem, solution.value.size
+    kept = plain.for_many_searches()
+    assert kept._kept and not plain._kept
+    for trial in (np.zeros(n), solution.value.ravel().copy(), *rng.normal(size=(2, n)).round()):
+        start, stop = np.sort(rng.choice(n, 2, replace=False)).tolist()
+        ours, theirs = (p.search(trial, start, stop, EVERY_STATE, True, 2) for p in (kept, plain))
+        np.testing.assert_array_equal(ours.actions, theirs.actions)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_table_passes_over_no_best_pair_however_the_value_moves(seed):
+    rng, n, m = np.random.default_rng(seed), 30, seed % 5 + 1
+    rewards = rng.integers(3, size=(n, m)) * 10.0 ** rng.integers(-3, 9)
+    odds = rng.multinomial(2, np.ones(n) / n, (n, m)) / 2
+    problem, value = bl.MDP(rewards, odds, 0.5)._problem(), np.zeros(n)
+    for _ in range(60):  # all of it is exact in floats, but for the rewards
+        value = value + 2.0 ** rng.integers(-8, 25) * rng.integers(-1, 2, rng.choice([1, n]))
+        found = problem.search(value, 0, n, EVERY_STATE, True, 1)
+        np.testing.assert_array_equal(found.actions, (rewards + 0.5 * odds @ value).argmax(axis=1))
+
+
 def test_a_grid_world_takes_few_searches():
     solution = bl.solve(bl.MDP(*awkward.grid_world()))
     assert solution.value[0] == pytest.approx(4.92449775, abs=1e-8)
