@@ -153,11 +153,14 @@ class FanOut:
 
     def _recover(self) -> None:
         """Queue again, or fail, each point whose worker has gone."""
+        # Each worker is asked after once, so that the points of a task go together.
+        busy = {own.worker for own in self.running.values() if own.worker}
+        losses = {w: self.pool.loss(w) for w in busy if w.address not in self.pool.workers}
         for own in list(self.running.values()):
-            if not own.worker or own.worker.address in self.pool.workers:
+            if own.worker not in losses:
                 continue
             point, own.orphaned = own.point, own.orphaned or time.monotonic()
-            if loss := self.pool.loss(own.worker):
+            if loss := losses[own.worker]:
                 future, own.future = self.running.pop(point.id).future, None
                 future.release()
                 progressed = saved_at(self.sweep.checkpoint(point).path) != own.saved
