@@ -18,14 +18,14 @@ from tests.oracles import as_quantecon
 
 
 def _with_distribution(model: Any) -> tuple[float, Any]:
-    """Time the solve and the ergodic distribution, repeating what is quick."""
+    """Time the solve and the ergodic distribution, at least twice, since the first may compile."""
 
     def both() -> Any:
         check((solution := bl.solve(model)).converged, f"{model} did not converge")
         return solution.ergodic()
 
     runs = [fastest(both, 1)]
-    runs += [fastest(both, 1) for _ in range(min(int(1 / runs[0][0]), 3))]
+    runs += [fastest(both, 1) for _ in range(min(1 + int(1 / runs[0][0]), 3))]
     return min(seconds for seconds, _ in runs), runs[0][1]
 
 
