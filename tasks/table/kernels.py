@@ -11,8 +11,9 @@ from tasks.compile.jit import inline, kernel
 
 # Far more than the round-off of a total.
 _SLACK = 1e-14
-# A state with more actions than this probably has them in some order, so a sweep only climbs.
-_FEW = 32
+# A state with more actions than this probably has them in some order: a sweep only climbs, and a
+# search need not sift them.
+FEW = 32
 
 
 class Known(NamedTuple):
@@ -53,11 +54,13 @@ def best_pairs(
     rise: float,
     start: int,
     found: Any,
+    hopeful: Ints,
 ) -> None:
     """Find the best pair of states start, start + 1, ...; ties go to the first.
 
     No total has gained more than `rise` since the last search, so a pair that cannot win even so is
     passed over unread, and often all but the last winner are. `known` is brought up to date.
+    `hopeful` is scratch, for `FEW` pairs.
     """
     (indptr, indices, data), (actions, rewards, totals) = rows, found
     bounds, leaders, rivals, lags = known
@@ -68,9 +71,18 @@ def best_pairs(
         best = own = reward[at(pair)] + beta * row_dot(indptr, indices, data, pair, value)
         lag = lags[s] = _raised(lags[s], rise)
         if not _raised(rivals[s], lag) < own:
-            rival = -math.inf
-            for p in range(first, last):
-                total = _raised(bounds[at(p)], lag) if p != likely else -math.inf
+            rival, count, sifted = -math.inf, last - first, last - first <= FEW
+            if sifted:  # in no order, a branch on each pair would often be mispredicted
+                count = 0
+                for p in range(first, last):
+                    total = bounds[at(p)] = _raised(bounds[at(p)], lag)
+                    hopeful[at(count)] = p
+                    count += (total >= own) & (p != likely)
+                    rival = max(rival, total if (total < own) & (p != likely) else -math.inf)
+            for i in range(count):
+                p = hopeful[at(i)] if sifted else first + i
+                total = bounds[at(p)] if sifted else _raised(bounds[at(p)], lag)
+                total = total if p != likely else -math.inf
                 if total >= best and p != likely:
                     total = reward[at(p)] + beta * row_dot(indptr, indices, data, p, value)
                     bounds[at(p)] = total
@@ -139,7 +151,7 @@ def sweep(
                     total = _settled(rows, p, s, reward[at(p)], beta, value)
                     if total > floor:
                         pair, best, floor = p, total, total
-                    elif last - first > _FEW:
+                    elif last - first > FEW:
                         break
                     p += way
             policy[at(s)], earned[at(s)] = pair - first, reward[at(pair)]

@@ -19,7 +19,15 @@ from tasks.chains.evaluation import Chain, Pace
 from tasks.chains.kernels import ROUNDINGS, Rows, csr_rows, expect
 from tasks.cuts import keep_violated
 from tasks.problem import Axes, Candidate, Cuts, Problem, Searchable
-from tasks.table.kernels import Known, best_pairs, largest_rewards, row_starts, sweep, take_rows
+from tasks.table.kernels import (
+    FEW,
+    Known,
+    best_pairs,
+    largest_rewards,
+    row_starts,
+    sweep,
+    take_rows,
+)
 from tasks.threads import over_spans
 
 # With fewer states than this, a factorisation is quicker than sweeps.
@@ -84,7 +92,7 @@ class Table(Searchable):
         def span(a: int, b: int) -> None:
             found = cuts.take(slice(a - start, b - start))[1:]
             arrays = self.reward, self.offsets, self.beta, value, known
-            best_pairs(rows, *arrays, rise, a - self.first, found)
+            best_pairs(rows, *arrays, rise, a - self.first, found, np.empty(FEW, np.int64))
 
         over_spans(span, start, stop, len(rows[2]) / 2, threads)
         if whole and rise < np.inf:

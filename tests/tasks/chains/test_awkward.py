@@ -14,6 +14,7 @@ from tasks.chains import ergodic
 from tasks.grid.chain import GridChain
 from tasks.grid.kernels import sweeps
 from tasks.problem import EVERY_STATE
+from tasks.table.kernels import FEW
 from tests import awkward
 from tests.oracles import as_quantecon
 
@@ -120,9 +121,10 @@ def test_kept_rewards_give_the_same_actions_and_are_dropped_after_the_solve(seed
         np.testing.assert_array_equal(ours.actions, theirs.actions)
 
 
-@pytest.mark.parametrize("seed", range(10))
-def test_a_table_passes_over_no_best_pair_however_the_value_moves(seed):
-    rng, n, m = np.random.default_rng(seed), 30, seed % 5 + 1
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("m", [1, 2, 3, 4, 5, FEW, FEW + 1, 100])
+def test_a_table_passes_over_no_best_pair_however_the_value_moves(seed, m):
+    rng, n = np.random.default_rng([seed, m]), 30
     rewards = rng.integers(3, size=(n, m)) * 10.0 ** rng.integers(-3, 9)
     odds = rng.multinomial(2, np.ones(n) / n, (n, m)) / 2
     problem, value = bl.MDP(rewards, odds, 0.5)._problem(), np.zeros(n)
