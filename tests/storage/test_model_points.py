@@ -60,7 +60,11 @@ def test_array_parameters_are_swept_and_stored(tmp_path):
     assert sorted(solution.value[0, 0] for solution in again) == [2, 5]
 
 
-@pytest.mark.parametrize("model", [life_cycle.model, dams.model(7)], ids=["horizon", "dams"])
+@pytest.mark.parametrize(
+    "model",
+    [life_cycle.model, pytest.param(dams.model(7), marks=pytest.mark.slow)],
+    ids=["horizon", "dams"],
+)
 def test_a_stopped_solve_carries_on_from_its_checkpoint(model, tmp_path):
     (problem, plan), rounds = Case(model).planned(), []
 

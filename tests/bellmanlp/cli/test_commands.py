@@ -49,6 +49,7 @@ def test_a_model_file_runs_on_workers_and_reproduces_without_the_file(tmp_path):
     assert call("reproduce", tmp_path / "a", "--run-code").stdout.count("identical") == 2
 
 
+@pytest.mark.slow
 def test_csv_text_cannot_become_a_formula(tmp_path):
     (tmp_path / "e.yaml").write_text("name: '=1+1'\nmodel: {kind: growth, n_k: 33, rho: -1}")
     assert run("run", tmp_path / "e.yaml", cwd=tmp_path).returncode == 0

@@ -38,6 +38,7 @@ def test_plots_show_the_solutions_own_numbers(archive):
     np.testing.assert_array_equal(line.get_xydata(), opened.table()[["beta", "mean"]])
 
 
+@pytest.mark.slow
 def test_several_states_are_drawn_as_maps_and_slices():
     solution = bl.solve(random_model(*RICH)[0])  # over y, x and a
     y, mass = solution.model.shocks["y"][0], solution.ergodic().distributions[0]

@@ -71,6 +71,7 @@ def test_the_reference_household_reaches_its_limit():
     assert bl.solve(model).mean("k") == pytest.approx(2.1665, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_an_archive_keeps_the_lottery(tmp_path):
     archive = bl.sweep(HOUSEHOLD, {"choice": ["grid", "continuous"]}, out=tmp_path / "a")
     read = archive.select(choice="continuous")

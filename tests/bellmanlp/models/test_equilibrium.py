@@ -115,6 +115,7 @@ def test_a_search_that_stalls_says_so_and_keeps_its_best(conditions, fields, mes
     assert solution.value[0] / 2 == pytest.approx(best, abs=0.05)
 
 
+@pytest.mark.slow
 def test_it_is_one_point_of_a_sweep_that_verifies_and_reproduces(tmp_path, client):
     def conditions(solution, r, scale):
         return solution.mean("k") - scale * lecture_demand(r)

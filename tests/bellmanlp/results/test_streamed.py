@@ -64,6 +64,7 @@ def test_states_past_two_to_the_31_are_numbered_rightly():
     stream.audit(large)
 
 
+@pytest.mark.slow
 def test_an_archive_holds_coefficients_and_is_verified_and_drawn(tmp_path, household):
     path = tmp_path / "a"
     archive = bl.sweep(HOUSEHOLD, {}, method=METHOD, out=path, statistics={"g": "gini(k)"})

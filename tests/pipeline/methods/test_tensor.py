@@ -119,6 +119,7 @@ def test_a_target_is_all_that_a_user_sets():
         assert solution.spline.relative_gaps["low"].max() >= solution.gap
 
 
+@pytest.mark.slow
 def test_threads_blocks_and_workers_change_no_bit(client):
     model, method = bl.Growth(n_k=150_000), bl.Spline(streamed=True, partitions=4)
     one = bl.solve(model, method, threads=1)

@@ -104,9 +104,8 @@ def test_a_killed_worker_changes_nothing(tmp_path, expected, experiment):
     assert_same_points(tmp_path / "a", expected(experiment))
 
 
-@pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 20))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(20))
 def test_a_killed_coordinator_loses_nothing(tmp_path, expected, seed):
     rng, reference = random.Random(seed), expected(SWEEP)
     with running(tmp_path, SWEEP) as process:
@@ -127,7 +126,9 @@ def test_a_killed_coordinator_loses_nothing(tmp_path, expected, seed):
     assert_same_points(tmp_path / "a", reference)
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize(
+    "number", [signal.SIGINT, pytest.param(signal.SIGTERM, marks=pytest.mark.slow)]
+)
 def test_a_signal_stops_everything_and_keeps_what_is_finished(tmp_path, number):
     bl.sweep(bl.Growth(n_k=33), {}, out=tmp_path / "a")
     with running(tmp_path, ENDLESS) as process:
