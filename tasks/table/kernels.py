@@ -81,9 +81,10 @@ def best_pairs(
                     rival = max(rival, total if (total < own) & (p != likely) else -math.inf)
             for i in range(count):
                 p = hopeful[at(i)] if sifted else first + i
+                if p == likely:
+                    continue
                 total = bounds[at(p)] if sifted else _raised(bounds[at(p)], lag)
-                total = total if p != likely else -math.inf
-                if total >= best and p != likely:
+                if total >= best:
                     total = reward[at(p)] + beta * row_dot(indptr, indices, data, p, value)
                     bounds[at(p)] = total
                     if total > best or (total == best and p < pair):
