@@ -24,9 +24,9 @@ def _with_distribution(model: Any) -> tuple[float, Any]:
         check((solution := bl.solve(model)).converged, f"{model} did not converge")
         return solution.ergodic()
 
-    runs = [fastest(both, 1)]
-    runs += [fastest(both, 1) for _ in range(min(1 + int(1 / runs[0][0]), 3))]
-    return min(seconds for seconds, _ in runs), runs[0][1]
+    first, found = fastest(both, 1)
+    again, _ = fastest(both, min(1 + int(1 / first), 3))
+    return min(first, again), found
 
 
 def _base(model: Any) -> float:
