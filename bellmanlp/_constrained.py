@@ -15,8 +15,8 @@ from bellmanlp._results import starts
 from pipeline.methods import constrained
 from pipeline.solve.context import Run
 from tasks.arrays import Floats, Ints
+from tasks.bellman import Problem
 from tasks.errors import InputError, warn
-from tasks.problem import Problem
 from tasks.side_costs import SideCosts
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 import bellmanlp as bl
 from benchmarks.measure import HARD, Row, check, clock, faster, fastest, slower, solved
-from tasks.problem import EVERY_STATE
+from tasks.bellman import EVERY_STATE
 
 
 @numba.njit(error_model="numpy")

@@ -10,8 +10,8 @@ from numpy.polynomial import chebyshev
 from scipy import sparse
 
 from tasks.arrays import Floats, Ints
+from tasks.bellman import Cuts, Problem, Searchable
 from tasks.errors import InputError
-from tasks.problem import Cuts, Problem, Searchable
 
 # A cubic has four coefficients, so fewer cuts a round would take more rounds.
 _CELLS_PER_PARTITION = 4

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from tasks.arrays import Floats
-from tasks.problem import Cuts, Searchable
+from tasks.bellman import Cuts, Searchable
 from tasks.threads import Span
 
 

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tasks.arrays import Flags, Floats, Ints, indices
+from tasks.bellman import Audit, Problem
 from tasks.compile.jit import kernel
 from tasks.errors import FalseClaim, InputError, Mistrust
-from tasks.problem import Audit, Problem
 from tasks.threads import over_spans
 
 # In reward evaluations: a full scan that takes a tenth of a second replaces a claim, and one

@@ -5,8 +5,8 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 
 from tasks.arrays import Floats, Ints
+from tasks.bellman import Problem
 from tasks.errors import InputError, Mistrust
-from tasks.problem import Problem
 
 
 class SideCosts(ABC):

@@ -7,8 +7,8 @@ import numpy as np
 
 from bellmanlp import _checks as checks
 from tasks.arrays import Floats, Ints, spaced
+from tasks.bellman import Axes
 from tasks.errors import InputError, suggest
-from tasks.problem import Axes
 from tasks.streams.lazy import LazyArray
 
 # About what the eye can tell apart in one panel.

@@ -27,14 +27,14 @@ from bellmanlp._results.parts import EquilibriumResult
 from bellmanlp._results.solution import Solution
 from bellmanlp._results.streamed import solution_of
 from pipeline.methods.grid_error import GridError
-from pipeline.methods.plan import Plan
+from pipeline.methods.solver import Plan
 from pipeline.solve.context import Run
 from pipeline.solve.verification import bound_faults, distribution_faults
 from pipeline.sweep.point import Found, Load, Point, question_of
 from pipeline.sweep.stored_arrays import result_arrays, result_record, stored_result
 from storage.format import Array, Record, record_digest
+from tasks.bellman import Problem
 from tasks.errors import SolverError
-from tasks.problem import Problem
 from tasks.streams.stream import stream_of
 
 

@@ -17,8 +17,8 @@ from bellmanlp._results import tables
 from bellmanlp._results.solution import Solution
 from bellmanlp._results.statistics import variables_of
 from storage.format import Record, record_digest
+from tasks.bellman import Problem
 from tasks.errors import BellmanError, InputError, suggest
-from tasks.problem import Problem
 from tasks.streams.stream import Stream
 
 _KINDS = "mean", "std", "quantile", "gini"

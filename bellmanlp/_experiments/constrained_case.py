@@ -16,12 +16,12 @@ from bellmanlp._functions.purity import reaches_out
 from bellmanlp._methods.exact import Auto
 from bellmanlp._models import model_record
 from bellmanlp._models.base import BaseModel
-from pipeline.methods.plan import Plan
+from pipeline.methods.solver import Plan
 from pipeline.solve.context import Run
 from pipeline.sweep.point import Found, Load, Point
 from storage.format import Array, Record, record_digest
+from tasks.bellman import Problem
 from tasks.errors import InputError
-from tasks.problem import Problem
 
 _MATRICES = "policy", "occupancy"
 

@@ -17,11 +17,11 @@ from bellmanlp._results.solution import Solution
 from bellmanlp._results.streamed import solution_of
 from pipeline.methods.equilibrium import Root, Trials, find_root
 from pipeline.methods.grid_error import Estimator, GridError, refine
-from pipeline.methods.plan import Plan
+from pipeline.methods.solver import Plan
 from pipeline.solve.context import Run
 from storage.format import Record
 from tasks.arrays import Floats
-from tasks.problem import Problem, Start
+from tasks.bellman import Problem, Start
 
 # A trial is near another if they are fewer steps apart than this, with each unknown's range cut
 # into as many steps as the grid.

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from bellmanlp import _checks as checks
-from pipeline.methods.plan import Plan
+from pipeline.methods.solver import Plan
 from pipeline.solve.context import Settings
 from pipeline.solve.result import Result
 from storage.format import Array, Record
 from tasks.arrays import Floats
-from tasks.problem import Problem
+from tasks.bellman import Problem
 from tasks.threads import allowed_cpus
 
 

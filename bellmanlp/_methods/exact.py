@@ -6,9 +6,9 @@ from typing import ClassVar, Literal
 from bellmanlp import _checks as checks
 from bellmanlp._methods.base import Method
 from pipeline.methods.exact import ExactPlan
-from pipeline.methods.plan import Plan
+from pipeline.methods.solver import Plan
+from tasks.bellman import Problem
 from tasks.errors import InputError
-from tasks.problem import Problem
 
 
 @dataclass(frozen=True, kw_only=True)

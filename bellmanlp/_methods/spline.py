@@ -14,12 +14,12 @@ from bellmanlp._functions.capture import Captured, capture
 from bellmanlp._methods.base import Method
 from bellmanlp._methods.knots import SHAPES, knot_levels, read_knots
 from bellmanlp._models.base import stored
-from pipeline.methods.plan import SPLINE_BYTES, Plan, shortage
+from pipeline.methods.solver import SPLINE_BYTES, Plan, shortage
 from pipeline.solve.result import Result
 from storage.format import Array, Record
 from tasks.arrays import Floats
+from tasks.bellman import Problem
 from tasks.errors import BellmanError, InputError
-from tasks.problem import Problem
 from tasks.streams.stream import stream_of
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ import numpy as np
 
 from bellmanlp import _checks as checks
 from bellmanlp._methods.knots import SHAPES, knot_levels
-from pipeline.methods.tensor.plan import LONGEST_LP, TensorPlan, lp_seconds
+from pipeline.methods.tensor.solver import LONGEST_LP, TensorPlan, lp_seconds
 from tasks.errors import InputError
 from tasks.grid.spacing import Grid
 from tasks.streams.stream import Stream

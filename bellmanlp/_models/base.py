@@ -12,8 +12,8 @@ from bellmanlp._functions.capture import capture
 from bellmanlp._models.shocks import with_shock_changes
 from storage.format import Array, Record, array_digest
 from tasks.arrays import Floats, Ints
+from tasks.bellman import Problem
 from tasks.errors import InputError
-from tasks.problem import Problem
 from tasks.side_costs import SideCosts
 
 _RIVALS = {

@@ -16,7 +16,7 @@ from bellmanlp._models.shocks import with_shock_changes
 from storage.format import Array, Record
 from tasks.arrays import Ints
 from tasks.errors import InputError
-from tasks.grid.problem import GridProblem
+from tasks.grid.operator import GridProblem
 from tasks.grid.user_reward import UserReward
 
 _SETTINGS = "kind", "method", "search", "tol"

@@ -16,7 +16,7 @@ from tasks.arrays import Floats, Ints
 from tasks.errors import BellmanWarning, InputError
 from tasks.grid.costs import GridCosts
 from tasks.grid.lottery import LotteryProblem
-from tasks.grid.problem import GridProblem
+from tasks.grid.operator import GridProblem
 from tasks.grid.rewards import Consumption
 from tasks.grid.spacing import Grid
 

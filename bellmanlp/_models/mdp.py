@@ -18,12 +18,12 @@ from bellmanlp._models.base import BaseModel, stored
 from bellmanlp._models.toolbox import from_toolbox_layout, lists_sparse_matrices
 from storage.format import Array, Record
 from tasks.arrays import Floats, Ints
+from tasks.bellman import MOST_STATES, Problem
+from tasks.criteria.finite_horizon import Horizon, HorizonCosts
 from tasks.errors import InputError
-from tasks.horizon import Horizon, HorizonCosts
-from tasks.problem import MOST_STATES, Problem
 from tasks.side_costs import SideCosts
 from tasks.table.costs import TableCosts
-from tasks.table.problem import Table, TableProblem
+from tasks.table.operator import Table, TableProblem
 
 # A dense Q with fewer non-zeros than this is faster to search once compressed.
 _SPARSE = 0.3

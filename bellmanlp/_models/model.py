@@ -19,14 +19,14 @@ from bellmanlp._models.shocks import recipe_of
 from bellmanlp._models.variables import names_in
 from storage.format import Array, Record, record_digest
 from tasks.arrays import Floats, Ints
+from tasks.bellman import MOST_STATES, MOST_STREAMED, Problem
 from tasks.compile.wired import Wired
+from tasks.criteria.finite_horizon import Horizon, HorizonCosts
 from tasks.errors import InputError
-from tasks.horizon import Horizon, HorizonCosts
-from tasks.problem import MOST_STATES, MOST_STREAMED, Problem
 from tasks.product import forms, stream  # noqa: F401  (it registers itself)
-from tasks.product.blueprint import Blueprint, Draw, Motion
 from tasks.product.costs import ProductCosts
-from tasks.product.problem import ProductProblem
+from tasks.product.operator import ProductProblem
+from tasks.product.spec import Blueprint, Draw, Motion
 from tasks.side_costs import SideCosts
 
 _MAPPINGS = ("states", "shocks", "actions", "events", "motion", "params")

@@ -15,14 +15,14 @@ from bellmanlp._models.base import Absent, BaseModel, stored
 from bellmanlp._models.shocks import read_shocks, recipe_of
 from storage.format import Array, Record
 from tasks.arrays import Floats, Ints
+from tasks.bellman import MOST_STREAMED
 from tasks.errors import InputError
 from tasks.grid import stream  # noqa: F401  (registers itself)
 from tasks.grid.costs import GridCosts
-from tasks.grid.problem import GridProblem
+from tasks.grid.operator import GridProblem
 from tasks.grid.rewards import Reward
 from tasks.grid.spacing import Grid
 from tasks.grid.user_reward import UserReward
-from tasks.problem import MOST_STREAMED
 from tasks.streams.lazy import LazyArray
 from tasks.threads import memory_limit
 

@@ -11,7 +11,7 @@ from bellmanlp._functions.capture import capture
 from bellmanlp._models import probabilities
 from bellmanlp._models.shocks import read_shocks
 from tasks.errors import InputError
-from tasks.product.blueprint import NEAR_ONE
+from tasks.product.spec import NEAR_ONE
 
 Key = str | tuple[str, ...]
 

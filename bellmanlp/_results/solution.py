@@ -24,10 +24,10 @@ from pipeline.solve.long_run import main_class, mixed, pile_warnings, settle, su
 from pipeline.solve.result import Result, Round
 from storage.format import Record
 from tasks.arrays import Floats, Ints
+from tasks.bellman import Axes, Problem
 from tasks.chains.ergodic import Stationary, class_shares, flaw, moments
+from tasks.criteria.finite_horizon import Horizon
 from tasks.errors import BellmanError, InputError, SolverError, warn
-from tasks.horizon import Horizon
-from tasks.problem import Axes, Problem
 from tasks.threads import allowed_cpus
 
 if TYPE_CHECKING:

@@ -8,8 +8,8 @@ import numpy as np
 
 from bellmanlp import _checks as checks
 from tasks.arrays import Floats, Ints, kron
+from tasks.bellman import Axes
 from tasks.errors import InputError
-from tasks.problem import Axes
 from tasks.streams.lazy import LazyArray
 from tasks.streams.stream import Stream
 

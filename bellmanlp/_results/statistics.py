@@ -11,8 +11,8 @@ import numpy as np
 from bellmanlp import _checks as checks
 from bellmanlp._models.base import BaseModel
 from tasks.arrays import Actions, Floats, Ints
+from tasks.bellman import Problem
 from tasks.errors import BellmanError, InputError, suggest
-from tasks.problem import Problem
 from tasks.streams.lazy import LazyArray
 from tasks.streams.stream import Stream
 

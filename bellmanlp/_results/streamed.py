@@ -19,10 +19,10 @@ from pipeline.solve.long_run import pile_warning
 from pipeline.solve.result import Result
 from storage.format import Record
 from tasks.arrays import Floats, Ints, spaced
+from tasks.bellman import Problem
 from tasks.chains.ergodic import Stationary, moments
 from tasks.errors import InputError
-from tasks.problem import Problem
-from tasks.streams.answer import Walk
+from tasks.streams.certified import Walk
 from tasks.streams.lazy import LazyArray
 
 _PATHS, _PERIODS = 256, 200

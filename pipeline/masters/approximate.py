@@ -11,8 +11,8 @@ from pipeline.solve.checkpoints import Snapshot
 from pipeline.solve.context import Run
 from tasks.arrays import Floats, Ints, batches, indices
 from tasks.bases import Approximation, CubicSpline, FeatureMatrix, FunctionBasis
+from tasks.bellman import Cuts, Problem
 from tasks.errors import InputError, SolverError
-from tasks.problem import Cuts, Problem
 
 # Rows are scaled so that a violation of x could move the value by x of its scale.
 _TOLERANCE = 1e-8

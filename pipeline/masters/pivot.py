@@ -8,9 +8,9 @@ import numpy as np
 
 from pipeline.solve.checkpoints import Snapshot
 from pipeline.solve.context import Run
+from tasks.bellman import EVERY_STATE, Basis, Candidate, Cuts, Problem
 from tasks.chains.evaluation import evaluate, scale_of
 from tasks.cuts import largest_excess, pivot
-from tasks.problem import EVERY_STATE, Basis, Candidate, Cuts, Problem
 
 # A basis that is about to change is solved only to this share of the last violation.
 _LOOSENESS = 0.03

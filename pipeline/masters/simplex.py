@@ -13,7 +13,7 @@ from pipeline.masters.highs import INFINITY, LinearProgram
 from pipeline.masters.pivot import PivotMaster
 from pipeline.solve.context import Run
 from tasks.arrays import Floats
-from tasks.problem import Basis, Cuts, Problem
+from tasks.bellman import Basis, Cuts, Problem
 
 # HiGHS's code for Devex pricing, which unlike its default needs no set-up after each new row.
 _DEVEX = 1

@@ -6,9 +6,9 @@ import numpy as np
 
 from pipeline.masters.pivot import PivotMaster
 from pipeline.solve.context import Run
+from tasks.bellman import EVERY_STATE, Basis, Cuts, Problem
 from tasks.chains.evaluation import scale_of
 from tasks.chains.kernels import largest_ratio
-from tasks.problem import EVERY_STATE, Basis, Cuts, Problem
 
 # A shift is wrong if rows do not sum to one. The bounds then fail, and steps must do the work.
 _MOST_SHIFTS = 3

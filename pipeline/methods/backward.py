@@ -10,10 +10,10 @@ import numpy as np
 from pipeline.solve.checkpoints import Snapshot
 from pipeline.solve.context import Run
 from pipeline.solve.result import Bounds, Result
+from tasks.bellman import EVERY_STATE, Audit
 from tasks.chains.kernels import largest_ratio
+from tasks.criteria.finite_horizon import Horizon
 from tasks.errors import InputError
-from tasks.horizon import Horizon
-from tasks.problem import EVERY_STATE, Audit
 
 
 def solve_backward(problem: Horizon, run: Run) -> Result:

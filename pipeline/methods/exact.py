@@ -12,14 +12,14 @@ import numpy as np
 from pipeline.masters.pivot import ImpatientMaster, NewtonMaster, PivotMaster, SweepingMaster
 from pipeline.masters.value_iteration import ValueIterator
 from pipeline.methods.backward import solve_backward
-from pipeline.methods.plan import Plan
+from pipeline.methods.solver import Plan
 from pipeline.solve.bounds import certify
 from pipeline.solve.context import Run
 from pipeline.solve.loop import generate
 from pipeline.solve.result import Bounds, Result
+from tasks.bellman import Basis, Cuts, Problem
+from tasks.criteria.finite_horizon import Horizon
 from tasks.errors import InputError
-from tasks.horizon import Horizon
-from tasks.problem import Basis, Cuts, Problem
 
 # The paper doubles from 16 points. Block pivots are cheap enough to take longer strides.
 _LADDERS = {"highs": (2, 16), "step": (2, 16), "pivot": (4, 48)}

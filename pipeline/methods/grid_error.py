@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.methods.plan import Plan
+from pipeline.methods.solver import Plan
 from pipeline.solve.context import Run
 from pipeline.solve.long_run import main_class, mixed, settle
 from pipeline.solve.result import Result
 from tasks.arrays import Floats
+from tasks.bellman import Problem, Start
 from tasks.errors import InputError
-from tasks.problem import Problem, Start
 
 # By stride: the share of a coarse grid's difference in the mean that counts as this grid's error.
 # Means are not monotone in the number of points, so the larger of two such estimates is taken.

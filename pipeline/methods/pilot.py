@@ -7,10 +7,10 @@ import numpy as np
 from pipeline.methods.exact import ExactPlan
 from pipeline.solve.context import Run, Settings
 from tasks.arrays import Floats, Ints
+from tasks.bellman import Cuts, Problem
 from tasks.chains.ergodic import stationary
 from tasks.chains.evaluation import scale_of
 from tasks.errors import InputError
-from tasks.problem import Cuts, Problem
 
 # Fine enough for scales and weights, and solved in a millisecond.
 _POINTS = 1025

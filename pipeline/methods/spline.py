@@ -11,7 +11,7 @@ import numpy as np
 
 from pipeline.masters.approximate import Objective, SplineMaster
 from pipeline.methods.pilot import Pilot
-from pipeline.methods.plan import SPLINE_BYTES, Plan
+from pipeline.methods.solver import SPLINE_BYTES, Plan
 from pipeline.solve import bounds
 from pipeline.solve.context import Run
 from pipeline.solve.long_run import ergodic_gap
@@ -19,9 +19,9 @@ from pipeline.solve.loop import generate
 from pipeline.solve.result import Bounds, Fit, Result, Step
 from tasks.arrays import Floats, Ints
 from tasks.bases import CubicSpline, FunctionBasis
+from tasks.bellman import EVERY_STATE, Candidate, Cuts, Problem
 from tasks.chains.evaluation import policy_value
 from tasks.errors import SolverError
-from tasks.problem import EVERY_STATE, Candidate, Cuts, Problem
 
 # Each half of a split partition keeps at least this many grid points.
 _FEWEST_POINTS = 3

@@ -11,10 +11,10 @@ import numpy as np
 from pipeline.solve.context import Run
 from pipeline.solve.result import Bounds
 from tasks.arrays import TINY, Floats, Ints, batches
+from tasks.bellman import Audit, Candidate, Cuts, Problem
 from tasks.chains.evaluation import Chain, evaluate
 from tasks.chains.kernels import largest_ratio
 from tasks.errors import Mistrust, SolverError
-from tasks.problem import Audit, Candidate, Cuts, Problem
 
 
 def _constant(problem: Problem, violation: float) -> float:

@@ -14,8 +14,8 @@ from pipeline.solve.executors import Executor, Task
 from pipeline.solve.result import Bounds, Result, Round
 from tasks import clock
 from tasks.arrays import Floats, Ints
+from tasks.bellman import Cuts, Problem, Start
 from tasks.blocks import Search, Tabulated, Trial
-from tasks.problem import Cuts, Problem, Start
 
 _QUIET_SECONDS = 20.0
 

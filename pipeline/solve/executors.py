@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from tasks.bellman import Cuts, Problem
 from tasks.blocks import Search, Trial, search_block
-from tasks.problem import Cuts, Problem
 from tasks.threads import Span, in_order, split
 
 if TYPE_CHECKING:

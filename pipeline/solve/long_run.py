@@ -5,9 +5,9 @@ import numpy as np
 from pipeline.solve.result import Result
 from storage.format import Record
 from tasks.arrays import Floats, Ints
+from tasks.bellman import Axes, End, Problem
 from tasks.chains.ergodic import Stationary, class_shares, moments, stationary
 from tasks.errors import SolverError
-from tasks.problem import Axes, End, Problem
 
 # The share of a class's mass that counts as a pile.
 _PILE = 1e-3

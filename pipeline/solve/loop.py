@@ -5,7 +5,7 @@ from typing import Protocol, TypeVar
 
 from pipeline.solve.checkpoints import Snapshot
 from pipeline.solve.context import Run
-from tasks.problem import Problem
+from tasks.bellman import Problem
 
 
 class Found(Protocol):

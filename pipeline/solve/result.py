@@ -9,7 +9,7 @@ from tasks.arrays import Floats, Ints
 from tasks.chains.ergodic import Stationary
 
 if TYPE_CHECKING:
-    from tasks.streams.answer import Answer
+    from tasks.streams.certified import Answer
 
 
 class Round(NamedTuple):

@@ -8,9 +8,9 @@ from pipeline.methods.tensor import passes
 from pipeline.solve import bounds
 from pipeline.solve.context import Run, Settings
 from pipeline.solve.result import Result
+from tasks.bellman import Problem
 from tasks.chains.ergodic import classes, flaw, moments
 from tasks.errors import InputError
-from tasks.problem import Problem
 from tasks.streams.stream import stream_of
 from tasks.threads import allowed_cpus
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from pipeline.methods.plan import Plan
+from pipeline.methods.solver import Plan
 from pipeline.solve.checkpoints import Checkpoint
 from pipeline.solve.context import Run, Settings
 from pipeline.solve.verification import bound_faults, distribution_faults
@@ -21,8 +21,8 @@ from storage.format import Array, Record, record_digest
 from storage.provenance import environment
 from storage.reader import Reader
 from storage.writer import Files, can_stage, point_files, stage
+from tasks.bellman import Problem
 from tasks.errors import BellmanError, ClusterError
-from tasks.problem import Problem
 
 #: Stored with each point. Those without it were written by version 0.1, which checked less.
 AUDITED = "audited"

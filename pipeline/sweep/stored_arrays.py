@@ -7,9 +7,9 @@ import numpy as np
 
 from pipeline.solve.result import Fit, Result, Round, Step, TensorFit
 from storage.format import Array, Record
+from tasks.bellman import Problem
 from tasks.chains.ergodic import Stationary
-from tasks.problem import Problem
-from tasks.streams.answer import Answer, Walk
+from tasks.streams.certified import Answer, Walk
 from tasks.streams.stream import Splines, stream_of
 
 _MINOR = {"history", "ergodic_class", "class_shares", "steps", "absolute_gaps", "relative_gaps"}

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from tasks.arrays import Floats, Ints
+from tasks.bellman import Problem
 from tasks.errors import InputError, Miscompiled, Mistrust
-from tasks.grid.problem import GridProblem
+from tasks.grid.operator import GridProblem
 from tasks.grid.rewards import Reward
 from tasks.grid.searches import BatchReward, GridReward
-from tasks.problem import Problem
 from tasks.side_costs import SideCosts
 
 

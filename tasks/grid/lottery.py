@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 
 from tasks.arrays import Actions, Floats, Ints, indices
+from tasks.bellman import Basis, Cuts, Problem
 from tasks.cuts import keep_violated
 from tasks.grid.kernels import between, sweeps
 from tasks.grid.kernels.utility import utility_terms
-from tasks.grid.problem import GridProblem
+from tasks.grid.operator import GridProblem
 from tasks.grid.rewards import Consumption
 from tasks.grid.windows import Best
-from tasks.problem import Basis, Cuts, Problem
 from tasks.threads import over_spans
 
 

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tasks.arrays import Floats, Ints, batches
+from tasks.bellman import Cuts
 from tasks.compile.argmax import DOUBT, TILE
 from tasks.compile.jit import Kernel
 from tasks.grid.kernels import pivots, search
 from tasks.grid.kernels.utility import Isoelastic, utility_terms
 from tasks.grid.searches import BatchReward, Foothold, GridReward, Names
 from tasks.grid.windows import Best
-from tasks.problem import Cuts
 from tasks.threads import Span
 
 

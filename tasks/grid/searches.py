@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tasks.arrays import Floats, Ints
-from tasks.problem import Axes, Cuts
+from tasks.bellman import Axes, Cuts
 from tasks.threads import Span
 
 # Pairs per call: enough to hide numpy's overhead, and few enough to stay in cache.

@@ -13,11 +13,11 @@ import numpy as np
 
 from tasks import claim
 from tasks.arrays import Actions, Floats, Ints, batches, stochastic
+from tasks.bellman import Problem
 from tasks.errors import FalseClaim
-from tasks.grid.problem import GridProblem
+from tasks.grid.operator import GridProblem
 from tasks.grid.spacing import Grid
 from tasks.grid.windows import Best, Window
-from tasks.problem import Problem
 from tasks.streams.stream import Each, Moves, Seen, Splines, Stream, stream_of
 
 _TILE = 2**16

@@ -20,8 +20,8 @@ from tasks.compile.jit import Kernel, inline, specialised
 from tasks.compile.plain import plain
 from tasks.compile.wired import Wired
 from tasks.product import kernels, spline_kernels
-from tasks.product.blueprint import Blueprint, Motion, over_product
 from tasks.product.placing import place, ruler
+from tasks.product.spec import Blueprint, Motion, over_product
 
 
 class Kernels(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 from tasks.arrays import Floats, Ints
 from tasks.compile.wired import Wired
 from tasks.errors import Mistrust
-from tasks.product.problem import ProductProblem
+from tasks.product.operator import ProductProblem
 from tasks.side_costs import SideCosts
 
 

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from tasks.arrays import Floats, Ints, kron
+from tasks.bellman import Cuts
 from tasks.chains.kernels import Rows
 from tasks.clock import loading
 from tasks.compile.argmax import DOUBT, TILE
 from tasks.compile.jit import Kernel
 from tasks.compile.plain import differences, kind_of, why_not_compiled
 from tasks.errors import InputError, Miscompiled
-from tasks.problem import Cuts
-from tasks.product.blueprint import Blueprint
 from tasks.product.in_python import InPython
 from tasks.product.kernels import CLIPPED, FAULTY, Data, Scratch
+from tasks.product.spec import Blueprint
 
 #: How many times slower than the kernels Python is.
 SLOWDOWN = 2000

@@ -8,16 +8,16 @@ from itertools import product
 import numpy as np
 
 from tasks.arrays import Floats, kron
+from tasks.bellman import Axes, Problem
 from tasks.compile.wired import Wired
-from tasks.grid.problem import GridProblem
+from tasks.grid.operator import GridProblem
 from tasks.grid.searches import Names
 from tasks.grid.spacing import Grid
 from tasks.grid.user_reward import UserReward
-from tasks.problem import Axes, Problem
-from tasks.product.blueprint import Blueprint, over_product
 from tasks.product.evaluator import SLOWDOWN
 from tasks.product.in_python import InPython
-from tasks.product.problem import ProductProblem
+from tasks.product.operator import ProductProblem
+from tasks.product.spec import Blueprint, over_product
 
 # A grid problem has one dense matrix for all shocks together, which past this size is too slow.
 _MOST_SHOCKS = 512

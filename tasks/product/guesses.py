@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from tasks.arrays import Floats, Ints
-from tasks.problem import Cuts
-from tasks.product.blueprint import Blueprint
+from tasks.bellman import Cuts
+from tasks.product.spec import Blueprint
 
 # A grid is thinned only if this many of its steps are left: fewer say little of the fine one.
 _FEWEST_STEPS = 8

@@ -15,7 +15,7 @@ import numpy as np
 
 from tasks.compile.wired import Wired
 from tasks.errors import InputError
-from tasks.product.blueprint import NEAR_ONE, OVERSHOOT, SNAP, Blueprint, Draw, Motion
+from tasks.product.spec import NEAR_ONE, OVERSHOOT, SNAP, Blueprint, Draw, Motion
 
 Values = dict[str, Any]
 #: The chances of the next grid points; and how a motion left the grid, if one did.

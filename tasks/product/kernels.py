@@ -16,7 +16,7 @@ from numpy import uint64 as at
 from tasks.arrays import Floats, Ints
 from tasks.chains.kernels import dot
 from tasks.compile.argmax import DOUBT, NO_KEY, SHORTEST_VECTOR, TILE, key_of
-from tasks.product.blueprint import NEAR_ONE
+from tasks.product.spec import NEAR_ONE
 
 #: What a motion reports, as bits.
 CLIPPED, FAULTY = 1, 2

@@ -7,8 +7,8 @@ from numpy import uint64 as at
 
 from tasks.arrays import Floats
 from tasks.compile.jit import inline
-from tasks.product.blueprint import OVERSHOOT, SNAP
 from tasks.product.kernels import CLIPPED, FAULTY
+from tasks.product.spec import OVERSHOOT, SNAP
 
 
 def ruler(grid: np.ndarray) -> tuple[Floats, float, int, bool]:

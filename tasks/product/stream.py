@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from tasks.arrays import Actions, Floats, Ints, kron, writable
+from tasks.bellman import Axes, Problem
 from tasks.compile.argmax import DOUBT
 from tasks.compile.plain import differences
 from tasks.errors import UNREACHABLE, InputError
 from tasks.grid.spacing import Grid
-from tasks.problem import Axes, Problem
 from tasks.product.in_python import InPython
+from tasks.product.operator import ProductProblem
 from tasks.product.paths import Paths
-from tasks.product.problem import ProductProblem
 from tasks.streams.stream import Moves, Seen, Splines, Stream, stream_of
 from tasks.streams.survey import Sample
 from tasks.streams.tensor import Axis

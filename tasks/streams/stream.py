@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from tasks.arrays import UNIT_ROUNDOFF, Actions, Floats, Ints
+from tasks.bellman import Axes, Problem
 from tasks.grid.spacing import Grid
-from tasks.problem import Axes, Problem
 from tasks.streams.lazy import LazyArray
 
 if TYPE_CHECKING:

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 from tasks.arrays import Floats, Ints
-from tasks.problem import Problem
+from tasks.bellman import Problem
 from tasks.side_costs import SideCosts
-from tasks.table.problem import TableProblem
+from tasks.table.operator import TableProblem
 
 
 @dataclass

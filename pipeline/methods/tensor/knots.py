@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tasks.arrays import Floats, Ints
-from tasks.streams.answer import walk
+from tasks.streams.certified import walk
 from tasks.streams.stream import Splines, Stream
 from tasks.streams.survey import Sample, Worst
 from tasks.streams.tensor import Axis

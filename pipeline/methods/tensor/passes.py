@@ -17,7 +17,7 @@ from pipeline.solve.context import Run
 from pipeline.solve.executors import Task
 from tasks.arrays import Floats
 from tasks.errors import Mistrust
-from tasks.streams.answer import Answer
+from tasks.streams.certified import Answer
 from tasks.streams.stream import Splines, Stream, stream_of
 from tasks.streams.survey import Tally, survey_block
 from tasks.threads import split

@@ -15,9 +15,9 @@ from pipeline.methods.exact import ExactPlan
 from pipeline.solve.context import Run, Settings
 from pipeline.solve.long_run import mixed, settle
 from tasks.arrays import Floats, Ints, spaced
+from tasks.bellman import Problem
 from tasks.chains.evaluation import scale_of
 from tasks.errors import InputError, Mistrust, SolverError
-from tasks.problem import Problem
 from tasks.streams.stream import Splines, Stream
 from tasks.streams.survey import Sample
 from tasks.streams.tensor import Axis, Tensor

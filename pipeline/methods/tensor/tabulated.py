@@ -9,8 +9,8 @@ from pipeline.methods.tensor.passes import Certificate, blocks_of, certificate, 
 from pipeline.solve import bounds
 from pipeline.solve.context import Run
 from tasks.arrays import Actions, Floats, batches
+from tasks.bellman import Candidate
 from tasks.chains.evaluation import policy_value
-from tasks.problem import Candidate
 from tasks.streams.stream import Seen, Splines, Stream
 from tasks.streams.survey import Tally, tabulate_block, tally
 

@@ -8,7 +8,7 @@ import pytest
 
 import bellmanlp as bl
 from tasks import claim
-from tasks.grid import problem as grid_problem, user_reward
+from tasks.grid import operator as grid_problem, user_reward
 from tests.misread import adjusting
 from tests.oracles import assert_brackets, exact
 

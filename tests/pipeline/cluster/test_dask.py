@@ -13,7 +13,7 @@ import bellmanlp as bl
 from pipeline.cluster.pool import Pool
 from pipeline.sweep import point
 from tasks.blocks import Tabulated
-from tasks.table.problem import Table
+from tasks.table.operator import Table
 from tests.commands import assert_same_points
 from tests.conftest import local_cluster
 from tests.oracles import HARD, random_mdp

@@ -5,7 +5,7 @@ from hypothesis import given, settings, strategies as st
 import bellmanlp as bl
 from pipeline.solve import bounds
 from pipeline.solve.context import Run, Settings
-from tasks.problem import EVERY_STATE, Candidate, Cuts
+from tasks.bellman import EVERY_STATE, Candidate, Cuts
 from tests.oracles import EXACT_METHODS, HARD, assert_brackets, exact, random_growth, reward_table
 
 

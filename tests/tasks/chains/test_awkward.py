@@ -10,10 +10,10 @@ from scipy.sparse.linalg import spsolve
 
 import bellmanlp as bl
 from benchmarks.draws import draw, refinable
+from tasks.bellman import EVERY_STATE
 from tasks.chains import ergodic
 from tasks.grid.chain import GridChain
 from tasks.grid.kernels import sweeps
-from tasks.problem import EVERY_STATE
 from tasks.table.kernels import FEW
 from tests import awkward
 from tests.oracles import as_quantecon

@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 
 from pipeline.solve.context import Run, Settings
 from pipeline.solve.result import Result
+from tasks.bellman import MOST_STATES, Problem
 from tasks.errors import InputError, Mistrust
-from tasks.problem import MOST_STATES, Problem
 from tasks.streams.stream import stream_of
 from tasks.threads import memory_limit
 

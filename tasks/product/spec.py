@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tasks.arrays import Floats, Ints
+from tasks.bellman import Axes
 from tasks.compile.wired import Wired
-from tasks.problem import Axes
 
 #: A next value within this share of a step from a grid point is that point, off by round-off.
 SNAP = 1e-11

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pipeline.methods.plan import SPLINE_BYTES, Plan
+from pipeline.methods.solver import SPLINE_BYTES, Plan
 from pipeline.methods.tensor import knots, passes
 from pipeline.methods.tensor.fitting import Fitting
 from pipeline.methods.tensor.passes import Certificate
@@ -14,9 +14,9 @@ from pipeline.solve.context import Run, Settings
 from pipeline.solve.long_run import ergodic_gap
 from pipeline.solve.result import Bounds, Result, Step, TensorFit
 from tasks.arrays import Floats
+from tasks.bellman import Problem
 from tasks.errors import InputError
-from tasks.problem import Problem
-from tasks.streams.answer import Answer
+from tasks.streams.certified import Answer
 from tasks.streams.stream import Splines, Stream, stream_of
 from tasks.streams.tensor import Tensor
 

@@ -13,14 +13,14 @@ from scipy.sparse import csr_array
 
 from tasks import claim
 from tasks.arrays import Floats, Ints, batches, indices, stochastic
+from tasks.bellman import Audit, Axes, Basis, Candidate, Cuts, End, Problem
 from tasks.cuts import keep_violated
 from tasks.errors import UNREACHABLE, InputError, Miscompiled, Mistrust
-from tasks.problem import Audit, Axes, Basis, Candidate, Cuts, End, Problem
 from tasks.product import guesses
-from tasks.product.blueprint import Blueprint
 from tasks.product.chain import ProductChain, through_shocks, with_shocks
 from tasks.product.evaluator import SLOWDOWN, Evaluator
 from tasks.product.paths import Paths
+from tasks.product.spec import Blueprint
 from tasks.threads import over_spans
 
 # With fewer choices than this, trying them all costs little more than climbing.

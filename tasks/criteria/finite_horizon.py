@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 
 from tasks.arrays import Floats, Ints
+from tasks.bellman import EVERY_STATE, Audit, Axes, Cuts, Problem
 from tasks.cuts import keep_violated
 from tasks.errors import InputError, Mistrust
-from tasks.problem import EVERY_STATE, Audit, Axes, Cuts, Problem
 from tasks.side_costs import SideCosts
 
 

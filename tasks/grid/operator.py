@@ -16,18 +16,7 @@ from scipy.sparse.csgraph import connected_components
 
 from tasks import claim
 from tasks.arrays import ROW_ROUNDOFF, UNIT_ROUNDOFF, Floats, Ints, batches, indices, stochastic
-from tasks.chains.kernels import mix
-from tasks.cuts import keep_violated
-from tasks.errors import UNREACHABLE, InputError, Miscompiled, Mistrust
-from tasks.grid import resolution
-from tasks.grid.chain import GridChain, grid_transitions
-from tasks.grid.kept import MOST_KEPT, KeptRewards
-from tasks.grid.kernels import sweeps
-from tasks.grid.rewards import CompiledReward, Reward
-from tasks.grid.searches import Foothold, GridReward, by_shock
-from tasks.grid.spacing import Grid
-from tasks.grid.windows import Best
-from tasks.problem import (
+from tasks.bellman import (
     EVERY_STATE,
     Audit,
     Axes,
@@ -39,6 +28,17 @@ from tasks.problem import (
     Start,
     too_many,
 )
+from tasks.chains.kernels import mix
+from tasks.cuts import keep_violated
+from tasks.errors import UNREACHABLE, InputError, Miscompiled, Mistrust
+from tasks.grid import resolution
+from tasks.grid.chain import GridChain, grid_transitions
+from tasks.grid.kernels import sweeps
+from tasks.grid.reward_cache import MOST_KEPT, KeptRewards
+from tasks.grid.rewards import CompiledReward, Reward
+from tasks.grid.searches import Foothold, GridReward, by_shock
+from tasks.grid.spacing import Grid
+from tasks.grid.windows import Best
 from tasks.threads import Span, over_spans
 
 # A scan of this many points takes a millisecond.

@@ -15,10 +15,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from tasks.arrays import ROW_ROUNDOFF, Floats, Ints
+from tasks.bellman import Axes, Candidate, Cuts, Problem, Searchable
 from tasks.chains.evaluation import Chain, Pace
 from tasks.chains.kernels import ROUNDINGS, Rows, csr_rows, expect
 from tasks.cuts import keep_violated
-from tasks.problem import Axes, Candidate, Cuts, Problem, Searchable
 from tasks.table.kernels import (
     FEW,
     Known,

@@ -1,0 +1,1 @@
+"""The criteria by which policies are judged. Each makes a problem out of Bellman operators."""
