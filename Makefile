@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: install run test test-slow test-slurm test-lowest lint bench clean
+.PHONY: install run test test-long test-slow test-slurm test-queue test-lowest lint bench clean
 
 install: $(VENV)/.installed
 
@@ -13,12 +13,18 @@ run: $(VENV)/.installed
 test: $(VENV)/.dev
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
+# Every test that `make test` leaves out.
+test-long: test-slow test-slurm
+
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -m slow --numprocesses 2 --dist worksteal
 
-# Needs root, and Debian's slurmctld, slurmd, slurm-client and munge.
+# These two need root, and Debian's slurmctld, slurmd, slurm-client and munge.
 test-slurm: $(VENV)/.dev
 	$(BIN)/pytest -m slurm
+
+test-queue: $(VENV)/.dev
+	$(BIN)/pytest -m slurm -k can_be_seen_and_cancelled
 
 # The lowest versions that pyproject.toml allows must work, and Macs must have wheels of all.
 test-lowest: $(VENV)/.dev

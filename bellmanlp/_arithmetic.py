@@ -1,4 +1,4 @@
-"""Arithmetic on numbers as people type it. Nothing is ever run."""
+"""Arithmetic in text, such as "2**20 + 1". It is parsed and computed here, never executed."""
 
 import ast
 import math
@@ -8,7 +8,7 @@ from typing import Any
 
 from tasks.errors import InputError
 
-_LOOKS_LIKE = re.compile(r"(?=.*\d)[\d\s_.eE+\-*/^()]{1,200}")
+_ARITHMETIC = re.compile(r"(?=.*\d)[\d\s_.eE+\-*/^()]{1,200}")
 _OPERATORS: dict[type, Any] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -17,21 +17,22 @@ _OPERATORS: dict[type, Any] = {
     ast.FloorDiv: operator.floordiv,
     ast.Pow: operator.pow,
 }
-# No float has more bits than this before its point.
+# Every finite float is below two to this power.
 _MOST_BITS = 1024
 
 
-def _value(node: ast.expr) -> int | float:
+def _evaluate(node: ast.expr) -> int | float:
+    """Return the value of a syntax tree. Anything but arithmetic raises a SyntaxError."""
     match node:
         case ast.Constant(value=int(number) | float(number)):
             return number
-        case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=inner):
-            return -_value(inner) if isinstance(sign, ast.USub) else _value(inner)
-        case ast.BinOp(left=left, op=how, right=right) if type(how) in _OPERATORS:
-            a, b = _value(left), _value(right)
-            if isinstance(how, ast.Pow) and a and b * math.log2(abs(a)) > _MOST_BITS:
+        case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
+            return -_evaluate(operand) if isinstance(sign, ast.USub) else _evaluate(operand)
+        case ast.BinOp(left=left, op=operation, right=right) if type(operation) in _OPERATORS:
+            a, b = _evaluate(left), _evaluate(right)
+            if isinstance(operation, ast.Pow) and a and b * math.log2(abs(a)) > _MOST_BITS:
                 raise OverflowError
-            result = _OPERATORS[type(how)](a, b)
+            result = _OPERATORS[type(operation)](a, b)
             if isinstance(result, complex):
                 raise ArithmeticError
             if not math.isfinite(result):
@@ -41,11 +42,14 @@ def _value(node: ast.expr) -> int | float:
 
 
 def evaluated(name: str, text: str) -> Any:
-    """Return the value of text such as "2**20 + 1"; or the text, if it is not arithmetic."""
-    if not _LOOKS_LIKE.fullmatch(text) or re.search(r"(?<![\d.eE])(?<![eE][+-])0\d", text):
+    """Return the value of text such as "2**20 + 1", or the text itself if it is not arithmetic.
+
+    `name` is the field that an error blames. Text with a leading zero, such as "097", is a label.
+    """
+    if not _ARITHMETIC.fullmatch(text) or re.search(r"(?<![\d.eE])(?<![eE][+-])0\d", text):
         return text
     try:
-        return _value(ast.parse(text.strip().replace("^", "**"), mode="eval").body)
+        return _evaluate(ast.parse(text.strip().replace("^", "**"), mode="eval").body)
     except (SyntaxError, ValueError):
         return text
     except ZeroDivisionError:

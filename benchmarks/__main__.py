@@ -19,6 +19,7 @@ SECTIONS = (
     "doubts",
     "models",
     "methods",
+    "fast_paths",
     "streams",
     "parallel",
     "archives",
@@ -45,12 +46,13 @@ def main(names: list[str]) -> None:
     versions = environment()["versions"] | {
         n: metadata.version(n) for n in ("quantecon", "mdpsolver", "sequence-jacobian")
     }
+    measured_with = f"\nMeasured with bellmanlp {versions.pop('bellmanlp')}."
     listed = ", ".join(f"{name} {version}" for name, version in versions.items())
     memory = psutil.virtual_memory().total / 1e9
     preface = _PREFACE.format(**environment()["machine"], memory=memory, versions=listed)
     titles = {name: import_module(f"benchmarks.{name}").__doc__ for name in SECTIONS}
     for name in names or SECTIONS:
-        lines = ["\n| Measure | Measured | Result |", "|---|---|---|"]
+        lines = [measured_with, "\n| Measure | Measured | Result |", "|---|---|---|"]
         for row in import_module(f"benchmarks.{name}").rows():
             lines.append(f"| {' | '.join(row)} |")
             print(lines[-1], flush=True)

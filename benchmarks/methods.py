@@ -12,7 +12,8 @@ import numpy as np
 
 import bellmanlp as bl
 from benchmarks.measure import HARD, Row, check, clock, faster, fastest, slower, solved
-from tasks.bellman import EVERY_STATE
+from tasks.bellman import search
+from tasks.cuts import EVERY_STATE
 
 
 @numba.njit(error_model="numpy")
@@ -33,7 +34,7 @@ def _scalar_scan(resources: Any, k: Any, w: Any) -> Any:
 
 def _exhaustive() -> Iterator[Row]:
     model = bl.Growth(n_k=16385)
-    problem, value = model._problem(), bl.solve(model).value
+    operator, value = model._operator(), bl.solve(model).value
     arrays = (
         model._reward().resources(model.k, model.z),
         model.k,
@@ -41,7 +42,7 @@ def _exhaustive() -> Iterator[Row]:
     )
     plain, policy = fastest(lambda: _scalar_scan(*arrays), 3)
     ours, cuts = fastest(
-        lambda: problem.search(value.ravel(), 0, value.size, EVERY_STATE, True, 1), 3
+        lambda: search(operator, value.ravel(), (0, value.size), EVERY_STATE, True, 1), 3
     )
     check((cuts.actions == policy.ravel()).all(), "the exhaustive search")
     yield faster(

@@ -39,9 +39,9 @@ def _cpu(function: Callable[[], Any]) -> tuple[float, Any]:
 
 def _round(client: Any, n_k: int, blocks: int) -> Row:
     model = bl.Growth(n_k=n_k)
-    problem, value = model._problem(), bl.solve(model).value.ravel()
+    operator, value = model._operator(), bl.solve(model).value.ravel()
     search = partial(
-        Run(Settings(), 1, OnWorkers(Pool(client), blocks)).search, problem, value, 1e-14
+        Run(Settings(), 1, OnWorkers(Pool(client), blocks)).search, operator, value, 1e-14
     )
     search()
     seconds, cuts = min((_cpu(search) for _ in range(3)), key=lambda pair: pair[0])

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
@@ -95,7 +96,9 @@ def _against_exact(folder: Path) -> Iterator[Row]:
 
 
 def _one_pass() -> Iterator[Row]:
-    answer = bl.solve(dams.model(161), bl.Spline(streamed=True, partitions=5))._result.streamed
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the bounds are wide", bl.BellmanWarning)
+        answer = bl.solve(dams.model(161), bl.Spline(streamed=True, partitions=5))._result.streamed
     assert answer
     seconds, stream = {}, answer.stream
     for count in (1, 2):

@@ -1,4 +1,4 @@
-"""zarr, behind two functions: an array to the files that store it, and back."""
+"""Conversion between an array and the zarr files that store it. Only this module imports zarr."""
 
 import json
 import sys
@@ -20,6 +20,7 @@ _CHUNK = 2**19
 
 
 def _chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Return a chunk shape of about `_CHUNK` entries, filling the last axes first."""
     chunks, room = [], _CHUNK
     for length in reversed(shape):
         pieces = max(1, round(length / room))  # 2^n + 1 points should not leave a sliver
@@ -29,6 +30,7 @@ def _chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def _create(files: dict[str, Any], shape: Any, dtype: Any, dimensions: Any, attributes: Any) -> Any:
+    """Create an empty zarr array whose files go into the dictionary `files`."""
     return zarr.create_array(
         MemoryStore(files),
         shape=shape,
@@ -46,33 +48,39 @@ def _create(files: dict[str, Any], shape: Any, dtype: Any, dimensions: Any, attr
 
 @lru_cache(maxsize=256)
 def _metadata(shape: Any, dtype: Any, dimensions: Any, attributes: str) -> bytes:
+    """Return an array's zarr.json. The attributes come as JSON, so that they can be hashed."""
     _create(files := dict[str, Any](), shape, dtype, dimensions, json.loads(attributes))
     return files[METADATA].to_bytes()
 
 
-def by_zarr(array: Array) -> dict[str, bytes]:
+def encode_with_zarr(array: Array) -> dict[str, bytes]:
+    """Return an array's files by name, as zarr itself writes them."""
     data, files = array.data, dict[str, Any]()
     _create(files, data.shape, data.dtype, array.dimensions, array.attributes)[...] = data
     return {name: files.pop(name).to_bytes() for name in sorted(files)}
 
 
 def encode(array: Array) -> dict[str, bytes]:
-    """zarr takes milliseconds per array, so a single chunk goes straight to its codecs."""
+    """Return an array's files by name.
+
+    zarr takes milliseconds per array, so an array of one chunk goes straight to the codecs.
+    """
     data = array.data
     if _chunks(data.shape) != data.shape or not data.ndim or sys.byteorder != "little":
-        return by_zarr(array)
-    packed = Blosc("lz4", 3, Blosc.SHUFFLE).encode(np.ascontiguousarray(data).reshape(-1))
-    described = data.shape, data.dtype, tuple(array.dimensions), json.dumps(array.attributes)
-    return {"c" + ".0" * data.ndim: bytes(CRC32C().encode(packed)), METADATA: _metadata(*described)}
+        return encode_with_zarr(array)
+    chunk = Blosc("lz4", 3, Blosc.SHUFFLE).encode(np.ascontiguousarray(data).reshape(-1))
+    key = data.shape, data.dtype, tuple(array.dimensions), json.dumps(array.attributes)
+    return {"c" + ".0" * data.ndim: bytes(CRC32C().encode(chunk)), METADATA: _metadata(*key)}
 
 
 def decode(files: dict[str, bytes]) -> np.ndarray:
+    """Return the array that these files store. A single chunk bypasses zarr, as in `encode`."""
     if len(files) == 2:
-        own = json.loads(files[METADATA])
-        if own["chunk_grid"]["configuration"]["chunk_shape"] == own["shape"]:
-            packed = CRC32C().decode(files["c" + ".0" * len(own["shape"])])
-            out = np.empty(own["shape"], np.dtype(own["data_type"]).newbyteorder("<"))
-            Blosc().decode(packed, out)
+        metadata = json.loads(files[METADATA])
+        if metadata["chunk_grid"]["configuration"]["chunk_shape"] == metadata["shape"]:
+            chunk = CRC32C().decode(files["c" + ".0" * len(metadata["shape"])])
+            out = np.empty(metadata["shape"], np.dtype(metadata["data_type"]).newbyteorder("<"))
+            Blosc().decode(chunk, out)
             return out
     buffer = default_buffer_prototype().buffer
     store = MemoryStore({name: buffer.from_bytes(content) for name, content in files.items()})

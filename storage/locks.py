@@ -1,8 +1,9 @@
-"""One writer at a time.
+"""The lock that allows an archive only one writer at a time.
 
-A writer takes the kernel's lock, which dies with it. Some shared file systems have none, so it also
-holds a lease: a numbered folder, which it touches now and then. Only one process can make the next
-folder, and only once the last lease's holder is known to be dead, or has long been still.
+A writer takes the kernel's file lock, which is released if the writer dies. Some shared file
+systems have no such locks, so it also holds a lease: a numbered folder that it touches at
+intervals. Only one process can create the next folder, and it may do so only once the holder of the
+last lease is known to be dead, or has not touched it for a long time.
 """
 
 import errno
@@ -13,15 +14,14 @@ import shutil
 import socket
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import psutil
 
 from storage.format import WORK, StorageError
 
-# 524 is the kernel's own ENOTSUPP, which some parallel file systems let out.
+# 524 is the kernel's own ENOTSUPP, which some parallel file systems pass on to programs.
 _NO_LOCKS = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, 524
 _TOUCH_SECONDS, _STALE_SECONDS = 15.0, 180.0
 
@@ -47,69 +47,68 @@ def _flock(descriptor: int, kind: int) -> bool | None:
 
 def local_process(who: str) -> int | None:
     """Return a holder's process id, if it is on this machine."""
-    found = re.fullmatch(r"process (\d+) on (.*)", who)
-    return int(found[1]) if found and found[2] == socket.gethostname() else None
+    match = re.fullmatch(r"process (\d+) on (.*)", who)
+    return int(match[1]) if match and match[2] == socket.gethostname() else None
 
 
-def _lease(work: Path, kernel_says_free: bool, now: float) -> tuple[int, str | None]:
+def _last_lease(work: Path, kernel_says_free: bool, now: float) -> tuple[int, str | None]:
     """Return the last lease's number, and its holder if that may be alive."""
     number = max((int(path.suffix[1:]) for path in work.glob("lease.[0-9]*")), default=0)
     lease, who = work / f"lease.{number}", "just started"
     try:
-        still = now - lease.stat().st_mtime
+        idle = now - lease.stat().st_mtime
     except FileNotFoundError:
         return number, None
     with suppress(OSError):
         who = (lease / "holder").read_text() or who
     gone = (pid := local_process(who)) and not psutil.pid_exists(pid)
-    if gone or still > _STALE_SECONDS or (kernel_says_free and (lease / "locked").exists()):
+    if gone or idle > _STALE_SECONDS or (kernel_says_free and (lease / "locked").exists()):
         return number, None
     return number, who
 
 
 class Lock:
+    """An archive's write lock, made of the kernel's lock and a lease."""
+
     def __init__(self, archive: Path) -> None:
         self.archive, self.work, self._released = archive, archive / WORK, threading.Event()
 
-    def _try(self) -> bool:
-        if (locked := _flock(self._held, fcntl.LOCK_EX)) is False:
+    def _try_to_acquire(self) -> bool:
+        """Take the lock and the next lease. Return False if the lock file has been replaced."""
+        if (locked := _flock(self._descriptor, fcntl.LOCK_EX)) is False:
             time.sleep(0.2)  # `holder` takes the lock for an instant
-            locked = _flock(self._held, fcntl.LOCK_EX)
-        if not os.path.samestat(os.fstat(self._held), (self.work / "lock").stat()):
+            locked = _flock(self._descriptor, fcntl.LOCK_EX)
+        if not os.path.samestat(os.fstat(self._descriptor), (self.work / "lock").stat()):
             return False
         if locked is False:
-            raise InUse(self.archive, os.read(self._held, 200).decode(errors="replace"))
+            raise InUse(self.archive, os.read(self._descriptor, 200).decode(errors="replace"))
         with suppress(PermissionError):
-            os.utime(self._held)  # nodes' clocks may differ, so the file system's is used
-        number, who = _lease(self.work, bool(locked), os.fstat(self._held).st_mtime)
+            os.utime(self._descriptor)  # nodes' clocks may differ, so the file system's is used
+        number, who = _last_lease(self.work, bool(locked), os.fstat(self._descriptor).st_mtime)
         if who:
             raise InUse(self.archive, who)
-        self._lease, self._next = (self.work / f"lease.{number + n}" for n in (1, 2))
+        self._lease, self._next_lease = (self.work / f"lease.{number + n}" for n in (1, 2))
         self._lease.mkdir()
         who = f"process {os.getpid()} on {socket.gethostname()}"
         with suppress(OSError):  # a full disk is reported by the first real write
             if locked:
                 (self._lease / "locked").touch()
             (self._lease / "holder").write_text(who)
-            os.ftruncate(self._held, 0)
-            os.write(self._held, who.encode())
+            os.ftruncate(self._descriptor, 0)
+            os.write(self._descriptor, who.encode())
         return True
 
     def acquire(self) -> None:
+        """Take the lock, or raise `InUse` if another writer holds it."""
         while True:
             # Either error means that another writer has just tidied up, or just come first.
-            with suppress(FileNotFoundError, FileExistsError):
+            with suppress(FileNotFoundError, FileExistsError), ExitStack() as undo:
                 self.work.mkdir(parents=True, exist_ok=True)
-                self._held, taken = (
-                    os.open(self.work / "lock", os.O_RDWR | os.O_CREAT, 0o666),
-                    False,
-                )
-                try:
-                    if taken := self._try():
-                        break
-                finally:
-                    if not taken:
-                        os.close(self._held)
+                self._descriptor = os.open(self.work / "lock", os.O_RDWR | os.O_CREAT, 0o666)
+                undo.callback(os.close, self._descriptor)
+                if self._try_to_acquire():
+                    undo.pop_all()
+                    break
         threading.Thread(target=self._keep_alive, daemon=True).start()
 
     def _keep_alive(self) -> None:
@@ -119,14 +118,15 @@ class Lock:
 
     @property
     def _lost(self) -> bool:
-        return self._next.exists() or not self._lease.exists()
+        return self._next_lease.exists() or not self._lease.exists()
 
     def check(self) -> None:
-        """A writer that was suspended for long must not write over its successor's work."""
+        """Raise an error if another writer took the lease, as while this one was suspended."""
         if self._lost:
             raise StorageError(f"this run has lost its hold on {self.archive}; run it again")
 
     def release(self) -> None:
+        """Release the lock. Its files are removed, unless another writer has taken over."""
         self._released.set()
         if not self._lost:
             for lease in sorted(self.work.glob("lease.*"), key=self._lease.__eq__):
@@ -134,23 +134,29 @@ class Lock:
             with suppress(OSError):
                 (self.work / "lock").unlink()
                 self.work.rmdir()
-        os.close(self._held)
+        os.close(self._descriptor)
 
 
 def holder(archive: Path) -> str | None:
-    """Say who is writing an archive, if anyone is. This writes nothing."""
+    """Return a description of the process that is writing an archive, if any. Write nothing."""
     try:
         with open(archive / WORK / "lock", "rb") as file:
             if (free := _flock(file.fileno(), fcntl.LOCK_SH)) is False:
                 return file.read(200).decode(errors="replace") or "just started"
     except OSError:
         return None
-    return _lease(archive / WORK, bool(free), time.time())[1]
+    return _last_lease(archive / WORK, bool(free), time.time())[1]
 
 
-@contextmanager
-def reading(archive: Path) -> Iterator[None]:
-    """Refuse an archive that is being written. It may be one that this user cannot write."""
+def wait_until_free(archive: Path, seconds: float) -> bool:
+    """Wait up to `seconds` for an archive to have no writer, and return whether it has none."""
+    deadline = time.monotonic() + seconds
+    while (who := holder(archive)) and time.monotonic() < deadline:
+        time.sleep(0.2)
+    return not who
+
+
+def check_free(archive: Path) -> None:
+    """Raise `InUse` if the archive is being written. This needs no permission to write to it."""
     if who := holder(archive):
         raise InUse(archive, who)
-    yield

@@ -22,6 +22,7 @@ def processor() -> str:
 
 @cache
 def environment() -> Record:
+    """Return the package versions and the machine's description that are stored with a point."""
     versions = {"python": platform.python_version()}
     for name in _PACKAGES.split():
         with suppress(metadata.PackageNotFoundError):

@@ -1,6 +1,7 @@
 """Array aliases, floating-point constants, and batches."""
 
 from collections.abc import Iterable, Iterator
+from functools import reduce
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,11 +17,12 @@ UNIT_ROUNDOFF = 2.0**-53
 #: A row of probabilities whose sum is this close to one was meant to sum to one.
 ROW_ROUNDOFF = 1e-13
 TINY = float(np.finfo(np.float64).tiny)
-# Temporaries of this many numbers stay in cache. Whole ones cost more than their arithmetic.
-_BATCH = 2**16
+#: Temporaries of this many numbers stay in cache. Whole ones cost more than their arithmetic.
+BATCH = 2**16
 
 
-def batches(start: int, stop: int, size: int = _BATCH) -> Iterator[slice]:
+def batches(start: int, stop: int, size: int = BATCH) -> Iterator[slice]:
+    """Yield consecutive slices of at most `size` that cover start..stop-1."""
     return (slice(first, min(first + size, stop)) for first in range(start, stop, size))
 
 
@@ -34,19 +36,23 @@ def spaced(count: int, most: int) -> Ints:
 
 
 def writable(value: Any) -> Any:
-    """Whether an array is writable is part of its type, and would compile a kernel twice."""
+    """Return an array as contiguous and writable, and anything else unchanged.
+
+    Both properties are part of an array's type in numba, so a kernel would otherwise compile twice.
+    """
     return np.require(value, None, ["C", "W"]) if isinstance(value, np.ndarray) else value
 
 
 def stochastic(matrix: Floats) -> Floats:
-    """Return a transition matrix whose rows sum to one."""
+    """Return the matrix with each row scaled to sum to one, unless it does so to round-off."""
     sums = matrix.sum(axis=1, keepdims=True)
     return matrix / np.where(np.abs(sums - 1) > ROW_ROUNDOFF, sums, 1.0)
 
 
 def kron(factors: Iterable[Any]) -> Floats:
-    """Return the joint odds of independent things, the last varying fastest."""
-    product: Any = np.ones(1)
-    for factor in factors:
-        product = np.kron(product, factor)
-    return product
+    """Return the Kronecker product: the joint probabilities of independent variables.
+
+    The last variable varies fastest.
+    """
+    one: Any = np.ones(1)
+    return reduce(np.kron, factors, one)

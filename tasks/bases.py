@@ -1,4 +1,10 @@
-"""Families of functions of k that are linear in their coefficients. Each shock has its own."""
+"""Families of functions of k that are linear in their coefficients.
+
+    v(z_j, k) = sum over m of  c[j, m] phi_m(k)
+
+Putting this into the Bellman LP leaves an LP in the coefficients c, whose solution is an upper
+bound on the value (Trick and Zin 1997, section 4).
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -9,8 +15,10 @@ import scipy  # it loads `interpolate` on first use, which spares every start a 
 from numpy.polynomial import chebyshev
 from scipy import sparse
 
-from tasks.arrays import Floats, Ints
-from tasks.bellman import Cuts, Problem, Searchable
+from tasks.arrays import Floats, Ints, spaced
+from tasks.bellman import BellmanOperator, Searchable
+from tasks.bsplines import BSplines
+from tasks.cuts import Cuts
 from tasks.errors import InputError
 
 # A cubic has four coefficients, so fewer cuts a round would take more rounds.
@@ -48,40 +56,35 @@ class FunctionBasis(ABC):
         return np.unique(np.round(shares * len(k)).astype(np.int64))
 
     def check(self, k: Floats) -> None:
+        """Raise an error if the grid has too few points to determine the coefficients."""
         if self.size > len(k):
             raise InputError(
                 f"method: {self.size} coefficients per shock exceed the {len(k)} grid points; "
                 "use fewer partitions or features, or a finer grid"
             )
 
-    def shape_rows(self, k: Floats, order: int) -> sparse.csr_array:
+    def shape_on(self, k: Floats, order: int) -> sparse.csr_array:
         """Return rows that are non-negative if the function rises (1) or is concave (2)."""
-        points = np.unique(np.linspace(0, len(k) - 1, _SHAPE_POINTS).round().astype(np.int64))
+        points = spaced(len(k), _SHAPE_POINTS)
         slopes = np.diff(self.design(k, points).toarray(), axis=0) / np.diff(k[points])[:, None]
         return sparse.csr_array(slopes if order == 1 else -np.diff(slopes, axis=0))
 
 
 @dataclass(eq=False)
-class CubicSpline(FunctionBasis):
-    """B-splines: the paper's cubics with restrictions (5)-(8), far better conditioned."""
+class CubicSpline(BSplines, FunctionBasis):
+    """Cubic B-splines.
+
+    They span the piecewise cubics of Trick and Zin (1997) under their restrictions (5) to (8), and
+    are far better conditioned.
+    """
 
     knots: Floats
     smoothness: int
-
-    @property
-    def sequence(self) -> Floats:
-        repeats = np.full(len(self.knots), 3 - self.smoothness)
-        repeats[[0, -1]] = 4
-        return np.repeat(self.knots, repeats)
-
-    @property
-    def size(self) -> int:
-        return 4 + (len(self.knots) - 2) * (3 - self.smoothness)
+    degree = 3
 
     def design(self, k: Floats, points: Ints) -> sparse.csr_array:
-        return sparse.csr_array(
-            scipy.interpolate.BSpline.design_matrix(k[points], self.sequence, 3)
-        )
+        matrix = scipy.interpolate.BSpline.design_matrix(k[points], self.sequence, 3)
+        return sparse.csr_array(matrix)
 
     def evaluate(self, coefficients: Floats, k: Floats, derivative: int = 0) -> Floats:
         spline = scipy.interpolate.BSpline(self.sequence, coefficients.T.copy(), 3)
@@ -93,7 +96,7 @@ class CubicSpline(FunctionBasis):
         return np.unique(np.linspace(ends[:-1], ends[1:], count + 1).round().astype(np.int64))
 
     def check(self, k: Floats) -> None:
-        """The grid must pin down every coefficient (Schoenberg and Whitney)."""
+        """Check that the grid determines every coefficient: the Schoenberg-Whitney condition."""
         super().check(k)
         t, order = self.sequence, np.arange(self.size)
         first, stop = np.searchsorted(k, t[:-4], "right"), np.searchsorted(k, t[4:], "left")
@@ -105,16 +108,14 @@ class CubicSpline(FunctionBasis):
                 "spline there; use fewer or wider partitions, or a finer grid"
             )
 
-    def shape_rows(self, k: Floats, order: int) -> sparse.csr_array:
-        # A spline rises, or is concave, if the polygon through its coefficients does.
-        t, steps = self.sequence, np.ones(self.size - 1)
-        rises = sparse.diags_array([-steps, steps], offsets=[0, 1], shape=(len(steps), self.size))
-        slopes = sparse.csr_array(sparse.diags_array(3 / (t[4:-1] - t[1:-4])) @ rises)
-        return slopes if order == 1 else slopes[:-1] - slopes[1:]
+    def shape_on(self, k: Floats, order: int) -> sparse.csr_array:
+        return self.shape_rows(order)
 
 
 @dataclass(eq=False)
 class Chebyshev(FunctionBasis):
+    """The Chebyshev polynomials up to `degree`, on the interval between two knots."""
+
     knots: Floats
     degree: int
 
@@ -152,14 +153,14 @@ class FeatureMatrix(FunctionBasis):
 
     def evaluate(self, coefficients: Floats, k: Floats, derivative: int = 0) -> Floats:
         values = np.einsum("jm,im->ji", coefficients, self.matrix)
-        return (
-            values if k is self.k and not derivative else interpolate(self.k, values, k, derivative)
-        )
+        if k is self.k and not derivative:
+            return values
+        return interpolate(self.k, values, k, derivative)
 
 
 @dataclass(frozen=True)
 class Approximation:
-    """A trial value function that travels as coefficients. One cut per cell comes back.
+    """A trial value function that is sent as coefficients. Each cell's worst cut comes back.
 
     Without a basis the coefficients are the values, which are smaller than a feature matrix.
     """
@@ -172,7 +173,7 @@ class Approximation:
     def values(self, part: Searchable) -> Floats:
         if self.basis is None:
             return np.require(self.coefficients, None, "W").reshape(-1)
-        k = part.k if isinstance(part, Problem) else np.arange(float(self.cells[-1]))
+        k = part.states.k if isinstance(part, BellmanOperator) else np.arange(float(self.cells[-1]))
         return self.basis.evaluate(self.coefficients, k).reshape(-1)
 
     def select(self, cuts: Cuts) -> Cuts:

@@ -6,18 +6,21 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from tasks.arrays import Floats
-from tasks.bellman import Cuts, Searchable
+from tasks.bellman import Searchable, search
+from tasks.cuts import Cuts
 from tasks.threads import Span
 
 
 class Trial(Protocol):
-    """A trial value function, in the form in which it travels."""
+    """A trial value function, in the form in which it is sent to workers."""
 
     def values(self, part: Searchable) -> Floats: ...
 
     def select(self, cuts: Cuts) -> Cuts:
-        """Keep the cuts that are worth sending back. Selecting from the selections of several
-        blocks must give what one block would."""
+        """Return the cuts that are worth sending back.
+
+        Selecting again from several blocks' selections must give the same as one large block does.
+        """
 
 
 @dataclass(frozen=True)
@@ -34,12 +37,13 @@ class Tabulated:
 
 
 class Search(NamedTuple):
-    """The arguments of `Searchable.search` that all blocks share."""
+    """The arguments of `search` that all blocks share."""
 
     slack: float
     exhaustive: bool
     threads: int
 
 
-def search_block(part: Searchable, trial: Trial, block: Span, how: Search) -> Cuts:
-    return trial.select(part.search(trial.values(part), *block, **how._asdict()))
+def search_block(part: Searchable, trial: Trial, block: Span, options: Search) -> Cuts:
+    """Return the selected constraints that a trial value violates in a block of states."""
+    return trial.select(search(part, trial.values(part), block, *options))

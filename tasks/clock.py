@@ -10,12 +10,14 @@ _depth, _stopped_at, _lost = 0, 0.0, 0.0
 
 
 def now() -> float:
+    """Return the time in seconds, less all that was spent inside `loading`."""
     with _lock:
         return (_stopped_at if _depth else time.perf_counter()) - _lost
 
 
 @contextmanager
 def loading() -> Iterator[None]:
+    """Stop the clock. Uses may nest, and may overlap between threads."""
     global _depth, _stopped_at, _lost
     with _lock:
         _depth, _stopped_at = _depth + 1, _stopped_at if _depth else time.perf_counter()

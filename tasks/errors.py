@@ -1,4 +1,4 @@
-"""The one family of exceptions that users see."""
+"""The exceptions and the warning that users see, and helpers for their messages."""
 
 import difflib
 import warnings
@@ -11,23 +11,26 @@ UNREACHABLE = (
 
 
 class BellmanError(Exception):
-    """Base of every error that bellmanlp raises."""
+    """The base class of every error that bellmanlp raises."""
 
 
 class InputError(BellmanError, ValueError):
-    """A model, method or file that cannot be used. The message names the field and the fix."""
+    """A model, method or file cannot be used. The message names the field and the fix.
+
+    It is also a `ValueError`.
+    """
 
 
-class Mistrust(InputError):
+class ShortcutFailed(InputError):
     """An audit found a shortcut unsafe. The solve starts again without it, if it can."""
 
 
-class Miscompiled(Mistrust):
-    """A user's function, sped up, disagrees with Python."""
+class Miscompiled(ShortcutFailed):
+    """The compiled or vectorised form of a user's function disagrees with Python."""
 
 
-class FalseClaim(Mistrust):
-    """The best action does not rise with the state."""
+class FalseClaim(ShortcutFailed):
+    """A `monotone` claim is false: the best action does not rise with the state."""
 
 
 class SolverError(BellmanError):
@@ -43,22 +46,23 @@ class ClusterError(BellmanError):
 
 
 class BellmanWarning(UserWarning):
-    """An answer is valid but deserves a second look."""
+    """The category of every warning: an answer is valid, but deserves a second look."""
 
 
 def nearest(word: object, choices: Iterable[str]) -> str | None:
+    """Return the choice that is spelt most like the word, ignoring case, or None if none is."""
     by_lower = {choice.lower(): choice for choice in choices}
-    found = difflib.get_close_matches(str(word).lower(), by_lower, n=1)
-    return by_lower[found[0]] if found else None
+    matches = difflib.get_close_matches(str(word).lower(), by_lower, n=1)
+    return by_lower[matches[0]] if matches else None
 
 
 def suggest(word: object, choices: Collection[str]) -> str:
     """Return the end of a message about an unknown name: the nearest choice, or all of them."""
-    near = nearest(word, choices)
-    return f"did you mean {near!r}?" if near else f"choose from {', '.join(choices)}"
+    match = nearest(word, choices)
+    return f"did you mean {match!r}?" if match else f"choose from {', '.join(choices)}"
 
 
 def warn(messages: Iterable[str], stacklevel: int = 3) -> None:
-    """Warn the caller of the function that calls this."""
+    """Issue each message as a `BellmanWarning`, attributed to the caller's caller."""
     for message in messages:
         warnings.warn(message, BellmanWarning, stacklevel=stacklevel)

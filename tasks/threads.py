@@ -40,17 +40,18 @@ def _cgroup_numbers(*names: str) -> Iterator[list[int]]:
 
 @cache
 def _cpu_quota() -> int:
-    old = _cgroup_numbers("/cpu{}/cpu.cfs_quota_us", "/cpu{}/cpu.cfs_period_us")
+    """Return the CPUs that this process's control groups allow, rounded up."""
+    v1 = _cgroup_numbers("/cpu{}/cpu.cfs_quota_us", "/cpu{}/cpu.cfs_period_us")
     shares = (
-        -(-quota // period) for quota, period in (*_cgroup_numbers("{}/cpu.max"), *old) if quota > 0
+        -(-quota // period) for quota, period in (*_cgroup_numbers("{}/cpu.max"), *v1) if quota > 0
     )
     return min(shares, default=2**31)
 
 
 def allowed_cpus() -> int:
     """Count the CPUs that this process may use, which in a job or a container is not all."""
-    own = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(own or 1, _cpu_quota())
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(count or 1, _cpu_quota())
 
 
 def split(start: int, stop: int, pieces: int) -> list[Span]:
@@ -98,19 +99,19 @@ def over_spans(
 
 def in_order(function: Callable[[Any], T], pieces: Iterable[Any], threads: int) -> Iterator[T]:
     """Yield `function` of each piece, while threads work a few pieces ahead."""
-    ahead: deque[Future[T]] = deque()
+    pending: deque[Future[T]] = deque()
     try:
         for piece in pieces:
             if threads == 1:
                 yield function(piece)
                 continue
-            ahead.append(_pool(threads, os.getpid()).submit(function, piece))
-            if len(ahead) > 2 * threads:
-                yield ahead.popleft().result()
-        while ahead:
-            yield ahead.popleft().result()
+            pending.append(_pool(threads, os.getpid()).submit(function, piece))
+            if len(pending) > 2 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
     finally:
-        for future in ahead:
+        for future in pending:
             future.cancel()
 
 
@@ -119,5 +120,5 @@ def memory_limit() -> int:
     """Return the bytes that this process may use: the machine's, its cgroup's or its ulimit."""
     limits = [psutil.virtual_memory().total, resource.getrlimit(resource.RLIMIT_AS)[0]]
     for name in ("{}/memory.max", "/memory{}/memory.limit_in_bytes"):
-        limits += [limit for own in _cgroup_numbers(name) for limit in own]
+        limits += [limit for numbers in _cgroup_numbers(name) for limit in numbers]
     return min(limit for limit in limits if limit > 0)

@@ -1,6 +1,7 @@
 """Reference solutions that share no code with the package."""
 
 import numpy as np
+import pytest
 from quantecon.markov import DiscreteDP
 from scipy import sparse
 
@@ -102,3 +103,11 @@ def lecture_demand(r):
 
 def lecture_household(r, n_k=200):
     return bl.Savings(n_k=n_k, k_min=1e-10, k_max=20, r=r, w=0.67 * lecture_demand(r) ** 0.33)
+
+
+#: For tests of other things, whose grids are too small for the long run to mean much.
+TINY_GRIDS = pytest.mark.filterwarnings(
+    "ignore:the grid is coarse",
+    "ignore:.* of the ergodic mass is piled up",
+    "ignore:.*the policy has .* recurrent classes",
+)

@@ -139,14 +139,18 @@ def table(fields, t=None, reward=None):
     return R, Q
 
 
+def terminal_values(fields):
+    ending, params = fields.get("terminal", lambda: 0.0), fields.get("params", {})
+    return np.array([_call(ending, state | params) for state in all_states(fields)])
+
+
 def exact(fields):
     """Return QuantEcon's flat value, and each pair's total at it."""
     if "horizon" not in fields:
         R, Q = table(fields)
         value = DiscreteDP(R, Q, fields["beta"]).solve("policy_iteration").v
         return value, R + fields["beta"] * Q @ value
-    ending, params = fields.get("terminal", lambda: 0.0), fields.get("params", {})
-    values, totals = [np.array([_call(ending, s | params) for s in all_states(fields)])], []
+    values, totals = [terminal_values(fields)], []
     for t, beta in reversed(list(enumerate(np.broadcast_to(fields["beta"], fields["horizon"])))):
         R, Q = table(fields, t)
         ddp = DiscreteDP(R, Q, 0.5)

@@ -26,19 +26,19 @@ app = typer.Typer(
 )
 
 
-def _typed(parameter: typer.CallbackParam, given: Any) -> Any:
-    """A shell leaves `~` and variables alone inside quotes, and after `--out=`."""
+def _expand_paths(parameter: typer.CallbackParam, given: Any) -> Any:
+    """Expand `~` and variables, which a shell leaves alone inside quotes and after `--out=`."""
     if isinstance(given, list):
-        return [_typed(parameter, path) for path in given]
+        return [_expand_paths(parameter, path) for path in given]
     return given and as_path(str(parameter.name), given)
 
 
 def _argument(metavar: str, text: str | None = None) -> Any:
-    return typer.Argument(metavar=metavar, help=text, callback=_typed)
+    return typer.Argument(metavar=metavar, help=text, callback=_expand_paths)
 
 
 def _option(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text, callback=_typed)
+    return typer.Option(metavar=metavar, help=text, callback=_expand_paths)
 
 
 ExperimentPath = Annotated[Path, _argument("EXPERIMENT", "An experiment file.")]
@@ -49,6 +49,7 @@ RunCode = Annotated[
     bool, typer.Option("--run-code", help="Run code stored in the archive. Only if you trust it.")
 ]
 
+_TEMPLATES = Path(__file__).parents[1] / "_templates"
 _STARTERS = ("experiment.yaml", "cluster.yaml")
 # Time enough to cancel jobs and stop workers.
 _GRACE_SECONDS = 10.0
@@ -80,9 +81,7 @@ def init(folder: Annotated[Path, _argument("[DIR]")] = Path()) -> None:
             if (folder / name).exists():
                 print(f"kept {folder / name}, which exists")
                 continue
-            (folder / name).write_bytes(
-                (Path(__file__).parents[1] / "_templates" / name).read_bytes()
-            )
+            (folder / name).write_bytes((_TEMPLATES / name).read_bytes())
         except OSError as error:
             raise InputError(
                 f"{folder}: cannot write there ({error.strerror}); choose another"
@@ -138,7 +137,7 @@ def show(
         print(tables.as_csv(opened._rows), end="")
     else:
         print(text.as_text(opened._rows, opened._notes()))
-    for line in opened._unfinished() if as_json or as_csv else ():
+    for line in opened._table_warnings() if as_json or as_csv else ():
         print(tables.printable(line), file=sys.stderr)
     raise typer.Exit(int(bool(opened._damaged)))
 
@@ -166,11 +165,12 @@ def export(
     states: Annotated[
         bool, typer.Option("--states", help="In .csv or .dta, a row per state, not per point.")
     ] = False,
+    run_code: RunCode = False,
 ) -> None:
     """Write the table, the results in each state, or the whole archive as one file."""
     from bellmanlp._results import export
 
-    export.export(archive, out, states)
+    export.export(archive, out, states, run_code)
     print(out)
 
 
@@ -237,6 +237,7 @@ def paper(
 
 
 def _interrupt_on_signals() -> None:
+    """Make SIGINT, SIGTERM and SIGHUP raise `KeyboardInterrupt`, once in a grace period."""
     last = -_GRACE_SECONDS
 
     def interrupt(*_: object) -> None:
@@ -255,6 +256,7 @@ def _show_warning(message: Any, *_: Any) -> None:
 
 
 def main() -> None:
+    """Run the command line, and turn errors into messages and exit statuses."""
     _interrupt_on_signals()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a batch job's locale may be plain ASCII
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -1,7 +1,8 @@
-"""What the commands that solve do. Each returns an exit status."""
+"""The commands that solve or check points, and `prune`. Most return an exit status."""
 
 from __future__ import annotations
 
+import math
 import re
 import sys
 import tempfile
@@ -43,19 +44,19 @@ def _cluster(path: Path | None) -> ClusterSpec:
     return yaml_reader.load(path, ClusterSpec, TEXT_KEYS) if path else ClusterSpec()
 
 
-def _memory(spec: ClusterSpec) -> int:
+def _point_memory_limit(spec: ClusterSpec) -> int:
     """Return the memory that one point may take. An existing cluster's workers are unknown."""
     return spec.worker.memory or (2**62 if spec.kind == "existing" else memory_limit())
 
 
-def _launched(
-    spec: ClusterSpec, log: Callable[[str], None], ledger: Ledger | None, most: int
+def _open_pool(
+    spec: ClusterSpec, log: Callable[[str], None], ledger: Ledger | None, max_workers: int
 ) -> AbstractContextManager[Pool]:
     from pipeline.cluster.launch import launch
 
     if spec.kind in QUEUES:
         _say(f"waiting for {spec.jobs} job(s); logs go to {scripts.log_directory(spec)}")
-    return launch(spec, most, log, ledger)
+    return launch(spec, max_workers, log, ledger)
 
 
 def solve_all(
@@ -71,19 +72,19 @@ def solve_all(
     resources = Resources()
     with Progress(ledger := Ledger(out)) as progress:
         if spec is not None:
-            shared = _memory(spec) if spec.kind == "local" else float("inf")
-            pool = partial(_launched, spec, progress.log, ledger)
-            seconds = min(spec.checkpoint_seconds, spec.leader.lifetime / 10 or float("inf"))
+            shared = _point_memory_limit(spec) if spec.kind == "local" else math.inf
+            pool = partial(_open_pool, spec, progress.log, ledger)
+            seconds = min(spec.checkpoint_seconds, spec.coordinator_job.lifetime / 10 or math.inf)
             resources = Resources(pool, None, shared, seconds, settled)
         run_sweep(points, out, resources, progress)
     return progress.unchecked
 
 
 def _prepare(path: Path, out: Path | None, spec: ClusterSpec) -> tuple[Experiment, Path]:
-    experiment = load_experiment(path, _memory(spec))
-    name = experiment.name.encode(sys.getfilesystemencoding(), "replace").decode(
-        sys.getfilesystemencoding()
-    )
+    """Load an experiment, and return it with the checked path of its archive."""
+    experiment = load_experiment(path, _point_memory_limit(spec))
+    encoding = sys.getfilesystemencoding()
+    name = experiment.name.encode(encoding, "replace").decode(encoding)
     out = out or Path((re.sub(r"[^\w.-]+", "-", name).strip(".-")[:60] or "experiment") + ".zarr")
     with storage_errors():
         check_destination(out)
@@ -93,24 +94,26 @@ def _prepare(path: Path, out: Path | None, spec: ClusterSpec) -> tuple[Experimen
 
 
 def run(path: Path, out: Path | None, cluster: Path | None, frozen: Path | None) -> int:
+    """Run an experiment. In a job that `submit` queued, `frozen` is the submission's folder."""
     spec = _cluster(cluster)
     if not (frozen and out):
         return _run(*_prepare(path, out, spec), spec, lambda point: False)
     job = submission.Submitted(frozen, spec, out, _say)
     experiment = job.experiment()
-    return job.carry(experiment.name, partial(_run, experiment, out, spec, job.has_settled))
+    return job.run(experiment.name, partial(_run, experiment, out, spec, job.is_settled))
 
 
 def _run(
     experiment: Experiment, out: Path, spec: ClusterSpec, settled: Callable[[str], bool]
 ) -> int:
+    """Solve an experiment, print its points, and return 1 unless all are sound."""
     unchecked = solve_all(experiment.points, out, spec, settled)
     wanted = {point.id for point in experiment.points}
     archive = Archive(out)
-    own = [row for row in archive._rows if row["id"] in wanted]
-    print(text.as_text(own, archive._notes()))
+    rows = [row for row in archive._rows if row["id"] in wanted]
+    print(text.as_text(rows, archive._notes()))
     _say(f"archive: {out}")
-    return int(unchecked > 0 or any(row["status"] != "converged" or row["error"] for row in own))
+    return int(unchecked > 0 or any(row["status"] != "converged" or row["error"] for row in rows))
 
 
 def submit(path: Path, out: Path | None, cluster: Path, dry_run: bool) -> int:
@@ -125,40 +128,38 @@ def submit(path: Path, out: Path | None, cluster: Path, dry_run: bool) -> int:
         frozen = scripts.log_directory(spec) / "SUBMITTED"
         script = submission.coordinator_script(spec, experiment.name, frozen, out)
         print(f"# ---- the coordinator's job ----\n{script}")
-        print(
-            f"# ---- each of {spec.jobs} worker job(s) ----\n{scripts.example_worker_script(spec)}"
-        )
+        script = scripts.example_worker_script(spec)
+        print(f"# ---- each of {spec.jobs} worker job(s) ----\n{script}")
         return 0
-    job = queues.named(
-        submission.submit(experiment, spec, {"experiment": path, "cluster": cluster}, out)
-    )
+    files = {"experiment": path, "cluster": cluster}
+    job = queues.label(submission.submit(experiment, spec, files, out))
     print(f"job: {job}\nlogs: {scripts.log_directory(spec)}\narchive: {out.absolute()}")
     return 0
 
 
 def prune(path: Path, file: Path, remove: bool) -> None:
-    experiment = load_experiment(file, 2**62)
+    experiment = load_experiment(file, to_solve=False)
     rows = tidying.prune(path, experiment.name, experiment.points, remove)
     for row in rows:
-        print(
-            tables.printable(f"{row['id']}  {row['status']}  {plans.label(row['swept'])}".rstrip())
-        )
+        line = f"{row['id']}  {row['status']}  {plans.label(row['swept'])}"
+        print(tables.printable(line.rstrip()))
     verdict = "removed" if remove else "would be removed; pass --yes to do so"
     print(f"{len(rows)} point(s) {verdict}" if rows else "nothing to prune")
 
 
-def _report(findings: Iterable[audit.Finding], done: str) -> int:
+def _report(findings: Iterable[audit.Finding], verb: str) -> int:
+    """Print each finding and a total, and return 1 if any failed."""
     count = faults = 0
     for point, passed, message in findings:
         count, faults = count + 1, faults + (not passed)
         print(tables.printable(f"{point}  {'ok  ' if passed else 'FAIL'}  {message}"), flush=True)
-    print(f"{count - faults} of {count} {done}")
+    print(f"{count - faults} of {count} {verb}")
     return int(faults > 0)
 
 
 def verify(path: Path, cluster: Path | None, run_code: bool) -> int:
     archive = Archive(path, run_code=run_code)
-    with _launched(_cluster(cluster), _say, None, 10**6) if cluster else nullcontext() as pool:
+    with _open_pool(_cluster(cluster), _say, None, 10**6) if cluster else nullcontext() as pool:
         run = Run(Settings(), allowed_cpus(), executor_for(pool, None))
         return _report(audit.verify(archive, run), "passed")
 
@@ -168,15 +169,14 @@ def reproduce(path: Path, cluster: Path | None, run_code: bool) -> int:
     (points, findings), changes = audit.points_again(old), set[str]()
     with tempfile.TemporaryDirectory() as scratch:
         solve_all(points.values(), out := Path(scratch, "again.zarr"), spec)
-        new = Archive(out)
+        new = Archive(out, run_code=run_code)
         for stored, point in points.items():
             changes |= audit.environment_changes(old._records[stored], new._records[point.id])
             try:
-                findings.append(
-                    audit.compare(stored, old._solution(stored), new._solution(point.id))
-                )
+                finding = audit.compare(stored, old._solution(stored), new._solution(point.id))
             except BellmanError as error:
-                findings.append(audit.Finding(stored, False, str(error)))
+                finding = audit.Finding(stored, False, str(error))
+            findings.append(finding)
     for change in sorted(changes) or ["the same"]:
         print(tables.printable(f"environment: {change}"))
     return _report(findings, "reproduced")

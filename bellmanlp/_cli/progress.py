@@ -7,6 +7,7 @@ import time
 from rich import progress
 from rich.console import Console
 
+from bellmanlp._display.progress_line import describe
 from bellmanlp._results.tables import printable, row_of
 from pipeline.cluster.ledger import Ledger
 from pipeline.solve.result import Round
@@ -14,7 +15,7 @@ from pipeline.sweep.context import Observer
 from pipeline.sweep.point import Point
 from storage.format import Record
 
-# A job's log gets a sign of life this often.
+# With no terminal, a line of progress is printed after this much silence.
 _ROUND_SECONDS = 10.0
 
 
@@ -22,7 +23,7 @@ class Progress(Observer):
     """A context manager that reports a sweep."""
 
     def __init__(self, ledger: Ledger) -> None:
-        self._ledger, self._running, self._noted = ledger, list[str](), 0.0
+        self._ledger, self._running, self._noted_at = ledger, list[str](), 0.0
         self._console = Console(
             stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True
         )
@@ -38,7 +39,7 @@ class Progress(Observer):
         )
         self._task = self._bar.add_task("starting", total=None)
         self._done = self._total = self.unchecked = 0
-        self._spoke = time.monotonic()
+        self._printed_at = time.monotonic()
 
     def __enter__(self) -> Progress:
         self._bar.start()
@@ -52,7 +53,7 @@ class Progress(Observer):
 
     def _say(self, message: str) -> None:
         self._console.print(printable(message))
-        self._spoke = time.monotonic()
+        self._printed_at = time.monotonic()
 
     def on_start(self, waiting: int, skipped: int, damaged: int, measured: int) -> None:
         self._done, self._total = 0, waiting + measured
@@ -62,23 +63,27 @@ class Progress(Observer):
         if measured:
             self._say(f"checking or adding statistics to {measured} of those")
 
+    def on_blanked(self, count: int) -> None:
+        self._say(f"{count} point(s) hold a statistic by another definition, which is now blank")
+
     def log(self, message: str) -> None:
         """Report what happens to workers."""
         self._say(f"{time.strftime('%Y-%m-%d %H:%M:%S')} {message}")
 
     def on_running(self, points: list[Point]) -> None:
+        """Note the running points in the ledger for `status`, at most once a second."""
         ids = [point.id for point in points]
-        if ids and ids != self._running and time.monotonic() - self._noted > 1:
-            self._running, self._noted = ids, time.monotonic()
+        if ids and ids != self._running and time.monotonic() - self._noted_at > 1:
+            self._running, self._noted_at = ids, time.monotonic()
             self._ledger.write("running", ids)
 
     def on_round(self, point: Point, last: Round) -> None:
-        self.on_progress(point, f"grid of {last.n_k:.0f}, {last.cuts:.0f} violated constraint(s)")
+        self.on_progress(point, describe(last))
 
     def on_progress(self, point: Point, message: str) -> None:
         line = f"{point.label}: {message}"
         self._bar.update(self._task, description=printable(line))
-        if not self._console.is_terminal and time.monotonic() - self._spoke > _ROUND_SECONDS:
+        if not self._console.is_terminal and time.monotonic() - self._printed_at > _ROUND_SECONDS:
             self._say(line)
 
     def on_point(self, point: Point, record: Record) -> None:

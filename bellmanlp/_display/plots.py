@@ -10,7 +10,8 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -18,15 +19,18 @@ from bellmanlp import _checks as checks
 from bellmanlp._display.views import View
 from bellmanlp._results import tables
 from bellmanlp._results.archive import Archive
+from bellmanlp._results.by_period import HorizonSolution
 from bellmanlp._results.solution import Solution
 from bellmanlp._results.streamed import StreamedSolution
 from tasks.arrays import Floats, spaced
+from tasks.chains.ergodic import Stationary
 from tasks.errors import InputError, suggest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from numpy.typing import ArrayLike
 
-# About what the eye can tell apart in one panel.
+# The most points, bins, recurrent classes and labelled lines that one panel can show clearly.
 _POINTS, _BINS, _CLASSES, _LINES = 1000, 120, 5, 8
 _TITLES = {
     "mean": "ergodic mean",
@@ -36,7 +40,8 @@ _TITLES = {
 }
 
 
-def _axis(ax: Axes | None) -> Axes:
+def _gridded_axis(ax: Axes | None) -> Axes:
+    """Return the given axis, or that of a new pyplot figure, with grid lines."""
     if ax is None:
         from matplotlib import pyplot
 
@@ -45,8 +50,8 @@ def _axis(ax: Axes | None) -> Axes:
     return ax
 
 
-def _plain(text: object) -> str:
-    """Keep matplotlib from reading a user's text as mathematics."""
+def _escaped(text: object) -> str:
+    """Return a user's text, escaped so that matplotlib does not read it as mathematics."""
     return str(text).replace("$", r"\$")
 
 
@@ -56,8 +61,9 @@ def _view(solution: Solution, x: Any, y: Any, at: Any) -> View:
     return View(solution._axes, x, y, at, thin=isinstance(solution, StreamedSolution))
 
 
-def _framed(view: View, ax: Axes | None, title: str) -> Axes:
-    (ax := _axis(ax)).set_xlabel(view.x)
+def _labelled_axis(view: View, ax: Axes | None, title: str) -> Axes:
+    """Return an axis with the view's label and title, and whole ticks for whole levels."""
+    (ax := _gridded_axis(ax)).set_xlabel(view.x)
     if title:
         ax.set_title(title, fontsize="small")
     for side, axis in (("x", view.x), ("y", view.y)):
@@ -67,21 +73,24 @@ def _framed(view: View, ax: Axes | None, title: str) -> Axes:
 
 
 def _edges(levels: Floats, starts: np.ndarray) -> Floats:
-    """Return the edges of the cells that begin at these points of a grid."""
+    """Return the edges of the bins that begin at the indices `starts` of a grid."""
     ends = np.diff(levels)[[0, -1]] / 2 if len(levels) > 1 else (0.5, 0.5)
     middles = (levels[1:] + levels[:-1])[starts[1:] - 1] / 2
     return np.concatenate([[levels[0] - ends[0]], middles, [levels[-1] + ends[1]]])
 
 
-def _map(view: View, ax: Axes, table: Any, label: str, cell: Any = None, **style: Any) -> Axes:
-    """Colour a table. Where cells are merged, the ufunc `cell` does it, or the first is shown."""
+def _map(view: View, ax: Axes, table: Any, label: str, pool: Any = None, **style: Any) -> Axes:
+    """Draw a table, with rows by `view.y` and columns by `view.x`, as a heat map.
+
+    A fine grid is binned. The ufunc `pool` combines a bin's entries; without it, the first is used.
+    """
     assert view.y
     edges = []
     for along, axis in enumerate((view.y, view.x)):
         order = np.argsort(levels := view.levels(axis), kind="stable")
         starts = np.arange(0, len(levels), math.ceil(len(levels) / _BINS))
-        if cell:
-            table = cell.reduceat(table.take(order, along), starts, along)
+        if pool:
+            table = pool.reduceat(table.take(order, along), starts, along)
         else:
             table = table.take(order[starts], along)
         edges.append(_edges(levels[order], starts))
@@ -102,48 +111,123 @@ def _marker(count: int) -> str | None:
 
 
 def plot_value(
-    solution: Solution, ax: Axes | None = None, *, x: Any = None, y: Any = None, at: Any = None
+    solution: Solution,
+    ax: Axes | None = None,
+    *,
+    x: str | None = None,
+    y: str | None = None,
+    at: Mapping[str, float] | None = None,
 ) -> Axes:
-    """Draw the value function. Lines have the band between their bounds shaded."""
+    """Draw the value function.
+
+    Each line has the band between its lower and upper bounds shaded.
+
+    Parameters
+    ----------
+    solution : Solution
+        What `solve` or `Archive.select` returns.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, a new pyplot figure is made.
+    x, y : str, optional
+        Names of axes of the state space. `x` alone draws lines along that axis, and `y` with it
+        draws a heat map. By default, one endogenous state gives lines, by period or shock, and
+        several give a map over the two with the most points.
+    at : mapping of str to float, optional
+        Levels at which to fix other axes, as in ``{"z": 1.0}``. The nearest point is taken.
+        Any axis that remains is taken at its middle point.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axis that was drawn on.
+
+    Raises
+    ------
+    InputError
+        If `solution` is not a `Solution`, or if `x`, `y` and `at` name an unknown axis, name one
+        twice, or leave none to draw.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> figure = Figure()
+    >>> ax = bl.plot_value(bl.solve(bl.Growth(n_k=257)), figure.subplots())
+    >>> ax.get_xlabel(), len(ax.lines)  # a line for each shock
+    ('k', 2)
+    >>> figure.savefig("value.png")
+    """
     view = _view(solution, x, y, at)
-    ax, levels = _framed(view, ax, view.title()), view.levels(view.x)
+    ax, levels = _labelled_axis(view, ax, view.title()), view.levels(view.x)
     value, lower, upper = map(view.table, (solution.value, solution.lower, solution.upper))
     if view.y:
         return _map(view, ax, value, "value")
-    own = spaced(len(levels), _POINTS)
+    shown = spaced(len(levels), _POINTS)
     for j, label in view.lines():
-        (line,) = ax.plot(levels[own], value[j, own], label=label, marker=_marker(len(own)))
-        band = lower[j, own], upper[j, own]
-        ax.fill_between(levels[own], *band, color=line.get_color(), alpha=0.25, linewidth=0)
+        (line,) = ax.plot(levels[shown], value[j, shown], label=label, marker=_marker(len(shown)))
+        band = lower[j, shown], upper[j, shown]
+        ax.fill_between(levels[shown], *band, color=line.get_color(), alpha=0.25, linewidth=0)
     ax.set_ylabel("value, and its bounds")
     return _legend(ax)
 
 
 def plot_gap(
-    solution: Solution, ax: Axes | None = None, *, x: Any = None, y: Any = None, at: Any = None
+    solution: Solution,
+    ax: Axes | None = None,
+    *,
+    x: str | None = None,
+    y: str | None = None,
+    at: Mapping[str, float] | None = None,
 ) -> Axes:
-    """Draw the distance between the bounds, relative to the larger of the two in size.
+    """Draw the relative gap between the bounds on the value, on a log scale.
 
-    It is the largest over the axes that are not shown.
+    The gap at a state is ``(upper - lower) / max(|lower|, |upper|)``.
+
+    Parameters
+    ----------
+    solution : Solution
+        What `solve` or `Archive.select` returns.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, a new pyplot figure is made.
+    x, y : str, optional
+        Names of axes of the state space. `x` alone draws lines along that axis, and `y` with it
+        draws a heat map. By default, one endogenous state gives lines, by period or shock, and
+        several give a map over the two with the most points.
+    at : mapping of str to float, optional
+        Levels at which to fix other axes, as in ``{"z": 1.0}``. The nearest point is taken.
+        The largest gap is shown over any axis that remains.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axis that was drawn on.
+
+    Raises
+    ------
+    InputError
+        If `solution` is not a `Solution`, or if `x`, `y` and `at` name an unknown axis, name one
+        twice, or leave none to draw.
     """
     view = _view(solution, x, y, at)
     lower, upper = view.of(solution.lower), view.of(solution.upper)
-    ax, levels = _framed(view, ax, view.title(middles=False)), view.levels(view.x)
+    ax, levels = _labelled_axis(view, ax, view.title(middles=False)), view.levels(view.x)
     gap = view.table((upper - lower) / (np.maximum(-lower, upper) + 1e-300), np.max) + 1e-17
-    name, own = "relative gap between the bounds", spaced(len(levels), _POINTS)
+    name, shown = "relative gap between the bounds", spaced(len(levels), _POINTS)
     if view.y:
         least = min(gap.min(), gap.max() / 30)
         return _map(view, ax, gap, name, np.maximum, norm="log", vmin=least)
     for j, label in view.lines():
-        worst = np.maximum.reduceat(gap[j], own)
-        ax.semilogy(levels[own], worst, label=label, marker=_marker(len(own)))
+        worst = np.maximum.reduceat(gap[j], shown)
+        ax.semilogy(levels[shown], worst, label=label, marker=_marker(len(shown)))
     low, high = ax.get_ylim()
     ax.set(ylabel=name, ylim=(min(low, high / 30), 2 * high))
     return _legend(ax)
 
 
-def choices_to_draw(solution: Solution) -> dict[str, Any]:
-    """Return how to compute each choice that needs no stored code; or the action's number."""
+def choices_to_draw(solution: Solution) -> dict[str, Callable[[], np.ndarray]]:
+    """Return, by name, a function that computes each choice that needs no stored code.
+
+    If there is no such choice, the one entry is the action's number.
+    """
     variables = solution._variables()
     variables.pop("static_choice", None)
     return variables or {"action": lambda: solution.policy}
@@ -154,72 +238,139 @@ def plot_policy(
     ax: Axes | None = None,
     *,
     choice: str | None = None,
-    x: Any = None,
-    y: Any = None,
-    at: Any = None,
+    x: str | None = None,
+    y: str | None = None,
+    at: Mapping[str, float] | None = None,
 ) -> Axes:
-    """Draw a `choice`, by default the first. A chosen state is drawn as its change."""
+    """Draw the policy function of one choice.
+
+    A choice of next period's state, such as `k_next`, is drawn as its change from this period's.
+
+    Parameters
+    ----------
+    solution : Solution
+        What `solve` or `Archive.select` returns.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, a new pyplot figure is made.
+    choice : str, optional
+        The name of the choice, by default the first. A model with no named choices has
+        ``"action"``, the action's number.
+    x, y : str, optional
+        Names of axes of the state space. `x` alone draws lines along that axis, and `y` with it
+        draws a heat map. By default, one endogenous state gives lines, by period or shock, and
+        several give a map over the two with the most points.
+    at : mapping of str to float, optional
+        Levels at which to fix other axes, as in ``{"z": 1.0}``. The nearest point is taken.
+        Any axis that remains is taken at its middle point.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axis that was drawn on.
+
+    Raises
+    ------
+    InputError
+        If `solution` is not a `Solution`, or if `x`, `y` and `at` name an unknown axis, name one
+        twice, or leave none to draw. Also if the model has no such `choice`.
+    """
     view, choices = _view(solution, x, y, at), choices_to_draw(solution)
     name = next(iter(choices)) if choice is None else checks.choice("choice", choice, choices)
-    ax, levels = _framed(view, ax, view.title()), view.levels(view.x)
+    ax, levels = _labelled_axis(view, ax, view.title()), view.levels(view.x)
     table, state = view.table(choices[name]()), name.removesuffix("_next")
-    if change := state != name and state in solution.dims:
+    if is_change := state != name and state in solution.dims:
         shape = [-1 if axis == state else 1 for axis in solution.dims]
-        now = np.broadcast_to(view.levels(state).reshape(shape), view.axes.shape)
-        table, name = table - view.table(now), f"policy: next {state} minus {state}"
+        current = np.broadcast_to(view.levels(state).reshape(shape), view.axes.shape)
+        table, name = table - view.table(current), f"policy: next {state} minus {state}"
     if view.y:
-        reach = np.abs(table).max() or 1.0
-        style = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if change else {}
+        limit = np.abs(table).max() or 1.0
+        style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} if is_change else {}
         return _map(view, ax, table, name, **style)
-    own, numbered = spaced(len(levels), _POINTS), not view.axes.levels.keys() - {"t"}
+    shown, numbered = spaced(len(levels), _POINTS), not view.axes.levels.keys() - {"t"}
     for j, label in view.lines():
-        marks = {"marker": ".", "linestyle": ""} if numbered else {"marker": _marker(len(own))}
-        ax.plot(levels[own], table[j, own], label=label, **marks)
-    if change:
+        marks = {"marker": ".", "linestyle": ""} if numbered else {"marker": _marker(len(shown))}
+        ax.plot(levels[shown], table[j, shown], label=label, **marks)
+    if is_change:
         ax.axhline(0, color="grey", linewidth=0.8)
     ax.locator_params(axis="y", integer=table.dtype.kind == "i")
     ax.set_ylabel(name)
     return _legend(ax)
 
 
+def _class_masses(stationary: Stationary, shares: Floats) -> Iterator[tuple[str | None, Floats]]:
+    """Yield a label and a flat distribution for the recurrent classes of largest share."""
+    count = int(stationary.labels.max()) + 1
+    for n in np.argsort(-shares.round(9), kind="stable")[:_CLASSES]:
+        label = f"class {n + 1} of {count}, from {shares[n]:.1%} of states" if count > 1 else None
+        yield label, stationary.mass * (stationary.labels == n)
+
+
 def plot_ergodic(
     solution: Solution,
     ax: Axes | None = None,
     *,
-    x: Any = None,
-    y: Any = None,
-    at: Any = None,
-    initial: Any = None,
+    x: str | None = None,
+    y: str | None = None,
+    at: Mapping[str, float] | None = None,
+    initial: ArrayLike | Mapping[str, ArrayLike] | None = None,
 ) -> Axes:
-    """Draw the ergodic distribution, summed over the axes that are not shown.
+    """Draw the ergodic distribution, or under a horizon the distribution in each period.
 
-    A map shows the main class, and bars those that matter most. Under a horizon, draw the
-    distribution from `initial` in each period.
+    If the policy has several recurrent classes, a histogram shows the five that most states lead
+    to, and a heat map shows the first of them. For a streamed solution, the distribution is the
+    share of simulated periods.
+
+    Parameters
+    ----------
+    solution : Solution
+        What `solve` or `Archive.select` returns.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, a new pyplot figure is made.
+    x, y : str, optional
+        Names of axes of the state space. `x` alone draws a histogram along that axis, and `y`
+        with it draws a heat map. By default, one endogenous state gives a histogram, and several
+        give a map over the two with the most points. Under a horizon, the default is a map over
+        the period and one state.
+    at : mapping of str to float, optional
+        Levels at which to fix other axes, as in ``{"z": 1.0}``. The nearest point is taken.
+        The distribution is summed over any axis that remains.
+    initial : array_like or mapping, optional
+        The distribution in the first period, as for `Solution.distribution`. It is used only
+        under a horizon.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axis that was drawn on.
+
+    Raises
+    ------
+    InputError
+        If `solution` is not a `Solution`, or if `x`, `y` and `at` name an unknown axis, name one
+        twice, or leave none to draw. Also if `initial` does not fit the model.
     """
-    view, shape = _view(solution, x, y, at), solution.value.shape
-    if solution._problem.periods:
+    from matplotlib.colors import PowerNorm
+
+    view = _view(solution, x, y, at)
+    masses: Iterable[tuple[str | None, Floats]]
+    if isinstance(solution, HorizonSolution):
         if y is None and "t" not in (view.x, *view.fixed):
             view = _view(solution, "t", view.x, at)
         name, masses = "probability", [(None, solution.distribution(initial))]
     elif isinstance(solution, StreamedSolution):
+        solution.mean()  # it warns if the paths have not settled
         name, masses = "share of simulated periods", [(None, view.shares(solution._paths()))]
     else:
-        (found, shares), name = solution._long_run, "ergodic probability"
-        count, order = int(found.labels.max()) + 1, np.argsort(-shares.round(9), kind="stable")
-        masses = (  # type: ignore[assignment]
-            (
-                f"class {n + 1} of {count}, from {shares[n]:.1%} of states" if count > 1 else None,
-                (found.mass * (found.labels == n)).reshape(shape),
-            )
-            for n in order[:_CLASSES]
-        )
-    ax, levels = _framed(view, ax, view.title(middles=False)), view.levels(view.x)
+        name, masses = "ergodic probability", _class_masses(*solution._long_run)
+    ax, levels = _labelled_axis(view, ax, view.title(middles=False)), view.levels(view.x)
     starts = np.arange(0, len(levels), width := math.ceil(len(levels) / _BINS))
     for label, mass in masses:
+        table = view.table(mass.reshape(view.axes.shape), np.sum)
         if view.y:
-            style = {"cmap": "Blues", "norm": _root_scale()}
-            return _map(view, ax, view.table(mass, np.sum), label or name, np.add, **style)
-        heights = np.add.reduceat(view.table(mass, np.sum).sum(axis=0), starts)
+            # Mass at a constraint would wash out all the rest on a linear scale.
+            style = {"cmap": "Blues", "norm": PowerNorm(0.5, vmin=0)}
+            return _map(view, ax, table, label or name, np.add, **style)
+        heights = np.add.reduceat(table.sum(axis=0), starts)
         bars = ax.stairs(heights, _edges(levels, starts), fill=True, alpha=0.6, label=label)
         bars.set(edgecolor=bars.get_facecolor(), linewidth=0.8)  # a narrow bar must still show
     ax.set_ylabel(name + (f" per {width} points" if width > 1 and not view.points else ""))
@@ -227,23 +378,53 @@ def plot_ergodic(
 
 
 def plot_lorenz(
-    solution: Solution, of: Any = None, ax: Axes | None = None, *, initial: Any = None
+    solution: Solution,
+    of: str | Callable[..., float] | ArrayLike | None = None,
+    ax: Axes | None = None,
+    *,
+    initial: ArrayLike | Mapping[str, ArrayLike] | None = None,
 ) -> Axes:
-    """Draw the Lorenz curve of what `Solution.gini` takes: under a horizon, in a few periods."""
+    """Draw the Lorenz curve of a variable in the long run, with its Gini coefficient.
+
+    Under a horizon, a curve is drawn for each of up to five periods in which the mean is positive.
+
+    Parameters
+    ----------
+    solution : Solution
+        What `solve` or `Archive.select` returns.
+    of : str, callable or array_like, optional
+        The variable, as for `Solution.mean`: a name, a function of the model's variables, or an
+        array shaped like `solution.value`. By default it is the last state.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, a new pyplot figure is made.
+        It may also be passed second, in place of `of`, as to the other plots.
+    initial : array_like or mapping, optional
+        The initial distribution, as for `Solution.mean`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axis that was drawn on.
+
+    Raises
+    ------
+    InputError
+        If `solution` is not a `Solution`, if `of` or `initial` does not fit the model, or if the
+        variable's mean is never positive.
+    """
     if hasattr(of, "plot") and ax is None:  # the other plots take the axis second
-        of, ax = None, of
+        of, ax = None, cast("Axes", of)
     last = list(_view(solution, None, None, None).axes.sizes)[-1]
-    samples = list(enumerate(solution._samples(of, initial)))
-    samples = [pair for pair in samples if pair[1].has_total] or samples
-    curves = [(samples[n], samples[n][1].lorenz()) for n in spaced(len(samples), _CLASSES)]
-    ax = _axis(ax)
-    for (t, sample), (people, held) in curves:
-        at = np.unique(
-            np.append(np.searchsorted(people, np.linspace(0, 1, _POINTS)[:-1]), len(people) - 1)
-        )
-        at = np.union1d(at, np.maximum(at - 1, 0))
-        period = f"t = {t}: " * bool(solution._problem.periods)
-        ax.plot(people[at], held[at], label=f"{period}Gini {sample.gini():.3f}")
+    samples = list(solution._samples(of, initial))
+    periods = [t for t, sample in enumerate(samples) if sample.has_total] or range(len(samples))
+    curves = {periods[n]: samples[periods[n]].lorenz() for n in spaced(len(periods), _CLASSES)}
+    ax = _gridded_axis(ax)
+    for t, (population, share) in curves.items():
+        shown = np.searchsorted(population, np.linspace(0, 1, _POINTS)[:-1])
+        shown = np.append(shown, len(population) - 1)
+        shown = np.union1d(shown, np.maximum(shown - 1, 0))
+        period = f"t = {t}: " * isinstance(solution, HorizonSolution)
+        ax.plot(population[shown], share[shown], label=f"{period}Gini {samples[t].gini():.3f}")
     ax.plot([0, 1], [0, 1], color="grey", linewidth=0.8)
     name = last if of is None else of if isinstance(of, str) else "the total"
     ax.set(xlabel="share of the population, from the least up", ylabel=f"share of {name}")
@@ -251,84 +432,134 @@ def plot_lorenz(
 
 
 def plot_excess(solution: Solution, ax: Axes | None = None, *, unknown: str | None = None) -> Axes:
-    """Draw an equilibrium's condition at each trial of its `unknown`, by default the first."""
-    if not (found := getattr(solution, "equilibrium", None)):
+    """Draw an equilibrium condition against each trial value of its unknown, and mark the root.
+
+    Parameters
+    ----------
+    solution : Solution
+        What `solve` returns for an `Equilibrium`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, a new pyplot figure is made.
+    unknown : str, optional
+        The name of the unknown, by default the first.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axis that was drawn on.
+
+    Raises
+    ------
+    InputError
+        If `solution` is not that of an `Equilibrium`, or has no such `unknown`.
+    """
+    if not (root := getattr(solution, "equilibrium", None)):
         raise InputError("solution: it has no unknowns; pass what solving an Equilibrium returns")
-    name = checks.choice("unknown", unknown or next(iter(found.unknowns)), found.unknowns)
-    x, y, ax = found.history[name], found.history[f"residual_{name}"], _axis(ax)
-    order, alone = np.argsort(x), len(found.unknowns) == 1
+    name = checks.choice("unknown", unknown or next(iter(root.unknowns)), root.unknowns)
+    x, y, ax = root.history[name], root.history[f"residual_{name}"], _gridded_axis(ax)
+    order, one_unknown = np.argsort(x), len(root.unknowns) == 1
     ax.axhline(0, color="grey", linewidth=0.8)
-    ax.plot(x[order], y[order], marker=".", linestyle=":" if alone else "", label="trials")
-    answer = found.unknowns[name], found.residuals[name]
-    label = f"{name} = {answer[0]:.6g}" + ", not converged" * (not found.converged)
+    ax.plot(x[order], y[order], marker=".", linestyle=":" if one_unknown else "", label="trials")
+    answer = root.unknowns[name], root.residuals[name]
+    label = f"{name} = {answer[0]:.6g}" + ", not converged" * (not root.converged)
     ax.plot(*answer, "o", color="C3", fillstyle="none", markersize=9, label=label)
     ax.set(xlabel=name, ylabel="excess: the condition's value")
     return _legend(ax)
 
 
-def _root_scale() -> Any:
-    """Mass at a constraint would wash out all the rest on a linear scale."""
-    from matplotlib.colors import PowerNorm
-
-    return PowerNorm(0.5, vmin=0)
-
-
 def plot_convergence(solution: Solution, ax: Axes | None = None) -> Axes:
-    """Draw each round's largest relative violation, and the grid that it was on."""
-    ax, history = _axis(ax), solution.history
-    at = spaced(len(history["n_k"]), _POINTS)
-    violation = history["violation"][at]
-    ax.semilogy(at + 1, np.where(violation > 0, violation, np.nan), marker=_marker(len(at)))
-    clean = at[violation == 0] + 1
-    if len(clean):
-        ax.plot(clean, np.full(len(clean), 1e-16), "v", color="C2", label="none found")
+    """Draw the largest relative violation of a Bellman constraint in each round of a solve.
+
+    A round that found no violation is marked at the bottom. If the grid changed between rounds,
+    its number of points is drawn against a second vertical axis.
+
+    Parameters
+    ----------
+    solution : Solution
+        What `solve` or `Archive.select` returns.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axis that was drawn on.
+    """
+    ax, history = _gridded_axis(ax), solution.history
+    shown = spaced(len(history["n_k"]), _POINTS)
+    violation = history["violation"][shown]
+    ax.semilogy(shown + 1, np.where(violation > 0, violation, np.nan), marker=_marker(len(shown)))
+    feasible = shown[violation == 0] + 1
+    if len(feasible):
+        ax.plot(feasible, np.full(len(feasible), 1e-16), "v", color="C2", label="none found")
     if len(set(history["n_k"])) > 1:
         grids = ax.twinx()
-        grids.step(at + 1, history["n_k"][at], where="mid", color="grey", linestyle=":")
+        grids.step(shown + 1, history["n_k"][shown], where="mid", color="grey", linestyle=":")
         grids.set(yscale="log", ylabel="grid points (dotted)")
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
-    ax.set(
-        xlabel="round",
-        ylabel="largest relative violation",
-        ylim=(1e-17, max(1, 3 * violation.max())),
-    )
+    ax.set(xlabel="round", ylabel="largest relative violation")
+    ax.set_ylim(1e-17, max(1, 3 * violation.max()))
     return _legend(ax)
 
 
 def plot_sweep(archive: Archive, x: str, y: str = "mean", ax: Axes | None = None) -> Axes:
     """Draw a result against a swept field, with a line for each setting of the other fields.
 
-    `y` is "mean", "second", "third", "fourth" (the main class's moments), "gap", "seconds",
-    "grid_error", a statistic or an unknown. Superseded points are left out.
+    Failed and superseded points are left out.
+
+    Parameters
+    ----------
+    archive : Archive
+        What `sweep` or `open_archive` returns.
+    x : str
+        The input that runs across: a swept key, a field of the model, or a setting.
+    y : str, default "mean"
+        The result: "mean", "second", "third" or "fourth" (the moments of the main recurrent
+        class), "gap", "seconds", "grid_error", or the name of a statistic or an unknown.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axis that was drawn on.
+
+    Raises
+    ------
+    InputError
+        If no solved point has the input `x`, or the result `y`.
     """
-    solved = [row for row in archive._rows if row["status"] != "failed" and not row["superseded"]]
+    solved = tables.solved(archive._rows)
     fields = dict.fromkeys(name for row in solved for name in tables.inputs(row))
-    small = "gap", "seconds", "grid_error"
-    results = [*tables.MOMENTS, *small, *(name for row in solved for name in tables.findings(row))]
+    logged = "gap", "seconds", "grid_error"
+    results = [*tables.MOMENTS, *logged, *(name for row in solved for name in tables.findings(row))]
     for name, value, choices in (("x", x, fields), ("y", y, dict.fromkeys(results))):
         if value not in choices:
             raise InputError(f"{name}: no solved point has {value!r}; {suggest(value, choices)}")
-    first = [row | {"swept": {x: None} | row["swept"]} for row in solved]
-    others, lines = [name for name in tables.telling(first) if name != x], defaultdict(list)
+    x_first = [row | {"swept": {x: None} | row["swept"]} for row in solved]
+    others, lines = (
+        [name for name in tables.distinguishing_inputs(x_first) if name != x],
+        defaultdict(list),
+    )
     numeric = all(isinstance(tables.inputs(row).get(x), int | float | None) for row in solved)
     for row in solved:
-        own, height = tables.inputs(row), tables.flat(row).get(y)
-        if own.get(x) is not None and isinstance(height, int | float):
-            given = [name for name in others if own.get(name) is not None]
-            label = ", ".join(f"{name}={tables.brief(own[name], '.5g')[:40]}" for name in given)
-            lines[label].append((own[x] if numeric else _plain(tables.brief(own[x])[:40]), height))
-    ax = _axis(ax)
+        given, height = tables.inputs(row), tables.flat(row).get(y)
+        if given.get(x) is not None and isinstance(height, int | float):
+            names = [name for name in others if given.get(name) is not None]
+            label = ", ".join(f"{name}={tables.brief(given[name], '.5g')[:40]}" for name in names)
+            at = given[x] if numeric else _escaped(tables.brief(given[x])[:40])
+            lines[label].append((at, height))
+    ax = _gridded_axis(ax)
     for label, pairs in lines.items():
-        named = _plain(label) if 1 < len(lines) <= _LINES else None
+        legend = _escaped(label) if 1 < len(lines) <= _LINES else None
         style = "-" if numeric else ""
-        ax.plot(*zip(*sorted(pairs), strict=True), marker=".", linestyle=style, label=named)
-    places: list[Any] = [place for pairs in lines.values() for place, _ in pairs]
-    if numeric and places and max(places) > 30 * min(places) > 0:
+        ax.plot(*zip(*sorted(pairs), strict=True), marker=".", linestyle=style, label=legend)
+    xs: list[Any] = [at for pairs in lines.values() for at, _ in pairs]
+    if numeric and xs and max(xs) > 30 * min(xs) > 0:
         ax.set_xscale("log")
     elif not numeric:
         ax.tick_params(axis="x", labelrotation=15, labelsize="small")
         ax.margins(x=0.2)
-    ax.set(
-        xlabel=_plain(x), ylabel=_plain(_TITLES.get(y, y)), yscale="log" if y in small else "linear"
-    )
+    ax.set(xlabel=_escaped(x), ylabel=_escaped(_TITLES.get(y, y)))
+    ax.set_yscale("log" if y in logged else "linear")
     return _legend(ax)

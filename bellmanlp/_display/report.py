@@ -12,12 +12,13 @@ from bellmanlp._display import html, plots
 from bellmanlp._display.views import View
 from bellmanlp._results import tables
 from bellmanlp._results.archive import Archive
+from bellmanlp._results.by_period import HorizonSolution
 from bellmanlp._results.solution import Solution
 from storage.format import Record, StorageError
 from tasks.arrays import spaced
 from tasks.errors import BellmanError
 
-# These keep a page to a megabyte or two, and seconds to draw.
+# These limits keep a page to a megabyte or two, which takes seconds to draw.
 _MOST_ROWS, _MOST_DRAWN, _MOST_SWEPT, _MOST_CHOICES = 2000, 6, 5, 5
 # Past this many states in all, no further point is read.
 _MOST_STATES = 2**25
@@ -26,18 +27,14 @@ _DPI = 90
 
 
 def provenance(archive: Archive) -> list[str]:
+    """Return lines that say which software and model files made the points, and when."""
     records = [record for record in archive._records.values() if "environment" in record]
     lines = Counter(
         ", ".join(f"{n} {v}" for part in record["environment"].values() for n, v in part.items())
         for record in records
     )
-    files = sorted(
-        {
-            f"{r['origin']['file']} (SHA-256 {r['origin']['sha256']})"
-            for r in records
-            if "origin" in r
-        }
-    )
+    origins = (record["origin"] for record in records if "origin" in record)
+    files = sorted({f"{origin['file']} (SHA-256 {origin['sha256']})" for origin in origins})
     times = sorted(record["finished"] for record in records)
     return [
         *(f"{count} point(s): {line}" for line, count in lines.most_common(20)),
@@ -47,6 +44,7 @@ def provenance(archive: Archive) -> list[str]:
 
 
 def _mark_damage(archive: Archive) -> None:
+    """Check each solved point against its checksums, and mark its row as failed if they differ."""
     for row in archive._rows:
         if row["status"] != "failed":
             try:
@@ -55,9 +53,13 @@ def _mark_damage(archive: Archive) -> None:
                 row.update(status="failed", error=str(error))
 
 
-def _swept(solved: list[Record]) -> list[str]:
-    """Return the fields that alone tell some two points apart; failing any, all that vary."""
-    names = tables.telling(solved)
+def _x_fields(solved: list[Record]) -> list[str]:
+    """Return the fields to plot results against.
+
+    These are the fields in which some two points differ while agreeing in all others. If there is
+    none, they are all the fields that tell points apart.
+    """
+    names = tables.distinguishing_inputs(solved)
     table = [[tables.cell(tables.inputs(row).get(name)) for name in names] for row in solved]
     alone = [
         name
@@ -68,31 +70,27 @@ def _swept(solved: list[Record]) -> list[str]:
 
 
 def _sweep_image(archive: Archive, name: str) -> str:
+    """Return a figure of the main results against one field, as a data URI."""
     rows = [row for row in archive._rows if name in tables.inputs(row)]
-    found = (n for row in rows for n, v in tables.findings(row).items() if isinstance(v, float))
-    results = [n for n in dict.fromkeys(found) if not tables.is_an_error(n)][:_MOST_FINDINGS]
+    numeric = (n for row in rows for n, v in tables.findings(row).items() if isinstance(v, float))
+    results = [n for n in dict.fromkeys(numeric) if not tables.is_error_column(n)][:_MOST_FINDINGS]
     results += ["mean", "second"] if any(row["main_moments"] for row in rows) else ["gap"]
-    lines = len(results) // 3 + 1
-    figure = Figure(figsize=(13, 3.6 * lines), layout="constrained")
+    n_rows = len(results) // 3 + 1
+    figure = Figure(figsize=(13, 3.6 * n_rows), layout="constrained")
     for n, y in enumerate([*results, "seconds"], 1):
-        ax = figure.add_subplot(lines, min(3, len(results) + 1), n)
+        ax = figure.add_subplot(n_rows, min(3, len(results) + 1), n)
         plots.plot_sweep(archive, name, y, ax)
-        if y != results[0] and (legend := ax.get_legend()):
+        if legend := ax.get_legend():
             legend.remove()
-    if legend := figure.axes[0].get_legend():
-        legend.remove()
-        figure.legend(
-            *figure.axes[0].get_legend_handles_labels(),
-            loc="outside lower center",
-            ncols=2,
-            fontsize="small",
-        )
-        figure.set_figheight(3.6 * lines + 0.7)
-    return html.inline(html.png(figure, _DPI))
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    if handles:
+        figure.legend(handles, labels, loc="outside lower center", ncols=2, fontsize="small")
+        figure.set_figheight(3.6 * n_rows + 0.7)
+    return html.data_uri(html.png(figure, _DPI))
 
 
-def _typical(solution: Solution) -> dict[str, float]:
-    """Return where the likeliest state lies along the axes that a map leaves out."""
+def _likeliest_levels(solution: Solution) -> dict[str, float]:
+    """Return the levels of the most probable state along the axes that a heat map omits."""
     view = View(solution._axes, None, None, None)
     if not view.y:
         return {}
@@ -101,51 +99,56 @@ def _typical(solution: Solution) -> dict[str, float]:
 
 
 def _point_image(archive: Archive, row: Record) -> tuple[str, int]:
+    """Return a figure of one point as a data URI, and the number of states that were read."""
     solution = archive._solution(row["id"])
     choices = [name for name in plots.choices_to_draw(solution) if name != "consumption"]
-    at = _typical(solution) if row["classes"] else {}
+    at = _likeliest_levels(solution) if row["classes"] else {}
     panels: list[Any] = [partial(plots.plot_value, at=at), plots.plot_gap]
     panels += [partial(plots.plot_policy, choice=name, at=at) for name in choices[:_MOST_CHOICES]]
     if row["main_moments"]:
         panels.append(plots.plot_ergodic)
     if solution.equilibrium:
         panels.append(plots.plot_excess)
-    elif not solution._problem.periods:
+    elif not isinstance(solution, HorizonSolution):
         panels.append(plots.plot_convergence)
     lines = [panels[first : first + 3] for first in range(0, len(panels), 3)]
     figure = Figure(figsize=(13, 3 * len(lines)), layout="constrained")
     for strip, line in zip(figure.subfigures(len(lines), squeeze=False).flat, lines, strict=True):
         for ax, draw in zip(strip.subplots(1, len(line), squeeze=False).flat, line, strict=True):
             draw(solution, ax)
-    return html.inline(
-        html.png(figure, _DPI)
-    ), 0 if solution._result.streamed else solution.value.size
+    states_read = 0 if solution._result.streamed else solution.value.size
+    return html.data_uri(html.png(figure, _DPI)), states_read
+
+
+def _assignments(values: Record) -> str:
+    return ", ".join(f"{name} = {tables.brief(v)}" for name, v in values.items() if v is not None)
+
+
+def _shared_inputs(rows: list[Record]) -> Record:
+    """Return the inputs that have the same value at every point."""
+    first, *others = [tables.inputs(row) for row in rows if row["params"]] or [{}]
+    return {name: v for name, v in first.items() if all(other.get(name) == v for other in others)}
 
 
 def write_report(path: Path, out: Path | None) -> Path:
+    """Write the report of the archive at `path`, and return the page's path."""
     archive = Archive(path)
-    out = out or Path(
-        archive.path.resolve().name.removesuffix(".zip").removesuffix(".zarr") + ".html"
-    )
+    folder_name = archive.path.resolve().name
+    out = out or Path(folder_name.removesuffix(".zip").removesuffix(".zarr") + ".html")
     html.check_page(out)
     _mark_damage(archive)
-    listed = sorted(
-        archive._rows, key=lambda row: (row["superseded"], row["status"] == "converged")
-    )
-    solved = [row for row in listed if row["status"] != "failed" and not row["superseded"]]
-    swept = tables.telling(listed)
+    rows = sorted(archive._rows, key=lambda row: (row["superseded"], row["status"] == "converged"))
+    solved, swept = tables.solved(rows), tables.distinguishing_inputs(rows)
 
     def heading(row: Record) -> str:
-        own = tables.inputs(row)
-        named = ", ".join(
-            f"{name} = {tables.brief(own[name])}" for name in swept if own.get(name) is not None
-        )
+        inputs = tables.inputs(row)
+        named = _assignments({name: inputs.get(name) for name in swept})
         return f"{row['id'][:8]} ({named or row['method']})"
 
     troubles = [
         f"{heading(row)}: {row['status']}: {row['error'] or row['warnings'][0]}"
-        for row in listed
-        if (row["status"] != "converged" or row["error"]) and not row["superseded"]
+        for row in tables.current(rows)
+        if row["status"] != "converged" or row["error"]
     ]
     details, states = [], 0
     for row in (solved[n] for n in spaced(len(solved), _MOST_DRAWN)):
@@ -157,27 +160,19 @@ def write_report(path: Path, out: Path | None) -> Path:
             else:
                 details.append((heading(row), row["warnings"], image))
                 states += size
-    first = [tables.inputs(row) for row in listed if row["params"]]
-    shared = {
-        n: v
-        for n, v in (first[0] if first else {}).items()
-        if all(own.get(n) == v for own in first)
-    }
-    names = ", ".join(sorted({row["experiment"] for row in listed} - {""}))
+    names = ", ".join(sorted({row["experiment"] for row in rows} - {""}))
     html.write_page(
         out,
         "report.html",
-        title=names[:200] or archive.path.resolve().name,
-        count=len(listed),
+        title=names[:200] or folder_name,
+        count=len(rows),
         most=_MOST_ROWS,
-        statuses=Counter("superseded" if row["superseded"] else row["status"] for row in listed),
+        statuses=Counter("superseded" if row["superseded"] else row["status"] for row in rows),
         troubles=troubles,
-        notes=archive._notes() + tables.coarse_grids(listed),
-        shared=", ".join(
-            f"{name} = {tables.brief(v)}" for name, v in shared.items() if v is not None
-        ),
-        table=tables.summary(listed[:_MOST_ROWS])[0],
-        sweeps=[(name, _sweep_image(archive, name)) for name in _swept(solved)[:_MOST_SWEPT]],
+        notes=archive._notes() + tables.coarse_grids(rows),
+        shared=_assignments(_shared_inputs(rows)),
+        table=tables.summary(rows[:_MOST_ROWS])[0],
+        sweeps=[(x, _sweep_image(archive, x)) for x in _x_fields(solved)[:_MOST_SWEPT]],
         details=details,
         provenance=provenance(archive),
     )

@@ -1,195 +1,124 @@
-"""An array from a .npy file, or from text as spreadsheets save it. What is ambiguous is refused."""
+"""Reads an array from a .npy file, or from text as spreadsheets save it. Ambiguity is refused."""
 
-import csv
 import re
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from bellmanlp import _checks as checks
-from bellmanlp._experiments.yaml_reader import LOOKALIKES, read_text
-from tasks.errors import InputError, suggest
+from bellmanlp._experiments import table_cells
+from bellmanlp._experiments.table_cells import GROUPED, NUMERAL, Cells
+from bellmanlp._experiments.table_layout import Data, find_data, first_true, last_true, split
+from bellmanlp._experiments.yaml_reader import read_text, without_lookalikes
+from tasks.errors import InputError
 
 SUFFIXES = ".csv", ".tsv", ".txt", ".npy"
 _MOST_BYTES = 50_000_000
-_NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|inf(inity)?) ?%?", re.IGNORECASE)
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(([.,' ])\d{3})(\2\d{3})*([.,]\d+)?")
-_SLIP = re.compile(r"[-+]?[\d.,]+\S{0,3}|nan|NaN|NA|#\S+")
-# A spreadsheet's errors, such as #N/A, are no comments.
-_COMMENT = re.compile(r'[ "]*#(?![A-Z][A-Z/0]+[!?]?\b|#)')
 _ONE_GROUP = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+(e[+-]?\d+)?)?%?", re.IGNORECASE)
+# For each decimal mark, the characters of cells that `float` can parse with no further checks.
+_PLAIN = {mark: re.compile(rf"[0-9eE+\-\n{mark}]*") for mark in ".,"}
 
 
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
-
-    @property
-    def has_numbers(self) -> bool:
-        """A label may come first."""
-        own = [cell for cell in self.cells if cell]
-        return bool(own) and all(map(_is_number, own[len(own) > 1 :]))
-
-
-def _is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell) or _GROUPED.fullmatch(cell))
-
-
-def _split(lines: list[tuple[int, str]], separator: str) -> list[_Row]:
-    if separator == " ":
-        return [_Row(n, line.split()) for n, line in lines]
-    try:
-        cells = (
-            next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-            for _, line in lines
-        )
-        rows = [
-            _Row(n, [cell.strip() for cell in own])
-            for (n, _), own in zip(lines, cells, strict=True)
-        ]
-    except csv.Error as error:
-        raise InputError(f"is not a table ({error}); save it as CSV") from None
-    return [row for row in rows if any(row.cells)]
-
-
-def _rows(text: str, decimal: str | None) -> list[_Row]:
-    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip()]
-    lines = [(n, line) for n, line in lines if not _COMMENT.match(line)]
-    if lines and (said := re.fullmatch(r'"?sep=(.)"?\s*', lines[0][1])):
-        return _split(lines[1:], said[1])
-    # The end of a file holds numbers, whatever a title has in it.
-    last = next((line for _, line in lines[::-1] if re.search(r"\d", line)), "")
-    bare = re.sub(r'"[^"]*"', "x", last).strip(" ")
-    for separator in "\t;|":
-        if separator in bare:
-            return _split(lines, separator)
-    if re.search(r"\d +[-+.\d]", bare) and not re.search(", |,$", bare):
-        return _split(lines, " ")
-    rows = _split(lines, ",")
-    data = [row.line for row in rows if row.has_numbers]
-    texts = [dict(lines)[n].strip() for n in data[:1]] + [
-        line.strip() for n, line in lines if data and n > data[0]
-    ]
-    if not all(map(_DECIMAL_COMMA.fullmatch, texts)) or not any("," in own for own in texts):
-        return rows
-    # Either one column with decimal commas, or two columns of whole numbers.
-    titled = any(len(row.cells) == 2 and row.line < data[0] for row in rows[:20])
-    if decimal == "," or (not decimal and not all("," in own for own in texts)):
-        return _split(lines, ";")
-    if decimal or (titled and not any(re.search(r",0\d", own) for own in texts)):
-        return rows
-    raise InputError(
-        f"line {data[0]}: {texts[0]!r} could be one number with a decimal comma, or two numbers; "
-        'add decimal: "," or decimal: "." beside file'
-    )
-
-
-def _decimal_mark(rows: list[_Row]) -> str:
-    commas, points = ([(r.line, c) for r in rows for c in r.cells if mark in c] for mark in ",.")
-    if commas and (points or all(_ONE_GROUP.fullmatch(cell) for _, cell in commas)):
-        line, cell = commas[0]
+def _decimal_mark(data: Data) -> str:
+    """Infer whether the decimal mark is "." or ",". Raise an error if it could be either."""
+    if not any("," in cells.source for cells in data.cells()):
+        return "."
+    is_numeric = data.sheet.rows_of_numbers(data.cells())
+    first_comma, has_point, could_be_thousands = None, False, True
+    for cells in filter(None, (cells.where(is_numeric[cells.lines]) for cells in data.cells())):
+        texts = cells.texts()
+        has_point = has_point or "." in "".join(texts)
+        if could_be_thousands and (commas := [text for text in texts if "," in text]):
+            first_comma = first_comma or (cells.lines[texts.index(commas[0])], commas[0])
+            could_be_thousands = all(map(_ONE_GROUP.fullmatch, commas))
+    if first_comma and (has_point or could_be_thousands):
+        line, cell = first_comma
         raise InputError(
             f"line {line}: the comma in {cell!r} could mark decimals or thousands; add "
             'decimal: "," or decimal: "." beside file'
         )
-    return "," if commas else "."
+    return "," if first_comma else "."
 
 
-def _number(cell: str, decimal: str, line: int) -> float:
+def _number(cell: str, decimal: str) -> float:
+    """Return a cell's number, which may have a percent sign or separators of thousands.
+
+    Raise a ValueError unless the cell is a number with this decimal mark.
+    """
     text = cell.removesuffix("%").strip()
-    if (grouped := _GROUPED.fullmatch(text)) and grouped[2] != decimal:
+    if (grouped := GROUPED.fullmatch(text)) and grouped[2] != decimal:
         text = text.replace(grouped[2], "")
-    other = "," if decimal == "." else "."
-    if other in text or not _NUMBER.fullmatch(text):
-        fault = (
-            f"{cell!r} is not a number with {decimal!r} for its point"
-            if cell
-            else "a cell is empty"
-        )
-        raise InputError(f"line {line}: {fault}; correct it")
+    if ("," if decimal == "." else ".") in text or not NUMERAL.fullmatch(text):
+        raise ValueError(cell)
     value = float(text.replace(",", "."))
     return float(f"{value / 100:.15g}") if cell.endswith("%") else value
 
 
-def _check_titles(rows: list[_Row], data: _Row) -> None:
-    """A row of numbers with a slip in it is no title."""
-    for line, cells in rows:
-        words = [cell for cell in cells if cell and not _is_number(cell)]
-        numbers = sum(map(_is_number, cells))
-        if len(cells) == len(data.cells) and (
-            numbers >= len(words) or all(map(_SLIP.fullmatch, words))
-        ):
+def _numbers(cells: Cells, decimal: str) -> np.ndarray:
+    """Return the cells as a vector of floats. An error names the first bad cell's line."""
+    texts = cells.texts()
+    if _PLAIN[decimal].fullmatch(joined := "\n".join(texts)):
+        with suppress(ValueError):  # the search below names the cell at fault
+            numerals = texts if decimal == "." else joined.replace(",", ".").split("\n")
+            return np.fromiter(map(float, numerals), float, len(texts))
+    values = {}
+    for cell in dict.fromkeys(texts):
+        try:
+            values[cell] = _number(cell, decimal)
+        except ValueError:
+            fault = f"{cell!r} is not a number with {decimal!r} for its point"
             raise InputError(
-                f"line {line}: {words[0]!r} is not a number; correct it, or add header: true"
-            )
+                f"line {cells.lines[texts.index(cell)]}: {fault if cell else 'a cell is empty'}; "
+                "correct it"
+            ) from None
+    return np.fromiter(map(values.get, texts), float, len(texts))
 
 
-def _header(rows: list[_Row], header: bool | None) -> tuple[list[str], list[_Row]]:
-    """Return the columns' names, and the rows below them."""
-    first = next((n for n, row in enumerate(rows) if row.has_numbers), len(rows))
-    if first == len(rows):
-        return [], []
-    above, (top, *rest) = rows[first - 1].cells if first else [], rows[first:]
-    lead = next(n for n, cell in enumerate(top.cells) if cell)
-    # Numbers head the columns if the rows below have labels, under an empty corner.
-    labels, heads = ["".join(row.cells[:lead]) for row in rest], top.cells[lead:]
-    counted = heads == [str(n) for n in range(len(heads))] and labels[:2] == ["0", "1"]
-    corner = (
-        labels and all(labels) and (counted or heads == labels or not any(map(_is_number, labels)))
-    )
-    if header is not False and (corner or (header and len(above) != len(top.cells))):
-        return top.cells, rest
-    counts = len(top.cells) > 2 and top.cells == [str(n) for n in range(len(top.cells))]
-    if header is None and counts and any(re.search("[.,]", c) for row in rest for c in row.cells):
-        raise InputError(
-            f"line {top.line}: 0, 1, 2, ... could be a header or data; add header: true or header: "
-            "false beside file"
-        )
-    if not header:
-        _check_titles(rows[:first], top)
-    return above, rows[first:]
-
-
-def _table(text: str, column: Any, decimal: str | None, header: bool | None) -> np.ndarray:
-    rows = _rows(text, decimal)
-    headed = [n for n, row in enumerate(rows) if column is not None and str(column) in row.cells]
-    names, rows = (
-        (rows[headed[0]].cells, rows[headed[0] + 1 :]) if headed else _header(rows, header)
-    )
-    if not rows:
-        raise InputError("holds no row of numbers alone; check it, or add column: NAME beside file")
-    width = max(len(row.cells) for row in rows)
-    rows = [_Row(line, cells + [""] * (width - len(cells))) for line, cells in rows]
-    names = (names + [""] * width)[:width]
-    headings = sum(map(bool, names)) > 1  # a single word may be a title
-    kept = [n for n in range(width) if (names[n] and headings) or any(row.cells[n] for row in rows)]
-    if column is not None:
-        if str(column) not in names:
-            known = [name for name in names if name]
-            fix = suggest(column, known) if known else "the file has no header"
-            raise InputError(f"column: no column is headed {column!r}; {fix}")
-        kept = [names.index(str(column))]
-    elif len(kept) > 1:  # the rows' labels are words, or have no heading beside others that do
-        unnamed = not names[kept[0]] and all(names[n] for n in kept[1:])
-        kept = kept[unnamed or not any(_is_number(row.cells[kept[0]]) for row in rows) :]
-    rows = [_Row(line, [cells[n] for n in kept]) for line, cells in rows]
-    mark = decimal or _decimal_mark([row for row in rows if row.has_numbers])
-    table = np.array([[_number(cell, mark, line) for cell in cells] for line, cells in rows])
+def _table(data: Data, decimal: str | None) -> np.ndarray:
+    """Return the data as a matrix of floats, or as a vector if they are one row or column."""
+    mark, widths = decimal or _decimal_mark(data), data.sheet.widths[data.start :]
+    # A row that is too short is an error, but any bad cell up to its end is reported first.
+    if (short := first_true((widths > 0) & (widths <= last_true(data.kept)))) is not None:
+        for cells in data.cells(stop=data.start + short + 1):
+            _numbers(cells, mark)
+        raise InputError(f"line {data.start + short}: a cell is empty; correct it")
+    table, done = np.empty((np.count_nonzero(widths), np.count_nonzero(data.kept))), 0
+    for cells in data.cells():
+        table.reshape(-1)[done : done + len(cells)] = _numbers(cells, mark)
+        done += len(cells)
     return table.ravel() if 1 in table.shape else table
+
+
+def _as_integers_if_whole(table: np.ndarray) -> np.ndarray:
+    """Return the table as integers if all of its entries are whole, and otherwise as it is.
+
+    It is converted in place and in parts, because a copy would double the peak memory.
+    """
+    flat, size = table.reshape(-1), table_cells.PIECE_SIZE
+    parts = [flat[start : start + size] for start in range(0, len(flat), size)]
+    if not all((np.abs(part) < 2**53).all() and not (part % 1).any() for part in parts):
+        return table
+    for part in parts:
+        part.view(np.int64)[:] = part.astype(np.int64)
+    return table.view(np.int64)
 
 
 def read_array(
     path: Path, column: Any = None, decimal: Any = None, header: Any = None
 ) -> np.ndarray:
-    """One row or one column makes a list."""
+    """Return the array in a file. A text table of one row or one column gives a vector.
+
+    For text, `column` picks a column by its heading, `decimal` is the decimal mark, and `header`
+    says whether a row of headings comes first. The last two are inferred if they are None.
+    """
     if not path.name.lower().endswith(SUFFIXES):
         raise InputError(f"file: {path.name} is not a .csv or a .npy; save it as one")
     if path.suffix.lower() == ".npy":
         try:
             array = np.load(path, mmap_mode="r", allow_pickle=False)
-        except (OSError, ValueError, EOFError) as error:
+        except (OSError, ValueError, EOFError, OverflowError) as error:
             cause = getattr(error, "strerror", None) or "it is not a .npy of plain numbers"
             raise InputError(f"{path}: cannot be read ({cause}); check it") from None
         if getattr(array, "nbytes", np.inf) > _MOST_BYTES or array.dtype.kind not in "biuf":
@@ -198,14 +127,12 @@ def read_array(
     decimal = decimal and checks.choice("decimal", decimal, (".", ","))
     header = None if header is None else checks.flag("header", header)
     # Only the numbers matter, and every old encoding writes those alike.
-    text = read_text(path, _MOST_BYTES, otherwise="latin-1").translate(LOOKALIKES)
+    text = without_lookalikes(read_text(path, _MOST_BYTES, fallback="latin-1"))
+    typed_as_floats = re.search(r"\d[.,]\d*0\b", text) is not None
     try:
-        table = _table(text, column, decimal, header)
+        sheet = split(text, decimal)
+        del text
+        table = _table(find_data(sheet, column, header), decimal)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    whole = (
-        not re.search(r"\d[.,]\d*0\b", text)
-        and (np.abs(table) < 2**53).all()
-        and not (table % 1).any()
-    )
-    return table.astype(np.int64) if whole else table
+    return table if typed_as_floats else _as_integers_if_whole(table)

@@ -15,11 +15,11 @@ from bellmanlp._functions.purity import reaches_out
 from bellmanlp._models.base import BaseModel
 from bellmanlp._results import tables
 from bellmanlp._results.solution import Solution
-from bellmanlp._results.statistics import variables_of
+from bellmanlp._results.statistics import Namespace
 from storage.format import Record, record_digest
-from tasks.bellman import Problem
+from tasks.criteria.base import Problem
+from tasks.criteria.finite_horizon import FiniteHorizon
 from tasks.errors import BellmanError, InputError, suggest
-from tasks.streams.stream import Stream
 
 _KINDS = "mean", "std", "quantile", "gini"
 _CALL = re.compile(r"\s*(\w+)\s*\(\s*['\"]?(\w+)['\"]?\s*(?:,\s*(?:q\s*=\s*)?([^\s)]+)\s*)?\)\s*")
@@ -28,63 +28,71 @@ _FORMS = 'write gini(k), "quantile(k, 0.9)" in quotes, or a function of a soluti
 
 @dataclass(frozen=True)
 class Statistic:
+    """A column of a sweep's table: a named statistic of a variable, or a user's function."""
+
     #: A function's record; or a `kind`, the variable that it is `of`, and any `q`, `t`, `initial`.
     definition: Record
     function: portable.Portable | None = None
 
     @classmethod
     def stored(cls, definition: Record, run_code: bool) -> Statistic:
-        own = portable.thaw(definition, run_code) if "functions" in definition else None
-        return cls(definition, own)
+        function = portable.thaw(definition, run_code) if "functions" in definition else None
+        return cls(definition, function)
 
-    def check(self, name: str, model: BaseModel, problem: Problem | Stream) -> None:
+    def check(self, name: str, model: BaseModel, problem: Problem) -> None:
+        """Raise an error, before any solve, if the model lacks its variable or its period."""
         if self.function:
             return
         try:
-            variables_of(model, problem, None, {"policy": None}, None).check(self.definition["of"])
-            if "t" in self.definition and not problem.periods:
+            variables = model._variables(np.empty(0, int))
+            namespace = Namespace.of(model, problem, variables, None, None, lazy=True)
+            namespace.check(self.definition["of"])
+            if "t" in self.definition and not isinstance(problem, FiniteHorizon):
                 raise InputError("t: the model has no horizon; remove it")
-            checks.whole("t", self.definition.get("t", 0), 0, max(problem.periods - 1, 0))
+            checks.whole("t", self.definition.get("t", 0), 0, len(problem.operators) - 1)
         except InputError as error:
             raise InputError(f"statistics.{name}: {str(error).removeprefix('of: ')}") from None
 
     def __call__(self, solution: Solution) -> Record:
+        """Return its value for a solution, and any standard error, as JSON."""
         if self.function:
-            found = self.function(solution)
+            value = self.function(solution)
         else:
-            own = dict(self.definition)
-            kind, t = own.pop("kind"), own.pop("t", None)
-            found = getattr(solution, kind)(**own)
-            found = found if t is None else found[t]
-        array = checks.floats("its result", found, finite=False)
+            arguments = dict(self.definition)
+            kind, t = arguments.pop("kind"), arguments.pop("t", None)
+            value = getattr(solution, kind)(**arguments)
+            value = value if t is None else value[t]
+        array = checks.floats("its result", value, finite=False)
         if array.ndim > 1 or array.size > 10_000 or not np.isfinite(array).any():
-            raise InputError(f"got {checks.shown(found)}; return a finite number, or a short list")
-        own = {"value": np.where(np.isfinite(array), array, None).tolist()}  # type: ignore[call-overload]
-        if (error := getattr(found, "standard_error", None)) is not None:
-            own["standard_error"] = np.array(error).tolist()
-        return own
+            raise InputError(f"got {checks.shown(value)}; return a finite number, or a short list")
+        entry = {"value": np.where(np.isfinite(array), array, None).tolist()}  # type: ignore[call-overload]
+        if (error := getattr(value, "standard_error", None)) is not None:
+            entry["standard_error"] = np.array(error).tolist()
+        return entry
 
 
 def _named(field: str, given: Mapping[str, Any]) -> Statistic:
+    """Read a statistic that is given as a mapping, such as `{quantile: k, q: 0.9}`."""
     checks.known_keys(given, (*_KINDS, "q", "t", "initial"), field)
     if len(kinds := [kind for kind in _KINDS if kind in given]) != 1:
         raise InputError(f"{field}: name one of {', '.join(_KINDS)}, as in {{gini: k}}")
     if not isinstance(given[kinds[0]], str) or ("q" in given) != (kinds == ["quantile"]):
         raise InputError(f"{field}: name a variable, and give q to a quantile alone; {_FORMS}")
-    own: Record = {"kind": kinds[0], "of": given[kinds[0]]}
+    definition: Record = {"kind": kinds[0], "of": given[kinds[0]]}
     if "q" in given:
-        own["q"] = checks.number(f"{field}.q", given["q"], "[0, 1]")
+        definition["q"] = checks.number(f"{field}.q", given["q"], "[0, 1]")
     if "t" in given:
-        own["t"] = checks.whole(f"{field}.t", given["t"], 0)
+        definition["t"] = checks.whole(f"{field}.t", given["t"], 0)
     if "initial" in given:
         start = given["initial"]
         listed = start.items() if isinstance(start, Mapping) else [(None, start)]
         levels = {n: checks.floats(f"{field}.initial", level).tolist() for n, level in listed}
-        own["initial"] = levels.get(None, levels)
-    return Statistic(own)
+        definition["initial"] = levels.get(None, levels)
+    return Statistic(definition)
 
 
 def _read(field: str, given: Any, functions: Mapping[str, Callable[..., Any]]) -> Statistic:
+    """Read a statistic in any form: text like "gini(k)", a mapping, a function or its name."""
     if isinstance(given, str) and (call := _CALL.fullmatch(given)):
         kind = checks.choice(field, call[1], _KINDS)
         return _named(field, {kind: call[2]} | ({"q": call[3]} if call[3] else {}))
@@ -92,9 +100,8 @@ def _read(field: str, given: Any, functions: Mapping[str, Callable[..., Any]]) -
         return _named(field, given)
     if isinstance(given, str) and given.isidentifier() and functions:
         if given not in functions:
-            raise InputError(
-                f"{field}: the model file has no {given!r}; {suggest(given, functions)}"
-            )
+            hint = suggest(given, functions)
+            raise InputError(f"{field}: the model file has no {given!r}; {hint}")
         given = functions[given]
     if not callable(given):
         raise InputError(f"{field}: got {checks.shown(given)}; {_FORMS}")
@@ -105,53 +112,61 @@ def _read(field: str, given: Any, functions: Mapping[str, Callable[..., Any]]) -
 def read_statistics(
     given: Any, functions: Mapping[str, Callable[..., Any]] | None = None
 ) -> dict[str, Statistic]:
-    """A name alone refers to one of a model file's `functions`. A list is named for its entries."""
+    """Return the statistics that a user asked for, by the names of their columns.
+
+    A bare name refers to one of a model file's `functions`. If `given` is a list, each column is
+    named after its entry.
+    """
     if isinstance(given, str | list | tuple):
         listed = [given] if isinstance(given, str) else given
         names = (re.sub(r"[^\w.]+", "_", getattr(s, "__name__", str(s))).strip("_") for s in listed)
         given = dict(zip(names, listed, strict=True))
     if not isinstance(given, Mapping | None):
         raise InputError(f"statistics: got {checks.shown(given)}; give each by a name: {_FORMS}")
-    found = {}
+    statistics = {}
     for name, entry in (given or {}).items():
         if not (isinstance(name, str) and name.strip()):
             raise InputError(f"statistics: {checks.shown(name)} is no column's name; use a word")
-        found[name] = _read(f"statistics.{name}", entry, functions or {})
-    return found
+        statistics[name] = _read(f"statistics.{name}", entry, functions or {})
+    return statistics
 
 
 def check_names(field: str, names: Collection[str], taken: Collection[str]) -> None:
+    """Raise an error if any of `names` is already the name of a column."""
     for name in names:
         if name in taken or name in tables.COLUMNS:
             raise InputError(f"{field}: tables have a column {name!r} already; rename it")
 
 
 def wanting(statistics: Mapping[str, Statistic], record: Record) -> list[str]:
-    """Return the statistics that a record lacks, or holds by another definition, or failed in;
-    and those that may have changed with a package or a file.
+    """Return the names of the statistics that must be computed for a record.
+
+    Those are the ones that it lacks, that failed, that it holds under another definition, or that
+    may have changed with a package or a file.
     """
-    held = record.get("statistics", {})
+    stored = record.get("statistics", {})
     return [
         name
         for name, statistic in statistics.items()
-        if "value" not in held.get(name, ())
-        or record_digest(held[name]["definition"]) != record_digest(statistic.definition)
+        if "value" not in stored.get(name, ())
+        or record_digest(stored[name]["definition"]) != record_digest(statistic.definition)
         or reaches_out(statistic.definition)
     ]
 
 
 def measured(statistic: Statistic, solution: Solution) -> Record:
-    """Return what a record keeps of a statistic. Its fault must not cost the solve."""
-    solution._heard, solution._checks_grid = [], False  # the record speaks of the grid already
+    """Return a statistic's entry in a record. An error is recorded, so the solve is not lost."""
+    solution._deferred, solution._checks_grid = [], False  # the record has the grid's warnings
     try:
-        found = statistic(solution)
+        entry = statistic(solution)
     except BellmanError as error:
-        found = {"error": str(error)}
+        entry = {"error": str(error)}
     except Exception as error:
-        found = {"error": f"raised {type(error).__name__} ({error})"}
-    return {**found, "warnings": solution._heard, "definition": statistic.definition}
+        entry = {"error": f"raised {type(error).__name__} ({error})"}
+    return {**entry, "warnings": solution._deferred, "definition": statistic.definition}
 
 
-def differ(stored: Any, again: Any, size: float = 0.0) -> bool:
-    old, new = np.array(stored, float), np.array(again, float)
+def differ(stored: Any, fresh: Any, size: float = 0.0) -> bool:
+    """Return whether two results differ by more than round-off. `size` is their typical scale."""
+    old, new = np.array(stored, float), np.array(fresh, float)
     return old.shape != new.shape or not np.allclose(old, new, 1e-7, 1e-9 * size + 1e-12, True)

@@ -3,10 +3,12 @@
 import hashlib
 import inspect
 import linecache
+import math
 import sys
 import traceback
 import types
 import zipfile
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
@@ -15,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from bellmanlp import _checks as checks
+from bellmanlp._experiments.footprint import Allowance
 from bellmanlp._functions.portable import taken_by
 from bellmanlp._models.base import BaseModel
 from bellmanlp._models.equilibrium import Subject
@@ -40,21 +43,25 @@ _ARRAYS = (
 
 
 def built(source: Any, fields: dict[str, Any], name: str) -> Subject:
-    """Fields go to a function if it takes them, and otherwise change the model that it returns."""
-    model, rest, taken = source, with_shock_changes(fields), list[str]()
+    """Return the model that `source`, a model or a function that returns one, gives for `fields`.
+
+    A function gets the fields that it takes as arguments. The others replace fields of the model.
+    `name` stands for the source in error messages.
+    """
+    model, rest, accepted = source, with_shock_changes(fields), list[str]()
     if callable(source):
         arguments = inspect.signature(source).parameters
-        if isinstance(usual := getattr(arguments.get("shocks"), "default", None), Mapping):
-            rest = with_shock_changes({"shocks": usual} | rest)
-        taken = list(arguments)
+        if isinstance(default := getattr(arguments.get("shocks"), "default", None), Mapping):
+            rest = with_shock_changes({"shocks": default} | rest)
+        accepted = list(arguments)
         model = source(**{n: rest.pop(n) for n in taken_by(source, rest) if "." not in n})
     if not isinstance(model, Subject):
         raise InputError(
             f"function: {name} gives {checks.shown(model)}; return a Model, GridModel, MDP, "
             "Growth, Savings or Equilibrium"
         )
-    if taken and isinstance(model, BaseModel):
-        allowed = (*taken, *model._field_names(), *getattr(model, "_parameter_names", ()))
+    if accepted and isinstance(model, BaseModel):
+        allowed = (*accepted, *model._field_names(), *getattr(model, "_parameter_names", ()))
         checks.known_keys([n for n in rest if not n.startswith("shocks.")], allowed, name)
     return model.replace(**rest) if rest else model
 
@@ -72,16 +79,14 @@ class PythonFile:
         with self._running():
             exec(compile(source, self._label, "exec", dont_inherit=True), vars(self._module))
         if not hasattr(self._module, name):
-            defined = [
-                n
-                for n, v in vars(self._module).items()
-                if isinstance(v, Subject | types.FunctionType)
-            ]
+            kinds = Subject | types.FunctionType
+            defined = [n for n, v in vars(self._module).items() if isinstance(v, kinds)]
             fix = suggest(name, defined) if defined else f"define {name}() to return a model"
             raise InputError(f"function: {path.name} does not define {name!r}; {fix}")
 
     @contextmanager
     def _running(self) -> Iterator[None]:
+        """Set up imports and output for the file's code, and turn its errors into `InputError`."""
         # Last on the path, a neighbouring file can be imported but can shadow nothing.
         sys.path.append(folder := str(self.path.parent))
         sys.modules[self._module.__name__] = self._module
@@ -91,10 +96,9 @@ class PythonFile:
         except BellmanError:
             raise
         except (Exception, SystemExit) as error:
-            frames = [
-                f for f in traceback.extract_tb(error.__traceback__) if f.filename == self._label
-            ]
-            line = frames[-1].lineno if frames else getattr(error, "lineno", None)
+            frames = traceback.extract_tb(error.__traceback__)
+            lines = [frame.lineno for frame in frames if frame.filename == self._label]
+            line = lines[-1] if lines else getattr(error, "lineno", None)
             place = f"{self.path.name}, line {line}" if line else self.path.name
             raise InputError(
                 f"file: {place}: {type(error).__name__}: {error}; correct it"
@@ -109,34 +113,49 @@ class PythonFile:
 
     @property
     def statistics(self) -> Any:
-        """What the file itself defines under that name, unless that is a module or data."""
-        own = vars(self._module).get("statistics")
-        entries = own.values() if isinstance(own, Mapping) else ()
-        return own if any(callable(e) or isinstance(e, str | Mapping) for e in entries) else None
+        """The file's dict named `statistics`, or None if that name is a module, data or absent."""
+        table = vars(self._module).get("statistics")
+        entries = table.values() if isinstance(table, Mapping) else ()
+        return table if any(callable(e) or isinstance(e, str | Mapping) for e in entries) else None
 
     def build(self, fields: dict[str, Any]) -> tuple[Subject, Record]:
+        """Return the model for these fields, and a record from which `from_origin` rebuilds it."""
+        label = f"{self.name} in {self.path.name}"
         with self._running():
-            model = built(
-                getattr(self._module, self.name), fields, f"{self.name} in {self.path.name}"
-            )
+            model = built(getattr(self._module, self.name), fields, label)
         origin = {"file": self.path.name, "function": self.name, "sha256": self.digest}
-        origin |= {"source": self.source}
-        return model, {**origin, "arguments": fields}
+        return model, {**origin, "source": self.source, "arguments": fields}
 
 
 def from_origin(origin: Record) -> Subject:
+    """Build a model again by running the source that its point's record holds."""
     file = PythonFile(Path(origin["file"]), origin["source"], origin["function"])
     return file.build(origin["arguments"])[0]
 
 
+def _unpacked_bytes(archive: zipfile.ZipFile, member: str) -> int:
+    """Return the bytes that an array of a .npz will take as floats, from its header alone."""
+    with archive.open(member) as file:
+        formats = np.lib.format
+        is_v1 = formats.read_magic(file) == (1, 0)
+        read_header = formats.read_array_header_1_0 if is_v1 else formats.read_array_header_2_0
+        shape, _, dtype = read_header(file)
+    return abs(math.prod(shape)) * max(dtype.itemsize, 8)
+
+
 def load_mdp(path: Path, fields: dict[str, Any]) -> MDP:
+    """Return the MDP whose arrays a .npz holds. `fields` override what is in the file."""
     try:
         with np.load(path, allow_pickle=False) as file:
             checks.known_keys(file.files, _ARRAYS, path.name)
+            allowance, fix = Allowance(), "save a sparse Q as Q_data, Q_indices and Q_indptr"
+            for member in file.zip.namelist():
+                what = f"unpacking {member.removesuffix('.npy')} from {path.name}"
+                allowance.take("file", _unpacked_bytes(file.zip, member), what, fix)
             arrays = {name: file[name] for name in file.files}
     except InputError:
         raise
-    except (OSError, ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
+    except (OSError, ValueError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         cause = getattr(error, "strerror", None) or "it is not a .npz of plain arrays"
         raise InputError(
             f"file: cannot read {path}: {cause}; save R and Q with numpy.savez, and a sparse Q "

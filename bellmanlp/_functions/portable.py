@@ -11,15 +11,24 @@ from typing import Any
 
 from bellmanlp import _checks as checks
 from bellmanlp._functions import capture
-from storage.format import Record, record_digest
+from storage.format import DETAILS, Record, record_digest, without_details
+from tasks.compile.plain import Entries
 from tasks.errors import InputError
 
 
 def _public(value: Any) -> str | None:
     """Archives name what this package offers by its public path, which will not move."""
-    own = str(getattr(value, "__module__", "")).startswith("bellmanlp.")
+    is_ours = str(getattr(value, "__module__", "")).startswith("bellmanlp.")
     name, public = getattr(value, "__qualname__", ""), sys.modules["bellmanlp"].__all__
-    return f"bellmanlp:{name}" if own and name and name.partition(".")[0] in public else None
+    return f"bellmanlp:{name}" if is_ours and name and name.partition(".")[0] in public else None
+
+
+def _with_recipes(model: checks.Specification, fields: dict[str, Any]) -> dict[str, Any]:
+    """Give shocks by the calls that made them, since a sweep may reach inside those."""
+    if not (recipes := getattr(model, "_recipes", None)):
+        return fields
+    shocks = recipes.get("") or {**fields["shocks"], **recipes}
+    return {n: v for n, v in fields.items() if n not in ("z", "transition")} | {"shocks": shocks}
 
 
 class _Freezer(capture.Freezer):
@@ -27,17 +36,15 @@ class _Freezer(capture.Freezer):
 
     def value(self, value: Any, attributes: list[str]) -> tuple[Any, Any]:
         if isinstance(value, checks.Specification) and (path := _public(type(value))):
-            given = {name: getattr(value, name) for name in value._given}
-            if recipes := getattr(value, "_recipes", None):  # a sweep may reach inside its shocks
-                shocks = recipes.get("") or {**given["shocks"], **recipes}
-                given = {n: v for n, v in given.items() if n not in ("z", "transition")}
-                given["shocks"] = shocks
-            return value, {"call": {"import": path}, "with": self.value(given, attributes)[1]}
-        if isinstance(value, tuple) and (recipe := dict(getattr(value, "recipe", ()))):
+            return value, {"call": {"import": path}, **self._arguments(value, attributes)}
+        if isinstance(value, tuple) and (recipe := dict(getattr(value, "recipe", None) or ())):
             maker = {"import": f"bellmanlp:{recipe.pop('kind')}"}
             return value, {"call": maker, "with": self.value(recipe, [])[1]}
         if isinstance(value, capture.Captured):
             return value, {"captured": value.record}
+        if isinstance(value, Entries):
+            entries, record = self.value(vars(value), attributes)
+            return Entries(**entries), {"call": {"import": "types:SimpleNamespace"}, "with": record}
         if isinstance(value, partial):
             parts, record = self.value([value.func, value.args, value.keywords], attributes)
             return partial(parts[0], *parts[1], **parts[2]), {"partial": record}
@@ -49,6 +56,19 @@ class _Freezer(capture.Freezer):
         if isinstance(value, type | types.FunctionType) and (path := _public(value)):
             return value, {"import": path}
         return super().value(value, attributes)
+
+    def _arguments(self, model: checks.Specification, attributes: list[str]) -> Record:
+        """Record a model's fields; and as details, any that `replace` would read otherwise."""
+        checked = _with_recipes(model, {name: getattr(model, name) for name in model._given})
+        given = _with_recipes(model, model._original_fields())
+        record = {"with": self.value(checked, attributes)[1]}
+        details = {
+            name: value
+            for name, value in given.items()
+            if value is not checked[name]
+            and _Freezer().value(value, [])[1] != _Freezer().value(checked[name], [])[1]
+        }
+        return record | ({DETAILS: self.value(details, attributes)[1]} if details else {})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,7 +95,7 @@ class Portable:
 
     def __repr__(self) -> str:
         name = self.record["functions"][0]["name"] if self.record["functions"] else "function"
-        return f"{name}#{record_digest(self.record)[:8]}"
+        return f"{name}#{record_digest(without_details(self.record))[:8]}"
 
 
 def freeze(field: str, function: Callable[..., Any]) -> Portable:
@@ -85,7 +105,7 @@ def freeze(field: str, function: Callable[..., Any]) -> Portable:
     with capture.copying(field):
         twin, record = freezer.value(function, [])
         whole = {"callable": record, "functions": freezer.functions}
-        return Portable(whole, capture.pickled(twin, whole))
+        return Portable(whole, freezer.payload(twin, whole))
 
 
 def thaw(record: Record, run_code: bool) -> Portable:

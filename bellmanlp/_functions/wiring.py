@@ -1,35 +1,36 @@
 """Matching a function's arguments, by name, to a model's variables and parameters."""
 
 import inspect
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from bellmanlp import _checks as checks
+from bellmanlp._functions import integers
 from bellmanlp._functions.capture import Captured
 from bellmanlp._functions.parameters import is_number, scalar
 from tasks.compile.wired import Wired
 from tasks.errors import InputError, nearest
 
 
-def parameter(name: str, value: Any) -> Any:
-    """Return a number, or a private and read-only array of the widest type of its kind."""
-    if not isinstance(value, list | tuple | range) and not np.ndim(value):
-        return scalar(name, value[()] if isinstance(value, np.ndarray) else value)
-    array = checks.floats(name, value, finite=False)
-    if np.isnan(array).any() or not array.size:
-        raise InputError(f"{name}: got {checks.shown(value)}; give numbers, none of them NaN")
-    kind = np.asarray(value).dtype.kind
-    array = (
-        np.array(value, {"b": bool, "i": np.int64, "u": np.int64}[kind]) if kind in "biu" else array
-    )
-    array.flags.writeable = False
-    return np.ascontiguousarray(array)
+def shared_defaults(functions: Iterable[Captured]) -> dict[str, list[Any]]:
+    """Return, for each argument that has a numeric default, the different ones that it has."""
+    defaults: dict[str, list[Any]] = {}
+    for function in functions:
+        for name, value in numeric_defaults(function, finite=False).items():
+            defaults[name] = list(dict.fromkeys([*defaults.get(name, ()), value]))
+    return defaults
 
 
-def numeric_defaults(function: Captured) -> dict[str, Any]:
-    return {name: scalar(name, value) for name, value in function.arguments if is_number(value)}
+def numeric_defaults(function: Captured, finite: bool = True) -> dict[str, Any]:
+    return {
+        name: scalar(name, value)
+        for name, value in function.arguments
+        if is_number(value) or (not finite and isinstance(value, float) and np.isinf(value))
+    }
 
 
 def wire(
@@ -38,15 +39,28 @@ def wire(
     variables: Collection[str],
     params: Mapping[str, Any],
     barred: Mapping[str, str],
+    shared: Mapping[str, list[Any]],
 ) -> Wired:
-    """`barred` gives, for names that it may not take, the reason."""
-    defaults, own = dict(function.arguments), {}
+    """Match each of a function's arguments to a variable, a parameter or a default.
+
+    `barred` gives the reason for each name that it may not take. `shared` lists the defaults of all
+    the model's functions, which serve for an argument that nothing else supplies.
+    """
+    defaults, taken_params = dict(function.arguments), {}
     for argument, default in defaults.items():
         if argument in barred and not (argument == "t" and default is not inspect.Parameter.empty):
             raise InputError(f"{name}: takes {argument!r}, but {barred[argument]}")
         if argument in params:
-            own[argument] = params[argument]
+            taken_params[argument] = params[argument]
         elif argument not in variables and default is inspect.Parameter.empty:
+            if len(options := shared.get(argument, [])) == 1:
+                taken_params[argument] = options[0]
+                continue
+            if options:
+                raise InputError(
+                    f"{name}: its argument {argument!r} has no default, and the other functions "
+                    f"give it {' and '.join(map(str, options))}; add it to params"
+                )
             near = nearest(argument, [*variables, *params])
             fix = f"did you mean {near!r}? Otherwise" if near else "so"
             raise InputError(
@@ -60,5 +74,59 @@ def wire(
         arguments=tuple(defaults),
         positional=function.record["positional"],
         variables=frozenset(defaults.keys() & set(variables)),
-        params={n: v for n, v in numeric_defaults(function).items() if n not in variables} | own,
+        params={n: v for n, v in numeric_defaults(function).items() if n not in variables}
+        | taken_params,
     )
+
+
+def with_floats(
+    wired: Wired, function: Captured, whole_floats: frozenset[str], levels: Mapping[str, np.ndarray]
+) -> Wired:
+    """Pass `whole_floats` as floats, but for those that it needs as ints. It takes the `levels`."""
+    floats = whole_floats & wired.variables
+    if not floats or isinstance(wired.payload, str):  # then it will refuse to run
+        return wired
+    variant = cache(lambda names: replace(wired, floats=names))
+
+    def call(values: dict[str, Any], names: frozenset[str]) -> None:
+        variant(names)(values, lambda result: result)
+
+    floats -= integers.used_as_integers(function.record)
+    with np.errstate(all="ignore"):
+        for values in _trial_points(wired, levels):
+            floats = floats and integers.tolerated(partial(call, values), floats)
+    return variant(floats)
+
+
+def _trial_points(wired: Wired, levels: Mapping[str, np.ndarray]) -> list[dict[str, Any]]:
+    return integers.trial_points({name: levels[name] for name in wired.arguments if name in levels})
+
+
+def disagree(
+    one: Wired, other: Wired, levels: Mapping[str, np.ndarray], as_floats: Collection[str] = ()
+) -> bool:
+    """Whether two wirings of a function return different numbers at any of some trial points.
+
+    The second gets the variables in `as_floats` as floats that can serve as indices.
+    """
+    for values in _trial_points(one, levels):
+        retyped = values | {name: integers.IndexFloat(values[name]) for name in as_floats}
+        with np.errstate(all="ignore"), suppress(Exception):  # no search may need this point
+            first, second = one(values, np.float64), other(retyped, np.float64)
+            if not np.allclose(first, second, rtol=1e-9, atol=0, equal_nan=True):
+                return True
+    return False
+
+
+def integer_arithmetic_warnings(
+    functions: Iterable[Wired], whole_floats: frozenset[str], levels: Mapping[str, np.ndarray]
+) -> list[str]:
+    """Warn of each function whose result changes because it gets whole floats as ints."""
+    return [
+        f"{wired.name}: gets {', '.join(names)} as ints, since it indexes or counts with them, and "
+        "floats would give another result; write int(...) around each index or count, or type the "
+        "levels as ints if you mean integer arithmetic"
+        for wired in functions
+        if (names := sorted(whole_floats & wired.variables - wired.floats))
+        and disagree(wired, wired, levels, names)
+    ]

@@ -1,1 +1,1 @@
-"""The methods that users choose, each of which becomes a plan."""
+"""The methods that users choose, each of which becomes a `Solver`."""

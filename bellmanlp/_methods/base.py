@@ -1,23 +1,25 @@
-"""What every method offers, and the settings that go with any."""
+"""The base class of methods, and the settings that go with any method."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from bellmanlp import _checks as checks
-from pipeline.methods.solver import Plan
+from pipeline.methods.solver import Solver
 from pipeline.solve.context import Settings
 from pipeline.solve.result import Result
 from storage.format import Array, Record
 from tasks.arrays import Floats
-from tasks.bellman import Problem
+from tasks.criteria.base import Problem
 from tasks.threads import allowed_cpus
 
 
 class Method(checks.Specification, ABC):
+    """An immutable, checked choice of algorithm and its options."""
+
     _kind: ClassVar[str]
-    #: The options that its label gives even at their defaults.
-    _telling: ClassVar[tuple[str, ...]] = ()
+    #: The options that its label shows even at their defaults.
+    _always_labelled: ClassVar[tuple[str, ...]] = ()
 
     @property
     def _streams(self) -> bool:
@@ -33,24 +35,26 @@ class Method(checks.Specification, ABC):
         return [self._describe({})]
 
     @abstractmethod
-    def _plan(self, problem: Problem) -> Plan:
-        """Check the method against a problem, and say how the coordinator should run it."""
+    def _solver(self, problem: Problem) -> Solver:
+        """Check the method against a problem, and return the solver that runs it."""
 
     def _describe(self, arrays: dict[str, Array]) -> Record:
+        """Return the options as JSON, with large ones in `arrays`."""
         return {name: getattr(self, name) for name in self._field_names()}
 
     def _label(self, fields: Record) -> str:
         """Return the kind, with those of its described `fields` that are not the default."""
-        usual = {n: v for n, v in type(self)()._describe({}).items() if n not in self._telling}
+        defaults = type(self)()._describe({})
+        defaults = {n: v for n, v in defaults.items() if n not in self._always_labelled}
 
         def brief(value: Any) -> Any:
             if isinstance(value, dict):
-                own = value.get("by_state", {}).items()
-                listed = (f"{n}:{'given' if isinstance(v, list) else v}" for n, v in own)
+                by_state = value.get("by_state", {}).items()
+                listed = (f"{n}:{'given' if isinstance(v, list) else v}" for n, v in by_state)
                 return "+".join(listed) or "given"
             return "+".join(value) if isinstance(value, list) else value
 
-        options = [f"{name}={brief(v)}" for name, v in fields.items() if usual.get(name) != v]
+        options = [f"{name}={brief(v)}" for name, v in fields.items() if defaults.get(name) != v]
         return f"{self._kind}({', '.join(options)})" if options else self._kind
 
     def _evaluate(self, result: Result, grid: Floats, k: Floats, derivative: int) -> Floats:
@@ -84,4 +88,5 @@ class Options(checks.Specification):
 
 
 def thread_count(threads: Any) -> int:
+    """Return the checked number of threads, by default one per CPU that this process may use."""
     return allowed_cpus() if threads is None else checks.whole("threads", threads, 1, 4096)

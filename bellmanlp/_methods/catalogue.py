@@ -22,7 +22,7 @@ METHODS: dict[str, type[Method]] = {
 
 
 def as_method(value: Any) -> Method:
-    """Accept a method, its name, or a mapping of its kind and options."""
+    """Return a method, given one, its name, or a mapping of its kind and options."""
     if isinstance(value, Method):
         return value
     if isinstance(value, type) and issubclass(value, Method):

@@ -5,31 +5,35 @@ from typing import ClassVar, Literal
 
 from bellmanlp import _checks as checks
 from bellmanlp._methods.base import Method
-from pipeline.methods.exact import ExactPlan
-from pipeline.methods.solver import Plan
-from tasks.bellman import Problem
+from pipeline.methods.exact import ExactSolver
+from pipeline.methods.solver import Solver
+from tasks.criteria.base import Problem
 from tasks.errors import InputError
 
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(Method):
-    """The fastest exact method: block pivots, from coarse grids to fine where there is a grid."""
+    """The default and fastest exact method: policy iteration, on ever finer grids if that pays."""
 
     _kind: ClassVar[str] = "auto"
 
-    def _plan(self, problem: Problem) -> Plan:
+    def _solver(self, problem: Problem) -> Solver:
         # Where the reward may be anything, a few coarse points can mislead more than they save.
-        return ExactPlan(coarse_to_fine=problem.monotone or problem.n_states > 4000)
+        return ExactSolver(coarse_to_fine=problem.operator.monotone or problem.states.count > 4000)
 
 
 @dataclass(frozen=True, kw_only=True)
 class FullLP(Method):
-    """Every constraint at once, in HiGHS. For small models only."""
+    """Solve the whole linear program in HiGHS, with a constraint for every state-action pair.
+
+    It serves as an independent check on small models, of up to 10 million pairs. It has no options,
+    and its name as a string is "full-lp".
+    """
 
     _kind: ClassVar[str] = "full-lp"
 
-    def _plan(self, problem: Problem) -> Plan:
-        return ExactPlan("highs", coarse_to_fine=False, every_row=True)
+    def _solver(self, problem: Problem) -> Solver:
+        return ExactSolver("highs", coarse_to_fine=False, every_row=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,37 +46,73 @@ class _Generation(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class ConstraintGeneration(_Generation):
-    """Add each state's most violated constraint until none is left.
+    """Solve the LP exactly, by adding each state's most violated constraint until none is left.
 
-    `master="pivot"` swaps them all into the basis at once, which is Howard's policy iteration.
-    `master="highs"` adds them to an LP that HiGHS re-solves from its last basis.
+    Its name as a string is "constraint-generation".
+
+    Parameters
+    ----------
+    master : {"pivot", "highs"}, default "pivot"
+        "pivot" swaps all the new constraints into the basis at once, which is Howard's policy
+        iteration. "highs" adds them to an LP that HiGHS solves again from its last basis, and takes
+        up to 150,000 states.
+
+    Raises
+    ------
+    InputError
+        If `master` is neither of these.
     """
 
     _kind: ClassVar[str] = "constraint-generation"
 
-    def _plan(self, problem: Problem) -> Plan:
-        return ExactPlan(self.master, coarse_to_fine=False)
+    def _solver(self, problem: Problem) -> Solver:
+        return ExactSolver(self.master, coarse_to_fine=False)
 
 
 @dataclass(frozen=True, kw_only=True)
 class GridGeneration(_Generation):
-    """Constraint generation on ever finer grids, each started from the last.
+    """Run constraint generation on ever finer grids, each started from the solution on the last.
 
-    An `MDP` has no grid, so for it this is constraint generation.
+    An `MDP` has no grid, so for one this is `ConstraintGeneration`. Its name as a string is
+    "grid-generation".
+
+    Parameters
+    ----------
+    master : {"pivot", "highs"}, default "pivot"
+        "pivot" swaps all the new constraints into the basis at once, which is Howard's policy
+        iteration. "highs" adds them to an LP that HiGHS solves again from its last basis, and takes
+        up to 150,000 states.
+
+    Raises
+    ------
+    InputError
+        If `master` is neither of these.
     """
 
     _kind: ClassVar[str] = "grid-generation"
 
-    def _plan(self, problem: Problem) -> Plan:
-        return ExactPlan(self.master)
+    def _solver(self, problem: Problem) -> Solver:
+        return ExactSolver(self.master)
 
 
 @dataclass(frozen=True, kw_only=True)
 class ValueIteration(Method):
-    """The paper's baseline, run until its bounds meet `tol`.
+    """Apply the Bellman operator repeatedly, until the bounds meet `tol`.
 
-    `coarse_to_fine` starts each grid from one half as fine. `early_stop` searches from the last
-    action until the maximand falls; that is not exact, so full searches finish the job.
+    It is the baseline of Trick and Zin (1997). Its name as a string is "value-iteration".
+
+    Parameters
+    ----------
+    coarse_to_fine : bool, default False
+        Start each grid from the solution on one half as fine.
+    early_stop : bool, default False
+        Search from each state's last action only until the maximand falls. That is not exact, so
+        full searches finish the solve. A model with no long run of actions refuses it.
+
+    Raises
+    ------
+    InputError
+        If an option is not a bool.
     """
 
     _kind: ClassVar[str] = "value-iteration"
@@ -83,9 +123,9 @@ class ValueIteration(Method):
     def __post_init__(self) -> None:
         self._set(**{name: checks.flag(name, getattr(self, name)) for name in self._field_names()})
 
-    def _plan(self, problem: Problem) -> Plan:
-        if self.early_stop and not (problem.climbs or problem.periods):
+    def _solver(self, problem: Problem) -> Solver:
+        if self.early_stop and not problem.operator.local_search.climbs:
             raise InputError(
                 "early_stop: this model has no long run of actions to climb; leave it false"
             )
-        return ExactPlan("step", self.coarse_to_fine, early_stop=self.early_stop)
+        return ExactSolver("value iteration", self.coarse_to_fine, early_stop=self.early_stop)

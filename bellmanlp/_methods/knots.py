@@ -1,4 +1,4 @@
-"""Where the pieces of a spline meet, and what shape they keep."""
+"""The knots of a spline, and the shapes to which it can be restricted."""
 
 from typing import Any
 
@@ -13,6 +13,7 @@ SHAPES = {"monotone": 1, "concave": 2}
 
 
 def read_knots(field: str, given: Any) -> str | Floats:
+    """Return the checked name of a spacing, or an increasing array of knots."""
     if isinstance(given, str):
         return checks.choice(field, given, ("uniform", "geometric"))
     return checks.increasing(field, given)

@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bellmanlp import _checks as checks
 from bellmanlp._functions.capture import Captured, capture
 from bellmanlp._methods.base import Method
 from bellmanlp._methods.knots import SHAPES, knot_levels, read_knots
 from bellmanlp._models.base import stored
-from pipeline.methods.solver import SPLINE_BYTES, Plan, shortage
+from bellmanlp._models.fields import UNSET, Checked, Function, MatrixLike
+from pipeline.methods.solver import SPLINE_BYTES, Solver, shortage
 from pipeline.solve.result import Result
 from storage.format import Array, Record
 from tasks.arrays import Floats
-from tasks.bellman import Problem
+from tasks.criteria.base import Problem
+from tasks.criteria.finite_horizon import FiniteHorizon
 from tasks.errors import BellmanError, InputError
 from tasks.streams.stream import stream_of
 
@@ -30,46 +32,83 @@ _SPLINE_ONLY = ("partitions", "smoothness", "knots", "adapt", "max_partitions", 
 _MOST_PARTITIONS = 1000
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+@checks.specification
 class Spline(Method):
-    """Solve the LP over a spline for each shock, with bounds on the exact solution.
+    """Solve the LP approximately, over a spline for each shock, with bounds on the exact solution.
 
-    target_gap: the relative gap to reach. With several states, or `streamed`, it is all that need
-        be set: knots are added where the gap comes from.
-    streamed: keep no array over the states. By default, only if the arrays would not fit.
-    degree: 1 or 3. By default 3 for one state, and 1 for several.
-    terms: "full", a product over all states; or "pairs", a sum of products over one or two,
-        which is the default from four states on.
-    partitions: the number of pieces (for one state 20, unless `knots` are given).
-    knots: "uniform", "geometric", or the increasing ends of the pieces. Like `partitions` and
-        `max_partitions`, it is one setting for all states, or a mapping by name.
-    smoothness: of a cubic: the number of continuous derivatives, 0 to 3 (for one state 1, else 2).
-    weights: of the states in the objective: "uniform", "relative", "ergodic" or an array.
-    shape: "monotone", "concave", or both in a list.
-    adapt: split where the "absolute" or the "relative" gap is largest, up to `max_partitions`
-        (twice `partitions`; with a target, 1,000) or until the gap meets `target_gap`.
-    basis: "spline"; "chebyshev", with a `degree`; an (n_k, m) matrix of features; or a
-        function from an array of k to such a matrix.
+    The unknowns are the spline's coefficients, in place of a value for each state. The model may
+    not have a horizon. All arguments are keywords, and the method's name as a string is "spline".
+
+    Parameters
+    ----------
+    target_gap : float, optional
+        The relative gap to reach. With several states, or with `streamed`, it is all that need be
+        set, since knots are then added where the gap comes from.
+    streamed : bool, optional
+        Keep no array over the states. By default this is done only if the arrays would not fit.
+    degree : int, optional
+        1 or 3. The default is 3 for one state, and 1 for several. For "chebyshev" it is the degree
+        of the polynomial, by default 20.
+    terms : {"full", "pairs"}, optional
+        "full" is one tensor product over all states. "pairs" is a sum of products over one or two
+        states, and is the default from four states on.
+    partitions : int or dict, optional
+        The number of pieces. For one state the default is 20, unless `knots` lists them. For
+        several it is up to 3 with a target, and otherwise gives about 600 coefficients. Like
+        `knots` and `max_partitions`, it is one setting for all states, or a dict by their names.
+    knots : {"uniform", "geometric"}, array_like or dict, default "uniform"
+        The spacing of the knots, or the increasing ends of the pieces.
+    smoothness : int, optional
+        The number of continuous derivatives of a cubic, from 0 to 3. The default is 1 for one
+        state, and 2 for several.
+    weights : {"uniform", "relative", "ergodic"} or array_like, default "uniform"
+        The weights of the states in the objective. An array has one per state or per grid point.
+        With several states, or with `streamed`, the default is instead to weight each partition
+        alike, relative to its values.
+    shape : {"monotone", "concave"} or list of both, optional
+        Restricts the spline to that shape.
+    adapt : {"absolute", "relative"}, optional
+        Split the pieces where this gap is largest, up to `max_partitions` or until the gap meets
+        `target_gap`.
+    max_partitions : int or dict, optional
+        Where splitting stops. The default is twice `partitions`; or with a target, 1,000 for one
+        state.
+    basis : {"spline", "chebyshev"}, array_like or callable, default "spline"
+        For one state, the basis may instead be Chebyshev polynomials, an (n_k, m) matrix of
+        features, or a function from an array of k to such a matrix.
+
+    Raises
+    ------
+    InputError
+        If an option is invalid, or does not apply to the chosen basis.
+
+    Examples
+    --------
+    >>> solution = bl.solve(bl.Growth(n_k=257), bl.Spline(partitions=10))
+    >>> bool(solution.gap < 0.01)
+    True
+    >>> solution.evaluate([50.0, 100.0], derivative=1).shape
+    (2, 2)
     """
 
     _kind: ClassVar[str] = "spline"
-    _telling: ClassVar[tuple[str, ...]] = ("partitions",)
+    _always_labelled: ClassVar[tuple[str, ...]] = ("partitions",)
 
-    partitions: Any = None
+    partitions: Checked[int | Mapping[str, int] | None, Any] = UNSET
     smoothness: int | None = None
-    knots: Any = None
-    weights: Any = "uniform"
-    shape: Any = None
+    knots: Checked[str | ArrayLike | Mapping[str, str | ArrayLike] | None, Any] = UNSET
+    weights: str | ArrayLike = "uniform"
+    shape: Checked[str | Collection[str] | None, tuple[str, ...] | None] = UNSET
     adapt: str | None = None
-    max_partitions: Any = None
+    max_partitions: Checked[int | Mapping[str, int] | None, Any] = UNSET
     target_gap: float | None = None
-    basis: Any = "spline"
+    basis: str | MatrixLike | Function = "spline"
     degree: int | None = None
     terms: str | None = None
     streamed: bool | None = None
 
     #: Whether `_for` has found that the model calls for a tensor spline.
-    _general = False
+    _is_tensor = False
 
     def __post_init__(self) -> None:
         self._set(_given=tuple(name for name in self._given if getattr(self, name) is not None))
@@ -83,9 +122,8 @@ class Spline(Method):
             matrix = self.basis.toarray() if hasattr(self.basis, "toarray") else self.basis
             self._set(basis=checks.floats("basis", matrix, 2))
         if isinstance(self.weights, str):
-            self._set(
-                weights=checks.choice("weights", self.weights, ("uniform", "relative", "ergodic"))
-            )
+            rules = "uniform", "relative", "ergodic"
+            self._set(weights=checks.choice("weights", self.weights, rules))
         else:
             self._set(weights=checks.floats("weights", self.weights))
         if self.shape is not None:
@@ -95,9 +133,8 @@ class Spline(Method):
         if self.target_gap is not None:
             self._set(target_gap=checks.number("target_gap", self.target_gap, "(0, inf)"))
         if self._family == "chebyshev":
-            self._set(
-                degree=checks.whole("degree", 20 if self.degree is None else self.degree, 0, 500)
-            )
+            degree = 20 if self.degree is None else self.degree
+            self._set(degree=checks.whole("degree", degree, 0, 500))
         elif self.degree is not None and self._family == "features":
             raise InputError("degree: applies to basis='spline' or 'chebyshev' only; remove it")
         if self.streamed and self._family != "spline":
@@ -110,17 +147,20 @@ class Spline(Method):
 
     @property
     def _family(self) -> str:
+        """The kind of basis: "spline", "chebyshev" or "features"."""
         return self.basis if isinstance(self.basis, str) else "features"
 
-    def _by_state(self, name: str, read: Callable[[str, Any], Any]) -> None:
+    def _check_by_state(self, name: str, read: Callable[[str, Any], Any]) -> None:
+        """Check an option with `read`, whether it is one setting or a mapping by state."""
         if isinstance(given := getattr(self, name), Mapping):
-            self._set(**{name: {str(n): read(f"{name}[{n!r}]", own) for n, own in given.items()}})
+            self._set(**{name: {str(n): read(f"{name}[{n!r}]", v) for n, v in given.items()}})
         elif given is not None:
             self._set(**{name: read(name, given)})
 
     def _check_pieces(self) -> None:
-        self._by_state("knots", read_knots)
-        self._by_state("partitions", lambda name, given: checks.whole(name, given, 1))
+        """Check the options of a piecewise basis, and fill in the defaults for one state."""
+        self._check_by_state("knots", read_knots)
+        self._check_by_state("partitions", lambda name, given: checks.whole(name, given, 1))
         if isinstance(self.knots, np.ndarray):
             if self.partitions not in (None, len(self.knots) - 1):
                 raise InputError("partitions: the knots fix it already; give only one of the two")
@@ -131,8 +171,8 @@ class Spline(Method):
             self._set(degree=checks.whole("degree", self.degree, 0))
             if self.degree not in (1, 3):
                 raise InputError(f"degree: got {self.degree}; give 1 or 3, or basis='chebyshev'")
-        usual, most = (0, 0) if self.degree == 1 else (1, 3)
-        given = usual if self.smoothness is None else self.smoothness
+        default, most = (0, 0) if self.degree == 1 else (1, 3)
+        given = default if self.smoothness is None else self.smoothness
         self._set(smoothness=checks.whole("smoothness", given, 0, most))
         if self.terms is not None:
             self._set(terms=checks.choice("terms", self.terms, ("full", "pairs")))
@@ -143,13 +183,13 @@ class Spline(Method):
         if self.max_partitions is not None and not (self.adapt or self.target_gap):
             raise InputError("max_partitions: needs a rule for splitting; set adapt='relative'")
         least = self.partitions if isinstance(self._options.get("partitions"), int) else 1
-        self._by_state("max_partitions", lambda name, given: checks.whole(name, given, least))
+        self._check_by_state("max_partitions", lambda name, given: checks.whole(name, given, least))
 
     @property
     def _options(self) -> dict[str, Any]:
-        """Those that the user gave."""
-        own = ((name, getattr(self, name)) for name in self._field_names() if name in self._given)
-        return {name: value for name, value in own if value is not None}
+        """The options that the user gave."""
+        options = {name: getattr(self, name) for name in self._field_names() if name in self._given}
+        return {name: value for name, value in options.items() if value is not None}
 
     def _knots(self, k: Floats) -> Floats:
         if self.partitions and self.partitions >= len(k):
@@ -160,6 +200,7 @@ class Spline(Method):
         return knot_levels(self.knots, self.partitions, float(k[0]), float(k[-1]))
 
     def _features(self, k: Floats) -> Floats:
+        """Return the user's features at `k`, checked to have a row for each point."""
         try:
             matrix = self.basis(k.copy()) if isinstance(self.basis, Captured) else self.basis
         except BellmanError:
@@ -184,65 +225,69 @@ class Spline(Method):
         return bases.FeatureMatrix(k, self._features(k))
 
     def _for(self, problem: Problem, memory: int | None) -> Spline:
-        if problem.periods:
+        if isinstance(problem, FiniteHorizon):
             raise InputError("method: a spline takes a model with no horizon; use method 'auto'")
         stream, settled = stream_of(problem), copy.copy(self)
-        general = (self.degree == 1 and self._family == "spline") or self.terms or self.streamed
-        general = general or any(isinstance(value, dict) for value in self._options.values())
-        if stream is None and general:
+        is_linear = self.degree == 1 and self._family == "spline"
+        by_state = any(isinstance(value, dict) for value in self._options.values())
+        is_tensor = is_linear or self.terms or self.streamed or by_state
+        if stream is None and is_tensor:
             raise InputError(
                 "method: an MDP has no grid to stream or to name; remove streamed, terms and degree"
             )
         if stream is None or self._family != "spline":
-            if stream and len(stream.grids) > 1:
+            if stream and len(stream.states.grids) > 1:
                 raise InputError("basis: a model with several states takes basis='spline' alone")
             return self
         if self.streamed is None:
-            streamed = bool(shortage(problem, SPLINE_BYTES * problem.n_states, memory))
+            streamed = bool(shortage(problem, SPLINE_BYTES * problem.states.count, memory))
             settled._set(streamed=streamed, _given=(*self._given, "streamed"))
-        settled._set(_general=bool(general or settled.streamed or len(stream.grids) > 1))
+        settled._set(_is_tensor=bool(is_tensor or settled.streamed or len(stream.states.grids) > 1))
         return settled
 
-    def _plan(self, problem: Problem) -> Plan:
-        from bellmanlp._methods.tensor import tensor_plan
-        from pipeline.methods.spline import SplinePlan
+    def _solver(self, problem: Problem) -> Solver:
+        from bellmanlp._methods.tensor import tensor_solver
+        from pipeline.methods.spline import SplineSolver
 
-        if self._general and (stream := stream_of(problem)):
-            return tensor_plan(self._options, stream)
-        k, weights = problem.k, self.weights
+        if self._is_tensor and (stream := stream_of(problem)):
+            return tensor_solver(self._options, stream)
+        k, weights = problem.states.k, self.weights
         basis = self._basis(k)
         basis.check(k)
         if not isinstance(weights, str):
-            weights = checks.weights("weights", weights, problem.axes.shape)
+            weights = checks.weights("weights", weights, problem.states.axes().shape)
         most = _MOST_PARTITIONS if self.target_gap else 2 * (len(basis.knots) - 1)
         orders = tuple(SHAPES[word] for word in self.shape or ())
         adapt = self.adapt or ("relative" if self.max_partitions and self.smoothness != 3 else None)
-        return SplinePlan(
-            basis, weights, orders, adapt, self.max_partitions or most, self.target_gap
-        )
+        limit = self.max_partitions or most
+        return SplineSolver(basis, weights, orders, adapt, limit, self.target_gap)
 
     def _evaluate(self, result: Result, grid: Floats, k: Floats, derivative: int) -> Floats:
-        if result.tensor:
-            return result.tensor.answer.evaluate(k, derivative)
         if not (fit := result.fit) or isinstance(self.basis, np.ndarray):
             return super()._evaluate(result, grid, k, derivative)
+        if fit.tensor:
+            return fit.tensor.evaluate(k, derivative)
         if not isinstance(self.basis, Captured):
-            return self._basis(grid, fit.knots).evaluate(fit.coefficients, k, derivative)
+            return self._basis(grid, *fit.knots.values()).evaluate(fit.coefficients, k, derivative)
         step = (1e-6, 1e-4)[derivative // 2] * (grid[-1] - grid[0])
         offsets = np.arange(derivative + 1) - derivative / 2
-        sides = [fit.coefficients @ self._features(k + step * o).T for o in offsets]
-        return np.diff(sides, derivative, axis=0)[0] / step**derivative
+        values = [fit.coefficients @ self._features(k + step * o).T for o in offsets]
+        return np.diff(values, derivative, axis=0)[0] / step**derivative
 
     def _descriptions(self) -> list[Record]:
-        general = copy.copy(self)
-        general._set(_general=True)
-        own = general._describe({})
-        return [self._describe({}), own, *[own | {"streamed": True}] * (self.streamed is None)]
+        tensor = copy.copy(self)
+        tensor._set(_is_tensor=True)
+        fields = tensor._describe({})
+        streamed = [fields | {"streamed": True}] if self.streamed is None else []
+        return [self._describe({}), fields, *streamed]
 
     def _describe(self, arrays: dict[str, Array]) -> Record:
-        """A tensor spline's defaults depend on the model, so only what was given is listed."""
-        listed = self._options if self._general else super()._describe(arrays)
-        fields = {name: own for name, own in listed.items() if own is not None and own is not False}
+        """Return the options as JSON, with large ones in `arrays`.
+
+        A tensor spline's defaults depend on the model, so it lists only the given options.
+        """
+        listed = self._options if self._is_tensor else super()._describe(arrays)
+        fields = {name: v for name, v in listed.items() if v is not None and v is not False}
         for name, value in fields.items():
             if isinstance(value, np.ndarray):
                 fields[name] = stored(arrays, f"method_{name}", value)

@@ -1,4 +1,4 @@
-"""What every model offers the rest of the package."""
+"""The base class of models: what the rest of the package may ask of one."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -9,23 +9,26 @@ import numpy as np
 
 from bellmanlp import _checks as checks
 from bellmanlp._functions.capture import capture
-from bellmanlp._models.shocks import with_shock_changes
+from bellmanlp._models.shocks import SHOCK_ARRAYS, split_shock_keys, with_shock_changes
 from storage.format import Array, Record, array_digest
-from tasks.arrays import Floats, Ints
-from tasks.bellman import Problem
+from tasks.arrays import Actions, Floats, Ints
+from tasks.criteria.base import Problem
 from tasks.errors import InputError
-from tasks.side_costs import SideCosts
 
-_RIVALS = {
+#: For each variable's name, a function that computes its array.
+Variables = dict[str, Callable[[], np.ndarray]]
+_SHOCK_FIELDS = {"shocks", *SHOCK_ARRAYS}
+# Setting one of these fields discards the others, which give the same thing in another way.
+_SUPERSEDES = {
     "k_grid": ("n_k", "k_min", "k_max", "spacing"),
-    "shocks": ("z", "transition"),
+    "shocks": SHOCK_ARRAYS,
     "z": ("shocks",),
 }
 
 
 def without_rivals(fields: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    """Drop the fields that say in another way what the changes now say."""
-    dropped = {rival for name in changes for rival in _RIVALS.get(name, ())}
+    """Drop the fields that the changes supersede, as `k_grid` does `n_k`."""
+    dropped = {rival for name in changes for rival in _SUPERSEDES.get(name, ())}
     return {name: value for name, value in fields.items() if name not in dropped}
 
 
@@ -51,6 +54,8 @@ class Absent(InputError, AttributeError):
 
 
 class BaseModel(checks.Specification, ABC):
+    """An immutable, checked description of a dynamic program."""
+
     _kind: ClassVar[str]
     #: Whether the lower end of the grid is a limit of the model, wherever it lies.
     _has_floor: ClassVar[bool] = False
@@ -58,32 +63,35 @@ class BaseModel(checks.Specification, ABC):
     _records_grid_error: ClassVar[bool] = False
     #: The variables that follow from the choices.
     _consequences: ClassVar[tuple[str, ...]] = ()
-    #: How its shocks were made, by name; or "" for the one shock of a grid.
+    #: The `tauchen` or `rouwenhorst` call that made each shock, by name. A grid's shock is "".
     _recipes: Mapping[str, dict[str, Any]] = MappingProxyType({})
     beta: Any
 
     @abstractmethod
     def _problem(self) -> Problem:
-        """Return the problem form, cheaply: its arrays are built when first used."""
+        """Return the problem, cheaply: its arrays are built when first used."""
 
     @abstractmethod
     def _describe(self, arrays: dict[str, Array]) -> Record:
         """Return, as JSON, the fields that rebuild this model; large ones go in `arrays`."""
 
     @abstractmethod
-    def _side_costs(self, costs: dict[str, Any]) -> SideCosts:
-        """Check the costs of side constraints, each under the name that its errors use."""
+    def _problem_with(self, costs: dict[str, Any]) -> Problem:
+        """Return the problem with side costs, each given under the name that its errors use."""
 
-    def _variables(self, policy: Ints) -> dict[str, Callable[[], np.ndarray]]:
-        """Return, by name, how to compute each thing that a policy decides, in levels."""
+    def _variables(self, labels: Actions, states: Ints | None = None) -> Variables:
+        """Return, by name, functions that compute the variables that a policy decides, in levels.
+
+        `labels` are the actions at `states`, or else at every state, shaped like the value.
+        """
         return {}
 
-    def _variables_at(self, states: Ints, **decided: Any) -> dict[str, Callable[[], np.ndarray]]:
-        """Do the same for some states alone, given what the policy decides in each."""
-        return self._variables(**decided)
+    def _choice_levels(self, count: int) -> dict[str, np.ndarray]:
+        """Return each choice's levels. Their combinations, in order, are the `count` labels."""
+        return {"action": np.arange(count)}
 
     def _choices(self, variables: dict[str, Any], policy: Ints) -> dict[str, np.ndarray]:
-        """Work out those of the variables that are chosen, and do not just follow."""
+        """Compute the variables that are chosen, leaving out those that follow from them."""
         return {name: make() for name, make in variables.items() if name not in self._consequences}
 
     def _as_stored(self, costs: dict[str, Any]) -> tuple["BaseModel", list[Any]]:
@@ -96,15 +104,26 @@ class BaseModel(checks.Specification, ABC):
         numbers = {name: value for name, value in fields.items() if isinstance(value, int | float)}
         return numbers | dict(fields.get("params") or {})
 
+    @property
+    def _can_run(self) -> bool:
+        """False if its functions come from an archive, and may not or cannot be run."""
+        return True
+
+    @property
+    def _whole_floats(self) -> frozenset[str]:
+        """The variables that were typed as floats, and are held as ints since they are whole."""
+        return frozenset()
+
     def _events(self) -> list[str]:
+        """Return the names of the variables that are drawn after the choice."""
         return []
 
     def _grid_advice(self) -> str:
-        """Say how to make the grid's error smaller."""
+        """Return advice on how to make the grid's error smaller."""
         return "give the state more grid points"
 
     def _check_refinable(self) -> None:
-        """Raise an error unless coarser grids say something of this model's own."""
+        """Raise an error unless the grid's error can be estimated from coarser grids."""
         raise InputError("grid_error: needs Growth, Savings, or a GridModel with an even grid")
 
     @property
@@ -121,9 +140,9 @@ class BaseModel(checks.Specification, ABC):
         return dict(description)
 
     def _preflight(self, states: bool = True) -> list[str]:
-        """Make the checks that take work, and return any warnings.
+        """Make the checks that are too slow for the constructor, and return any warnings.
 
-        With `states`, check that each has a feasible action, which a solve finds out by itself.
+        With `states`, also check that every state has a feasible action, as a solve would.
         """
         return []
 
@@ -162,32 +181,67 @@ class BaseModel(checks.Specification, ABC):
         return np.broadcast_to(self.beta, getattr(self, "horizon", None) or 1).tolist()
 
     def replace(self, **changes: Any) -> Self:
-        """Return a copy with some fields changed. Defaults that depend on them are redone."""
-        recipes = {} if changes.keys() & {"shocks", "z", "transition"} else self._recipes
-        changes = self._with_shocks(with_shock_changes(changes))
-        kept = without_rivals({name: getattr(self, name) for name in self._given}, changes)
-        new = type(self)(**{**kept, **changes})
-        new._set(_recipes={**recipes, **new._recipes})
+        """Return the model that the same arguments, with these changes, would have built.
+
+        Defaults that depend on other fields, such as the ends of `Growth`'s grid, are found anew.
+
+        Parameters
+        ----------
+        **changes
+            New values for fields, or for parameters of the model's functions. A dict passed as
+            `params` is merged with the old parameters. A key such as "shocks.sigma", or with
+            several shocks "shocks.NAME.sigma", changes an argument of `tauchen` or `rouwenhorst`.
+
+        Returns
+        -------
+        model
+            A new model of the same class. The original is unchanged.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown, or the new model is invalid.
+
+        Examples
+        --------
+        >>> model = bl.Savings(shocks=bl.tauchen(3, 0.9, 0.1))
+        >>> model.replace(r=0.02).r, model.r
+        (0.02, 0.01)
+        >>> model.replace(**{"shocks.n": 5}).z.shape
+        (5,)
+        """
+        changes, dotted = split_shock_keys(with_shock_changes(changes))
+        if dotted and changes.keys() & _SHOCK_FIELDS:  # they reach inside the new shocks
+            return self.replace(**changes).replace(**dotted)
+        changes |= self._with_shocks(dotted)
+        new = type(self)(**without_rivals(self._original_fields(), changes) | self._routed(changes))
+        new._set(_recipes={**self._recipes_kept(changes), **new._recipes})
         return new
+
+    def _routed(self, changes: dict[str, Any]) -> dict[str, Any]:
+        """Return changes as fields, with any parameters that they name gathered in `params`."""
+        return changes
+
+    def _recipes_kept(self, changes: dict[str, Any]) -> Mapping[str, dict[str, Any]]:
+        """Return the recipes of the shocks that these changes leave alone."""
+        return {} if changes.keys() & _SHOCK_FIELDS else self._recipes
 
     def _with_shocks(self, changes: dict[str, Any]) -> dict[str, Any]:
         """Turn `shocks.sigma`, or with several shocks `shocks.NAME.sigma`, into new shocks."""
-        made: dict[Any, Any] = {}
-        for key in [key for key in changes if key.startswith("shocks.")]:
-            name, _, argument = key[7:].rpartition(".")
+        recipes: dict[Any, Any] = {}
+        for key, value in changes.items():
+            name, _, argument = key.removeprefix("shocks.").rpartition(".")
             if not self._recipes:
                 raise InputError(
                     f"{key}: the model has no shocks to change; give it shocks from tauchen or "
-                    "rouwenhorst"
+                    "rouwenhorst, and leave their arrays as they are"
                 )
             if name not in self._recipes and (name or len(self._recipes) > 1):
                 forms = (".".join(filter(None, ["shocks", n, argument])) for n in self._recipes)
                 raise InputError(f"{key}: names no single shock; write {' or '.join(forms)}")
             name = name or next(iter(self._recipes))
-            made.setdefault(name, dict(self._recipes[name]))[argument] = changes.pop(key)
-        if made:
-            changes["shocks"] = made.get("") or {**vars(self)["shocks"], **made}
-        return changes
+            recipes.setdefault(name, dict(self._recipes[name]))[argument] = value
+        return recipes and {"shocks": recipes.get("") or {**vars(self)["shocks"], **recipes}}
 
 
 def as_model(value: Any) -> BaseModel:

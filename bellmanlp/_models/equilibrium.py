@@ -1,20 +1,24 @@
-"""Unknowns that a model's own solution pins down: prices that clear markets, or a calibration."""
+"""Unknowns that depend on a model's solution, such as market-clearing prices or a calibration."""
+
+from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bellmanlp import _checks as checks
 from bellmanlp._functions import portable
-from bellmanlp._functions.parameters import is_number, scalar
-from bellmanlp._functions.wiring import parameter
+from bellmanlp._functions.parameter_values import as_passed, copy_of
+from bellmanlp._functions.parameters import is_label, is_number, scalar
 from bellmanlp._models import model_record, variables
 from bellmanlp._models.base import BaseModel
+from bellmanlp._models.fields import UNSET, Checked, Function
+from bellmanlp._models.shocks import split_shock_keys
 from storage.format import Array, Record
 from tasks.arrays import Floats
 from tasks.errors import BellmanError, InputError, suggest
@@ -32,28 +36,57 @@ def _range(field: str, given: Any) -> tuple[float, float]:
 
 
 def _parameter(name: str, value: Any) -> Any:
-    return value if value is None or isinstance(value, str) else parameter(name, value)
+    return value if is_label(value) else as_passed(name, copy_of(name, value), ())
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+@checks.specification
 class Equilibrium(checks.Specification):
-    """Find the unknowns at which the conditions are zero. `solve` and `sweep` take it as a model.
+    """A search for the unknowns at which conditions on a model's solution are zero.
 
-    model: a function that takes unknowns and params by name, and returns a model.
-    unknowns: a range for each. A single condition must change sign across it. With several, the
-        search starts in the middle.
-    conditions: takes the same and `solution`, and returns one number for each unknown: in order,
-        or in a dict by their names.
-    params: numbers, arrays and words, which `replace` and sweeps reach by name. An unknown or a
-        parameter that neither function takes changes the model that is returned.
-    xtol: stop when the unknowns are known to about this share of their ranges.
-    max_solves: give up after this many, with a warning and the best point.
+    `solve` and `sweep` take it in place of a model. The result is the model's solution at the
+    answer, and `Solution.equilibrium` holds the unknowns. One unknown is found by Brent's method,
+    and several by bounded least squares.
+
+    Parameters
+    ----------
+    model : callable
+        Takes any of the unknowns and parameters by name, and returns a model.
+    unknowns : dict
+        Maps the name of each unknown to its range, ``(low, high)``. A single condition must change
+        sign across the range. With several unknowns, the search starts in the middle.
+    conditions : callable
+        Takes `solution` and any of the unknowns and parameters, by name. It returns one number for
+        each unknown, in order or in a dict by their names.
+    params : dict, optional
+        Numbers, arrays and strings, which `replace` and sweeps reach by name. An unknown or a
+        parameter that neither function takes changes the model that `model` returns.
+    xtol : float, default 1e-7
+        Stop when the unknowns are known to about this fraction of their ranges.
+    max_solves : int, default 300
+        Give up after this many solves, with a warning and the best point so far.
+
+    Raises
+    ------
+    InputError
+        If a field is missing or invalid, or a name is used twice.
+
+    Examples
+    --------
+    Find the discount factor at which a reward of 1 in every period is worth 10.
+
+    >>> calibration = bl.Equilibrium(
+    ...     model=lambda beta: bl.MDP([[1]], [[[1]]], beta),
+    ...     unknowns={"beta": (0.5, 0.99)},
+    ...     conditions=lambda solution: solution.value[0] - 10,
+    ... )
+    >>> round(bl.solve(calibration).equilibrium.unknowns["beta"], 4)
+    0.9
     """
 
-    model: Any = None
-    unknowns: Any = None
-    conditions: Any = None
-    params: Any = None
+    model: Callable[..., BaseModel] = UNSET
+    unknowns: Checked[Mapping[str, ArrayLike], Mapping[str, tuple[float, float]]] = UNSET
+    conditions: Function = UNSET
+    params: Checked[Mapping[str, Any] | None, Mapping[str, Any]] = UNSET
     xtol: float = 1e-7
     max_solves: int = 300
 
@@ -69,12 +102,11 @@ class Equilibrium(checks.Specification):
         unknowns = {name: _range(field, given) for name, field, given in ranges}
         if not unknowns:
             raise InputError('unknowns: missing; give one or more, such as {"r": (0.0, 0.04)}')
-        plain, inner = self.params, {}
+        plain, dotted = self.params, dict[str, Any]()
         if isinstance(plain, Mapping):  # such as shocks.sigma, which goes to the model
-            inner = {name: own for name, own in plain.items() if str(name).startswith("shocks.")}
-            plain = {name: own for name, own in plain.items() if name not in inner}
+            plain, dotted = split_shock_keys(plain)
         given = variables.entries("params", plain, '{"delta": 0.05}')
-        params = {name: _parameter(name, value) for name, _, value in given} | inner
+        params = {name: _parameter(name, value) for name, _, value in given} | dotted
         for name in (*unknowns, *params):
             if name in ("solution", *self._field_names()) or (name in unknowns and name in params):
                 field = "params" if name in params else "unknowns"
@@ -90,16 +122,34 @@ class Equilibrium(checks.Specification):
         return {**vars(self), "unknowns": dict(self.unknowns), "params": dict(self.params)}
 
     def replace(self, **changes: Any) -> Self:
-        """Return a copy with some fields, or some parameters, changed."""
+        """Return a copy with some fields or parameters changed.
+
+        Parameters
+        ----------
+        **changes
+            New values for fields. Any other name sets a parameter, which changes the model if
+            neither function takes it. A dict passed as `params` is merged with the old parameters.
+
+        Returns
+        -------
+        Equilibrium
+            A new equilibrium. The original is unchanged.
+
+        Raises
+        ------
+        InputError
+            If a new value is invalid.
+        """
         named = {n: changes.pop(n) for n in list(changes) if n not in self._field_names()}
         if isinstance(given := changes.get("params", {}), Mapping):
             changes["params"] = {**self.params, **given, **named}
-        return type(self)(**{name: getattr(self, name) for name in self._given} | changes)
+        return type(self)(**self._original_fields() | changes)
 
     def _arguments(self, field: str) -> Mapping[str, inspect.Parameter]:
         return inspect.signature(getattr(self, field)).parameters
 
     def _naming(self, point: Floats) -> str:
+        """Return the unknowns at a trial point as text, for messages."""
         return ", ".join(f"{n} = {x:.10g}" for n, x in zip(self.unknowns, point, strict=True))
 
     def _values(self, point: Floats) -> dict[str, Any]:
@@ -107,7 +157,7 @@ class Equilibrium(checks.Specification):
 
     @contextmanager
     def _trying(self, point: Floats) -> Iterator[None]:
-        """Say in any error which trial it came from."""
+        """Add the trial point to the message of any error that is raised inside."""
         try:
             yield
         except BellmanError as error:
@@ -116,6 +166,7 @@ class Equilibrium(checks.Specification):
             raise
 
     def _call(self, field: str, values: dict[str, Any]) -> Any:
+        """Call `model` or `conditions` with those of the values that it takes."""
         try:
             return getattr(self, field)(**portable.taken_by(getattr(self, field), values))
         except BellmanError:
@@ -126,8 +177,8 @@ class Equilibrium(checks.Specification):
             ) from None
 
     def _check_arguments(self) -> None:
-        for field, more in zip(_FUNCTIONS, ((), ("solution",)), strict=True):
-            known = [*self.unknowns, *self.params, *more]
+        for field, extra in zip(_FUNCTIONS, ((), ("solution",)), strict=True):
+            known = [*self.unknowns, *self.params, *extra]
             for name, argument in self._arguments(field).items():
                 starred = argument.kind in (argument.VAR_KEYWORD, argument.VAR_POSITIONAL)
                 if name not in known and argument.default is argument.empty and not starred:
@@ -143,17 +194,18 @@ class Equilibrium(checks.Specification):
             if not isinstance(model := self._call("model", values), BaseModel):
                 raise InputError(f"model: returned {checks.shown(model)}; return a model")
             taken = {*portable.taken_by(self.model, values), *self._arguments("conditions")}
-            rest = {name: value for name, value in values.items() if name not in taken}
-            own = *model._field_names(), *getattr(model, "_parameter_names", ())
-            own += tuple(name for name in rest if name.startswith("shocks."))
+            if not (rest := {name: value for name, value in values.items() if name not in taken}):
+                return model
+            model_keys = *model._field_names(), *getattr(model, "_parameter_names", ())
+            model_keys += tuple(split_shock_keys(rest)[1])
             if portable.taken_by(self.conditions, values).keys() >= rest.keys():  # by **kwargs
-                rest = {name: value for name, value in rest.items() if name in own}
-            allowed = [*self._arguments("model"), *self._arguments("conditions"), *own]
+                rest = {name: value for name, value in rest.items() if name in model_keys}
+            allowed = [*self._arguments("model"), *self._arguments("conditions"), *model_keys]
             checks.known_keys(rest, allowed, "the equilibrium's functions or its model")
             return model.replace(**rest) if rest else model
 
     def _first_models(self) -> list[BaseModel]:
-        """Return the models that a search begins with, which finds most faults before it does."""
+        """Return the models that a search begins with. Building them finds most faults early."""
         self._check_arguments()
         ranges = self._ranges
         return [self._at(x) for x in (ranges.T if len(ranges) == 1 else [ranges.mean(axis=1)])]
@@ -163,49 +215,49 @@ class Equilibrium(checks.Specification):
         return np.array(list(self.unknowns.values()))
 
     def _residuals(self, point: Floats, solution: Any) -> Floats:
+        """Return the conditions at a trial point, checked to be a finite number per unknown."""
         with self._trying(point):
-            given = self._call("conditions", self._values(point) | {"solution": solution})
-            if isinstance(given, Mapping):
-                by_name = given.keys() == self.unknowns.keys()
-                given = [given[name] for name in (self.unknowns if by_name else given)]
-            found = checks.floats("conditions", given, finite=False).reshape(-1)
-            if len(found) != len(point):
+            returned = self._call("conditions", self._values(point) | {"solution": solution})
+            if isinstance(returned, Mapping):
+                by_name = returned.keys() == self.unknowns.keys()
+                returned = [returned[name] for name in (self.unknowns if by_name else returned)]
+            residuals = checks.floats("conditions", returned, finite=False).reshape(-1)
+            if len(residuals) != len(point):
                 raise InputError(
-                    f"conditions: returned {len(found)} number(s) for {len(point)} unknown(s); "
+                    f"conditions: returned {len(residuals)} number(s) for {len(point)} unknown(s); "
                     f"return one for each of {', '.join(self.unknowns)}"
                 )
-            if not np.isfinite(found).all():
+            if not np.isfinite(residuals).all():
                 raise InputError(
-                    f"conditions: returned {found.tolist()}; return finite numbers, or narrow the "
-                    "range"
+                    f"conditions: returned {residuals.tolist()}; return finite numbers, or narrow "
+                    "the range"
                 )
-            return found
+            return residuals
 
     def _frozen(self) -> Self:
+        """Return a copy whose functions can be stored and sent to workers."""
         return self.replace(**{n: portable.freeze(n, getattr(self, n)) for n in _FUNCTIONS})
 
     def _describe(self, arrays: dict[str, Array]) -> Record:
-        """It must be frozen."""
+        """Return the fields as JSON, with large ones in `arrays`. Call it on a `_frozen` copy."""
+        params = dict(sorted(self.params.items()))
         return {
             **{name: getattr(self, name).record for name in _FUNCTIONS},
             "names": list(self.unknowns),
             "ranges": self._ranges.tolist(),
-            "params": model_record.describe(
-                "equilibrium", dict(sorted(self.params.items())), arrays
-            ),
+            "params": model_record.describe("equilibrium", params, arrays),
             "xtol": self.xtol,
             "max_solves": self.max_solves,
         }
 
     def _params(self, description: Record) -> Record:
+        """Return the fields by which users pick out a point."""
         defaults = {
-            name: argument.default
-            if isinstance(argument.default, str)
-            else scalar(name, argument.default)
+            name: default if isinstance(default, str) else scalar(name, default)
             for field in _FUNCTIONS[::-1]
             for name, argument in self._arguments(field).items()
             if name not in self.unknowns
-            and (is_number(argument.default) or isinstance(argument.default, str))
+            if is_number(default := argument.default) or isinstance(default, str)
         }
         return {
             "kind": "equilibrium",
@@ -219,6 +271,7 @@ class Equilibrium(checks.Specification):
 
     @classmethod
     def _stored(cls, record: Record, load: Callable[[str], np.ndarray], run_code: bool) -> Self:
+        """Rebuild an equilibrium from what `_describe` returned."""
         return cls(
             **{name: portable.thaw(record[name], run_code) for name in _FUNCTIONS},
             unknowns=dict(zip(record["names"], record["ranges"], strict=True)),

@@ -1,35 +1,37 @@
-"""The built-in models: split resources between consumption and next period's k."""
+"""The built-in models, which split resources between consumption and next period's k."""
 
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 
 from bellmanlp import _checks as checks
+from bellmanlp._models.base import Variables
 from bellmanlp._models.on_grid import OnGrid
 from bellmanlp._models.shocks import is_chain
 from storage.format import Array, Record
-from tasks.arrays import Floats, Ints
+from tasks.arrays import Actions, Floats, Ints
+from tasks.criteria.discounted import Discounted
 from tasks.errors import BellmanWarning, InputError
-from tasks.grid.costs import GridCosts
-from tasks.grid.lottery import LotteryProblem
-from tasks.grid.operator import GridProblem
+from tasks.grid.form import GridForm
+from tasks.grid.lottery import LotteryOperator
 from tasks.grid.rewards import Consumption
 from tasks.grid.spacing import Grid
 
-_LOGS = (
+_LOGS_HINT = (
     "give z in positive levels, not logs: for a chain of logs, pass "
     "shocks=(np.exp(chain.state_values), chain.P)"
 )
 # At these defaults a field stays out of a point's description, and so out of its id.
-_UNSAID = [("choice", "grid"), ("spacing", "even")]
+_OMITTED = [("choice", "grid"), ("spacing", "even")]
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+@checks.specification
 class ConsumptionModel(OnGrid):
+    """A model on a grid whose reward is the CRRA utility of consumption."""
+
     _records_grid_error: ClassVar[bool] = True
     _consequences: ClassVar[tuple[str, ...]] = ("consumption",)
 
@@ -43,45 +45,32 @@ class ConsumptionModel(OnGrid):
     def _grid(self) -> Grid:
         return replace(super()._grid(), curved=self.spacing == "curved")
 
-    def _problem(self) -> GridProblem:
-        form = LotteryProblem if self.choice == "continuous" else GridProblem
-        return self._grid_problem(self._reward(), form, monotone=True, concave=True)
+    def _operator(self) -> GridForm:
+        form = LotteryOperator if self.choice == "continuous" else GridForm
+        return self._on_grid(self._reward(), form, monotone=True, concave=True)
 
-    def _variables(
-        self, policy: Ints, policy_weight: Floats | None = None
-    ) -> dict[str, Callable[[], np.ndarray]]:
-        def beyond() -> Any:
-            return 0 if policy_weight is None else policy_weight * np.diff(self.k, append=0)[policy]
-
-        def consumption() -> np.ndarray:
-            return self._reward().resources(self.k, self.z) - self.k[policy] - beyond()
-
-        return {"k_next": lambda: self.k[policy] + beyond(), "consumption": consumption}
-
-    def _variables_at(self, states: Ints, **decided: Any) -> dict[str, Callable[[], np.ndarray]]:
-        k_next = super()._variables_at(states, **decided)["k_next"]
-
+    def _variables(self, labels: Actions, states: Ints | None = None) -> Variables:
         def consumption() -> Floats:
-            budgets = self._reward().resources(self._levels(states)[0], self.z)
-            return budgets[states // self._points, np.arange(len(states))] - k_next()
+            k, z = (self.k, self.z[:, None]) if states is None else self._levels(states)
+            below, beyond = self._next_point(labels)
+            return self._reward().resources_at(k, z) - below - beyond
 
-        return {"k_next": k_next, "consumption": consumption}
+        return super()._variables(labels) | {"consumption": consumption}
 
     def _grid_advice(self) -> str:
         unset = ['choice="continuous"'] * (self.choice == "grid")
-        unset += ['spacing="curved"'] * (
-            self._has_floor and self.spacing == "even" and self.k_grid is None
-        )
+        if self._has_floor and self.spacing == "even" and self.k_grid is None:
+            unset.append('spacing="curved"')
         return f"set {' and '.join(unset)}, or " * bool(unset) + super()._grid_advice()
 
-    def _side_costs(self, costs: dict[str, Any]) -> GridCosts:
+    def _problem_with(self, costs: dict[str, Any]) -> Discounted:
         if self.choice == "continuous":
             raise InputError('choice: side constraints need listed actions; use choice="grid"')
-        return super()._side_costs(costs)
+        return super()._problem_with(costs)
 
     def _describe(self, arrays: dict[str, Array]) -> Record:
         fields = super()._describe(arrays)
-        return {name: value for name, value in fields.items() if (name, value) not in _UNSAID}
+        return {name: value for name, value in fields.items() if (name, value) not in _OMITTED}
 
     def _check_options(self) -> None:
         hint = ": rho is one minus the risk aversion, so a risk aversion of 2 is rho = -1"
@@ -96,32 +85,78 @@ class ConsumptionModel(OnGrid):
             raise InputError("k_grid: a choice between points needs two or more; add one")
 
     def _check_feasible(self, fix: str) -> None:
-        """Resources rise with k, so if any state has no feasible action, one at k_min has none."""
-        left = self._reward().resources(np.array([self.k_min]), self.z)[:, 0] - self.k_min
-        if left.min() < 0 or (left.min() == 0 and self.rho <= 0):
-            fix = _LOGS if self.z.min() < 0 else fix
-            j, field = int(np.argmin(left)), "k_min" if self.k_grid is None else "k_grid"
+        """Check that every state has a feasible action.
+
+        Resources rise with k, so only the states at `k_min` need to be tried.
+        """
+        spare = self._reward().resources(np.array([self.k_min]), self.z)[:, 0] - self.k_min
+        if spare.min() < 0 or (spare.min() == 0 and self.rho <= 0):
+            fix = _LOGS_HINT if self.z.min() < 0 else fix
+            j, field = int(np.argmin(spare)), "k_min" if self.k_grid is None else "k_grid"
             raise InputError(
                 f"{field}: no feasible action in state (z index {j}, k index 0), where z = "
-                f"{self.z[j]:g} and k = {self.k_min:g}: consumption is at most {left[j]:g}; {fix}"
+                f"{self.z[j]:g} and k = {self.k_min:g}: consumption is at most {spare[j]:g}; {fix}"
             )
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+@checks.specification
 class Growth(ConsumptionModel):
-    """The stochastic growth model: c = z k^alpha + (1 - delta) k - k'.
+    """The stochastic growth model, in which consumption is c = z k^alpha + (1 - delta) k - k'.
 
-    Utility is c^rho / rho, and log c at `rho=0`. The defaults are the base calibration of Trick
-    and Zin (1997). The grid is `k_grid`, or `n_k` even points from `k_min` to `k_max`. By
-    default those overhang the lowest and highest steady states by an eighth of their distance.
+    The defaults are the base calibration of Trick and Zin (1997). All arguments are keywords.
 
-    `spacing="curved"` crowds the points towards `k_min`. With `choice="continuous"`, k' may lie
-    between points, and leads to a lottery over its neighbours. `n_k="auto"` refines the grid until
-    `Solution.grid_error` is within `grid_tol`, by default 1e-3.
+    Parameters
+    ----------
+    beta : float, default 0.98
+        The discount factor, in [0, 1).
+    rho : float, default 0.5
+        Utility is c^rho / rho, or log c at zero. So rho is one minus the risk aversion.
+    alpha : float, default 0.33
+        The exponent of capital in production, in (0, 1].
+    delta : float, default 0.0
+        The rate of depreciation, in [0, 1].
+    z : array_like, shape (n_z,), default (0.726, 1.377)
+        The levels of productivity, which must be positive.
+    transition : array_like, shape (n_z, n_z), default ((0.975, 0.025), (0.025, 0.975))
+        The shock's transition matrix, with a row for each current level.
+    shocks : tuple, dict or quantecon.MarkovChain, optional
+        Both `z` and `transition` at once, as `tauchen` and `rouwenhorst` return them.
+    row_sums : {"normalize", "as_given"}, optional
+        Whether to rescale or keep a row of `transition` that does not sum to one within 1e-6. By
+        default it is an error. Distributions and simulation use normalised rows either way.
+    n_k : int or "auto", default 1025
+        The number of grid points. With "auto", a solve refines the grid until
+        `Solution.grid_error` is within `grid_tol`.
+    k_min, k_max : float, optional
+        The ends of the grid. By default they overhang the lowest and highest steady states by an
+        eighth of the distance between those.
+    k_grid : array_like, shape (n_k,), optional
+        Any increasing grid, in place of `n_k`, `k_min` and `k_max`.
+    grid_tol : float, default 1e-3
+        The relative error at which ``n_k="auto"`` stops refining.
+    choice : {"grid", "continuous"}, default "grid"
+        With "continuous", k' may lie between grid points, and leads to a lottery over the two.
+    spacing : {"even", "curved"}, default "even"
+        "curved" crowds the grid points towards `k_min`.
 
-    Shocks are `z` (n_z,) and `transition` (n_z, n_z), or `shocks=tauchen(...)`. A row that does
-    not sum to one within 1e-6 needs `row_sums="normalize"` or `"as_given"`. Distributions and
-    simulation use the normalised rows either way.
+    Attributes
+    ----------
+    k : ndarray, shape (n_k,)
+        The grid.
+
+    Raises
+    ------
+    InputError
+        If a field is invalid, or some state has no feasible consumption.
+
+    Examples
+    --------
+    With log utility and full depreciation, the exact policy is k' = alpha beta z k^alpha.
+
+    >>> model = bl.Growth(rho=0, delta=1)
+    >>> exact = model.alpha * model.beta * model.z[:, None] * model.k**model.alpha
+    >>> np.allclose(bl.solve(model).k_next, exact, atol=1e-3)
+    True
     """
 
     _kind: ClassVar[str] = "growth"
@@ -135,12 +170,10 @@ class Growth(ConsumptionModel):
     def __post_init__(self) -> None:
         self._check_options()
         self._check_shocks()
-        self._set(
-            alpha=checks.number("alpha", self.alpha, "(0, 1]"),
-            delta=checks.number("delta", self.delta, "[0, 1]"),
-        )
+        self._set(alpha=checks.number("alpha", self.alpha, "(0, 1]"))
+        self._set(delta=checks.number("delta", self.delta, "[0, 1]"))
         if self.z.min() <= 0:
-            raise InputError(f"z: got {self.z.min():g}; {_LOGS}")
+            raise InputError(f"z: got {self.z.min():g}; {_LOGS_HINT}")
         self._check_grid()
         if self.k_min < 0:
             raise InputError(f"k_min: got {self.k_min:g}; start the grid at zero or above")
@@ -150,6 +183,7 @@ class Growth(ConsumptionModel):
         return Consumption(self.rho, self.alpha, carry=1 - self.delta)
 
     def _default_ends(self) -> tuple[float, float]:
+        """Return ends that overhang the lowest and highest deterministic steady states."""
         beta = self.beta or Growth.beta  # a myopic planner has no steady state to centre on
         product = beta * self.alpha * self.z / (1 - (1 - self.delta) * beta)
         with np.errstate(all="ignore"):
@@ -161,13 +195,66 @@ class Growth(ConsumptionModel):
         return low - overhang if low > overhang else low / 2, high + overhang
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+@checks.specification
 class Savings(ConsumptionModel):
-    """The household of Aiyagari (1994): c = w z + (1 + r) k - k'.
+    """The household of Aiyagari (1994), whose consumption is c = w z + (1 + r) k - k'.
 
-    `k_min` is the borrowing limit, and may be negative. Utility, the grid and the shocks are
-    given as in `Growth`. For an accurate distribution, set `choice="continuous"` and
-    `spacing="curved"`.
+    For an accurate distribution, set ``choice="continuous"`` and ``spacing="curved"``. All
+    arguments are keywords.
+
+    Parameters
+    ----------
+    beta : float, default 0.96
+        The discount factor, in [0, 1).
+    rho : float, default 0.0
+        Utility is c^rho / rho, or log c at zero. So rho is one minus the risk aversion.
+    r : float, default 0.01
+        The interest rate, above -1.
+    w : float, default 1.0
+        The wage, which may not be negative.
+    z : array_like, shape (n_z,), default (0.1, 1.0)
+        The levels of the labour endowment.
+    transition : array_like, shape (n_z, n_z), default ((0.9, 0.1), (0.1, 0.9))
+        The shock's transition matrix, with a row for each current level.
+    shocks : tuple, dict or quantecon.MarkovChain, optional
+        Both `z` and `transition` at once, as `tauchen` and `rouwenhorst` return them.
+    row_sums : {"normalize", "as_given"}, optional
+        Whether to rescale or keep a row of `transition` that does not sum to one within 1e-6. By
+        default it is an error. Distributions and simulation use normalised rows either way.
+    n_k : int or "auto", default 1025
+        The number of grid points. With "auto", a solve refines the grid until
+        `Solution.grid_error` is within `grid_tol`.
+    k_min, k_max : float, default 0.0 and 20.0
+        The ends of the grid. `k_min` is the borrowing limit, and may be negative.
+    k_grid : array_like, shape (n_k,), optional
+        Any increasing grid, in place of `n_k`, `k_min` and `k_max`.
+    grid_tol : float, default 1e-3
+        The relative error at which ``n_k="auto"`` stops refining.
+    choice : {"grid", "continuous"}, default "grid"
+        With "continuous", k' may lie between grid points, and leads to a lottery over the two.
+    spacing : {"even", "curved"}, default "even"
+        "curved" crowds the grid points towards `k_min`.
+
+    Attributes
+    ----------
+    k : ndarray, shape (n_k,)
+        The grid.
+
+    Raises
+    ------
+    InputError
+        If a field is invalid, or some state has no feasible consumption.
+
+    Warns
+    -----
+    BellmanWarning
+        If `shocks` is a QuantEcon chain with negative values, which may be logs and not levels.
+
+    Examples
+    --------
+    >>> household = bl.Savings(r=0.03, k_max=40, choice="continuous", spacing="curved")
+    >>> round(float(bl.solve(household).mean("k")), 1)
+    5.7
     """
 
     _kind: ClassVar[str] = "savings"
@@ -181,13 +268,12 @@ class Savings(ConsumptionModel):
     def __post_init__(self) -> None:
         self._check_options()
         self._check_shocks()
-        self._set(
-            r=checks.number("r", self.r, "(-1, inf)"), w=checks.number("w", self.w, "[0, inf)")
-        )
+        self._set(r=checks.number("r", self.r, "(-1, inf)"))
+        self._set(w=checks.number("w", self.w, "[0, inf)"))
         self._check_grid()
         self._check_feasible("move the grid's lower end so that w z + r k is positive there")
         if vars(self).get("_may_be_logs"):
-            message = f"shocks: z = {self.z.min():g} is taken as a negative income; or {_LOGS}"
+            message = f"shocks: z = {self.z.min():g} is taken as a negative income; or {_LOGS_HINT}"
             warnings.warn(message, BellmanWarning, stacklevel=3)
 
     def _read_shocks(self) -> tuple[Any, Any]:

@@ -4,33 +4,46 @@ from __future__ import annotations
 
 import copy
 import re
-from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from bellmanlp import _checks as checks
 from bellmanlp._models import probabilities
 from bellmanlp._models.base import BaseModel, stored
+from bellmanlp._models.fields import UNSET, Checked, MatrixLike
+from bellmanlp._models.mdp_layout import TABLES, Layout, Rows
+from bellmanlp._models.terminal import Solved, value_of
 from bellmanlp._models.toolbox import from_toolbox_layout, lists_sparse_matrices
 from storage.format import Array, Record
 from tasks.arrays import Floats, Ints
-from tasks.bellman import MOST_STATES, Problem
-from tasks.criteria.finite_horizon import Horizon, HorizonCosts
-from tasks.errors import InputError
-from tasks.side_costs import SideCosts
-from tasks.table.costs import TableCosts
-from tasks.table.operator import Table, TableProblem
+from tasks.criteria.base import Problem
+from tasks.criteria.discounted import Discounted
+from tasks.criteria.finite_horizon import FiniteHorizon
+from tasks.errors import InputError, warn
+from tasks.states import MOST_STATES
+from tasks.table.operator import PairTable, TableOperator
 
+#: An array, or a matrix for each action.
+Tables: TypeAlias = MatrixLike | Sequence[MatrixLike]
 # A dense Q with fewer non-zeros than this is faster to search once compressed.
-_SPARSE = 0.3
-_TOOLBOX = ". For tables laid out by action, (A, S, S), use MDP.from_toolbox(P, R, beta)"
+_DENSITY = 0.3
+_TOOLBOX_HINT = ". For tables laid out by action, (A, S, S), use MDP.from_toolbox(P, R, beta)"
+_AMBIGUOUS = (
+    "{name}: the pairs were given unsorted and the model's attributes are sorted, so this table "
+    "could be in either order. It is read {reading}; {fix}"
+)
+_CSR_PARTS = "Q_indptr", "Q_indices", "Q_data"
+_READINGS = {True: "as sorted", False: "in the order first given"}
 
 
 def _indices(name: str, value: Any, pairs: int, stop: int) -> Ints:
+    """Check that `value` has a whole number below `stop` for each pair, and return them."""
     array = checks.floats(name, value, 1)
     if len(array) != pairs:
         raise InputError(f"{name}: has {len(array)} entries, and R has {pairs}; give one per pair")
@@ -45,6 +58,7 @@ def _indices(name: str, value: Any, pairs: int, stop: int) -> Ints:
 
 
 def _matrix(value: Any) -> Any:
+    """Return a copy of Q in floats: a dense array, or a canonical CSR matrix."""
     if not sparse.issparse(value):
         return checks.floats("Q", value, finite=False)
     if value.dtype.kind not in "biuf":
@@ -63,38 +77,96 @@ def _matrix(value: Any) -> Any:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MDP(BaseModel):
-    """Rewards `R`, transition probabilities `Q` and a discount factor.
+    """A finite Markov decision problem, given as tables in either of QuantEcon's forms.
 
-    In the product form R is (n, m) and Q is (n, m, n), or sparse (n * m, n). In the pair form
-    R is (L,), Q is (L, n), dense or sparse, and `s_indices` and `a_indices` (L,) name each
-    pair, in any order. A reward of -inf marks an infeasible pair, whose row is ignored.
+    There are n states and m actions. The product form has an entry for every state and action. The
+    pair form lists L state-action pairs, in any order.
 
-    Q is indexed by state first. Tables laid out by action first, (m, n, n), need `from_toolbox`:
-    when m = n, nothing can tell the two apart.
+    Parameters
+    ----------
+    R : array_like, shape (n, m), or (L,) in the pair form
+        The rewards. A reward of -inf marks an infeasible pair, whose row of `Q` is ignored.
+    Q : array_like or sparse matrix
+        The transition probabilities. In the product form the shape is (n, m, n), or (n * m, n) if
+        it is sparse. In the pair form it is (L, n).
+    beta : float, or array_like of shape (horizon,)
+        The discount factor, in [0, 1). With a horizon it may be any number that is not negative,
+        or one for each period.
+    s_indices, a_indices : array_like of int, shape (L,), optional
+        The state and the action of each pair. Giving them selects the pair form.
+    row_sums : {"normalize", "as_given"}, optional
+        Whether to rescale or keep a row of `Q` that does not sum to one within 1e-6.
+        By default it is an error.
+    horizon : int, optional
+        The number of periods. By default the horizon is infinite.
+    terminal : array_like of shape (n,), or Solution, optional
+        The value after the last period, which is zero by default.
 
-    With a `horizon` of T periods, `beta` may be any positive number, or T of them, and `terminal`
-    (n,) is the value after the last, by default zero.
+    Raises
+    ------
+    InputError
+        If the shapes disagree, a row is not a probability distribution, a pair is given twice, or
+        a state has no feasible action.
 
-    The attributes hold the feasible pairs, in the pair form, sorted.
+    Notes
+    -----
+    `Q` is indexed by state first. Tables that are laid out by action first, (m, n, n), need
+    `from_toolbox`: when m = n, nothing can tell the two layouts apart.
+
+    The attributes `R`, `Q`, `s_indices` and `a_indices` hold the feasible pairs, sorted, in the
+    pair form. `replace` and side costs take tables that are laid out as they were given here, or
+    computed from those attributes. If the pairs were given unsorted, a table that could be in
+    either order draws a warning.
+
+    Examples
+    --------
+    >>> R = [[5, 10], [-1, -np.inf]]
+    >>> Q = [[[0.5, 0.5], [0, 1]], [[0, 1], [0, 1]]]
+    >>> solution = bl.solve(bl.MDP(R, Q, beta=0.95))
+    >>> solution.value.round(3).tolist(), solution.policy.tolist()
+    ([-8.571, -20.0], [0, 0])
     """
 
     _kind: ClassVar[str] = "mdp"
+    #: R as `from_toolbox` was given it. A reward per transition is averaged anew for a new P.
+    _toolbox_rewards: ClassVar[Any] = None
+    # Each model sets these for itself. `ClassVar` only keeps them from being fields.
+    _layout: ClassVar[Layout]
+    _table: ClassVar[TableOperator]
 
-    R: Any = None
-    Q: Any = None
-    beta: Any = None
-    s_indices: Any = None
-    a_indices: Any = None
+    R: Checked[ArrayLike, Floats] = UNSET
+    Q: Checked[MatrixLike, Floats | sparse.csr_array] = UNSET
+    beta: Checked[ArrayLike, Any] = UNSET
+    s_indices: Checked[ArrayLike | None, Ints] = UNSET
+    a_indices: Checked[ArrayLike | None, Ints] = UNSET
     _: KW_ONLY
     row_sums: str | None = None
     horizon: int | None = None
-    terminal: Any = None
+    terminal: Checked[ArrayLike | Solved | None, Floats | None] = UNSET
 
     @classmethod
     def from_quantecon(cls, ddp: Any, *, row_sums: str | None = None, **finite: Any) -> MDP:
-        """Return the problem that a `quantecon.markov.DiscreteDP` holds.
+        """Convert a QuantEcon `DiscreteDP`.
 
-        `finite` is any `horizon` and `terminal`, here and in `from_toolbox`.
+        Parameters
+        ----------
+        ddp : quantecon.markov.DiscreteDP
+            The problem, in either of its forms.
+        row_sums : {"normalize", "as_given"}, optional
+            Whether to rescale or keep a row of Q that does not sum to one within 1e-6.
+            By default it is an error.
+        **finite
+            Any `horizon` and `terminal`, as in `MDP`.
+
+        Returns
+        -------
+        MDP
+            The same problem.
+
+        Raises
+        ------
+        InputError
+            If `ddp` is not a `DiscreteDP`, or its tables are invalid.
         """
         if not all(hasattr(ddp, name) for name in ("R", "Q", "beta", "s_indices", "a_indices")):
             raise InputError(f"ddp: got {type(ddp).__name__}; pass a quantecon DiscreteDP")
@@ -104,147 +176,245 @@ class MDP(BaseModel):
 
     @classmethod
     def from_toolbox(
-        cls, P: Any, R: Any, beta: Any, *, row_sums: str | None = None, **finite: Any
-    ) -> MDP:
-        """Return a problem that is laid out for the MDP Toolbox family, action first.
+        cls, P: Tables, R: Tables, beta: ArrayLike, *, row_sums: str | None = None, **finite: Any
+    ) -> Self:
+        """Convert tables from the MDP Toolbox family, which puts the action first.
 
-        `P` is (A, S, S), or a list of A matrices, dense or sparse. `R` is (S,), (S, A), or a
-        reward per transition, laid out like `P`.
+        Parameters
+        ----------
+        P : array_like of shape (A, S, S), or list of A matrices
+            The transition matrix of each action, dense or sparse.
+        R : array_like, or list of A matrices
+            The rewards, of shape (S,) or (S, A); or a reward per transition, laid out like `P`.
+        beta : float, or array_like of shape (horizon,)
+            The discount factor, as in `MDP`.
+        row_sums : {"normalize", "as_given"}, optional
+            Whether to rescale or keep a row of `P` that does not sum to one within 1e-6.
+            By default it is an error.
+        **finite
+            Any `horizon` and `terminal`, as in `MDP`.
+
+        Returns
+        -------
+        MDP
+            The same problem.
+
+        Raises
+        ------
+        InputError
+            If the shapes disagree, or the tables are invalid.
+
+        Examples
+        --------
+        >>> wait, cut = [[0.1, 0.9], [0.1, 0.9]], [[1, 0], [1, 0]]
+        >>> forest = bl.MDP.from_toolbox([wait, cut], [[0, 0], [4, 2]], 0.9)
+        >>> bl.solve(forest).value.round(3).tolist()
+        [32.4, 36.4]
         """
         reward, matrix = from_toolbox_layout(P, R, probabilities.row_rule(row_sums))
         try:
-            return cls(reward, matrix, beta, row_sums=row_sums, **finite)
+            model = cls(reward, matrix, beta, row_sums=row_sums, **finite)
         except InputError as error:
             raise InputError(re.sub("^Q:", "P:", str(error))) from None
+        model._set(_toolbox_rewards=copy.deepcopy(R))
+        return model
 
     def _as_pairs(self) -> tuple[Floats, Any, Ints, Ints]:
+        """Check the shapes, and return R, Q, the states and the actions in the pair form."""
         if lists_sparse_matrices(self.Q) or lists_sparse_matrices(self.R):
-            raise InputError(f"Q: got a list of sparse matrices; give one matrix{_TOOLBOX}")
+            raise InputError(f"Q: got a list of sparse matrices; give one matrix{_TOOLBOX_HINT}")
         reward, matrix = checks.floats("R", self.R, finite=False), _matrix(self.Q)
         if (self.s_indices is None) != (self.a_indices is None):
             raise InputError("s_indices: give both s_indices and a_indices, or neither")
         if reward.ndim != (2 if self.s_indices is None else 1) or not reward.size:
             raise InputError(
                 f"R: got shape {reward.shape}; give (states, actions), or one reward per pair "
-                f"with s_indices and a_indices{_TOOLBOX}"
+                f"with s_indices and a_indices{_TOOLBOX_HINT}"
             )
         if self.s_indices is None:
             n, m = reward.shape
             if matrix.shape not in ((n, m, n), (n * m, n)):
                 raise InputError(
-                    f"Q: got shape {matrix.shape}; for this R give {(n, m, n)}{_TOOLBOX}"
+                    f"Q: got shape {matrix.shape}; for this R give {(n, m, n)}{_TOOLBOX_HINT}"
                 )
-            states, actions = np.divmod(np.arange(n * m), m)
-            return (
-                reward.ravel(),
-                matrix.reshape(n * m, n),
-                states.astype(np.int32),
-                actions.astype(np.int32),
-            )
+            states, actions = (index.astype(np.int32) for index in np.divmod(np.arange(n * m), m))
+            return reward.ravel(), matrix.reshape(n * m, n), states, actions
         if matrix.ndim != 2 or matrix.shape[0] != len(reward):
             raise InputError(
                 f"Q: got shape {matrix.shape}; give ({len(reward)}, states), a row per pair"
             )
         states = _indices("s_indices", self.s_indices, len(reward), matrix.shape[1])
-        return (
-            reward,
-            matrix,
-            states,
-            _indices("a_indices", self.a_indices, len(reward), MOST_STATES),
-        )
+        actions = _indices("a_indices", self.a_indices, len(reward), MOST_STATES)
+        return reward, matrix, states, actions
 
     def __post_init__(self) -> None:
         self._check_beta()
         reward, matrix, states, actions = self._as_pairs()
-        given_shape = np.shape(self.R)
+        dense = isinstance(matrix, np.ndarray)
+        indices = (None, None) if self.s_indices is None else (states, actions)
 
         def name(pair: int) -> str:
             return f"state {states[pair]}, action {actions[pair]}"
 
-        if not (good := reward < np.inf).all():
-            pair = int(np.argmin(good))
+        if not (is_valid := reward < np.inf).all():
+            pair = int(np.argmin(is_valid))
             raise InputError(
                 f"R: got {reward[pair]} in {name(pair)}; give a finite number, or -inf to "
                 "mark it infeasible"
             )
         keys = states.astype(np.int64) << 32 | actions
         order = np.argsort(keys, kind="stable")
-        if len(twice := np.flatnonzero(np.diff(keys[order]) == 0)):
-            raise InputError(f"s_indices: {name(order[twice[0]])} is given twice; remove one")
+        if len(repeats := np.flatnonzero(np.diff(keys[order]) == 0)):
+            raise InputError(f"s_indices: {name(order[repeats[0]])} is given twice; remove one")
         kept = order[reward[order] > -np.inf]
+        dropped = Rows.of(matrix, np.flatnonzero(reward == -np.inf))
         if not np.array_equal(kept, np.arange(len(reward))):
-            reward, matrix, states, actions = (
-                reward[kept],
-                matrix[kept],
-                states[kept],
-                actions[kept],
-            )
-        counts = np.bincount(states, minlength=matrix.shape[1])
+            reward, matrix = reward[kept], matrix[kept]
+            states, actions = states[kept], actions[kept]
+        counts = np.bincount(states, minlength=min(matrix.shape[1], int(states.max(initial=0)) + 2))
         if counts.min() == 0:
             raise InputError(
                 f"R: state {np.argmin(counts)} has no feasible action with a finite reward; give "
                 "it one, or remove the state"
             )
-        if isinstance(matrix, np.ndarray) and np.count_nonzero(matrix) < _SPARSE * matrix.size:
+        if isinstance(matrix, np.ndarray) and np.count_nonzero(matrix) < _DENSITY * matrix.size:
             matrix = sparse.csr_array(matrix)
         if self.terminal is not None:
-            self._set(terminal=checks.floats("terminal", self.terminal))
-            if self.terminal.shape != counts.shape:
-                raise InputError(
-                    f"terminal: got shape {self.terminal.shape}; give one value per state, "
-                    f"{counts.shape}"
-                )
+            self._set(terminal=checks.floats("terminal", value_of(self.terminal)))
+            if (shape := self.terminal.shape) != counts.shape:
+                fix = f"give one value per state, {counts.shape}"
+                raise InputError(f"terminal: got shape {shape}; {fix}")
         rule, beta = probabilities.row_rule(self.row_sums), 0.0 if self.horizon else self.beta
-        sums = probabilities.normalise(
-            "Q", matrix, rule, beta, lambda pair: f"the row of {name(pair)}"
-        )
-        table = Table(
-            0, np.append(0, np.cumsum(counts)), reward, matrix, beta, (sums.min(), sums.max())
-        )
+        rescaled = Rows.of(matrix, probabilities.rows_to_rescale(matrix))
+        rescaled = rescaled._replace(positions=kept[rescaled.positions])
+        layout = Layout(np.shape(self.R), indices, kept, dense, dropped, rescaled)
+        sums = probabilities.normalise("Q", matrix, rule, beta, lambda i: f"the row of {name(i)}")
+        starts = np.append(0, np.cumsum(counts))
+        table = PairTable(0, starts, reward, matrix, beta, (sums.min(), sums.max()))
         self._set(
-            R=reward,
-            Q=matrix,
-            s_indices=states,
-            a_indices=actions,
+            R=layout.marked(reward),
+            Q=layout.marked(matrix),
+            s_indices=layout.marked(states),
+            a_indices=layout.marked(actions),
             row_sums=rule,
             _given=self._field_names(),
-            _form=TableProblem(table, actions),
-            _layout=(given_shape, kept),
-            _stored={},
+            _table=TableOperator(table, actions),
+            _layout=layout,
+            _description={},
         )
 
     def replace(self, **changes: Any) -> Self:
-        """Return a copy with some fields changed. A new beta alone copies no array."""
+        """Return the model that the same arguments, with these changes, would have built.
+
+        Parameters
+        ----------
+        **changes
+            New values for fields, or `P` as `from_toolbox` takes it. A table may be laid out as it
+            was first given, or computed from the attributes. A new `beta` alone copies no array.
+
+        Returns
+        -------
+        MDP
+            A new model. The original is unchanged.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown, or the new model is invalid. For a model from `from_toolbox`, also
+            if a new `Q` has a shape that could be that of `P`.
+
+        Warns
+        -----
+        BellmanWarning
+            If the pairs were given unsorted, and a new table could be in either order.
+        """
         if changes.keys() - {"beta"} or self.row_sums == "as_given" or self.horizon:
+            if "P" in changes or self._toolbox_rewards is not None:
+                return self._replace_by_action(changes)
             return super().replace(**changes)
-        twin = copy.copy(self)
-        twin._set(**changes)
-        twin._check_beta()
-        twin._set(_form=self._table.with_table(beta=twin.beta))
-        return twin
+        model = copy.copy(self)
+        model._set(**changes)
+        model._check_beta()
+        model._set(_table=self._table.with_table(beta=model.beta))
+        return model
+
+    def _replace_by_action(self, changes: dict[str, Any]) -> Self:
+        """Replace the arguments of `from_toolbox`; or Q, if it cannot be mistaken for P."""
+        gives_indices = changes.keys() & {"s_indices", "a_indices"}
+        if "P" in changes and ("Q" in changes or gives_indices or self._is_by_pair):
+            raise InputError("P: cannot go with Q, or with a table of pairs; give Q alone")
+        if "Q" in changes or gives_indices:
+            shape: tuple[int, ...] = () if gives_indices else _matrix(changes["Q"]).shape
+            if len(shape) == 3 and shape[0] == shape[1]:
+                raise InputError(
+                    f"Q: has shape {shape}, so it could be by state or by action; for (A, S, S) "
+                    "write P=, and for (S, A, S) write P=np.swapaxes(Q, 0, 1)"
+                )
+            model = super().replace(**changes)
+            if not model._is_by_pair:
+                model._set(_toolbox_rewards=model._original_fields()["R"])
+            return model
+        fields = self._original_fields()
+        matrix, n_actions = fields["Q"], fields["R"].shape[1]
+        arguments = {name: value for name, value in fields.items() if name not in TABLES}
+        arguments["P"] = [matrix[action::n_actions] for action in range(n_actions)]
+        arguments["R"] = fields["R"] if self._toolbox_rewards is None else self._toolbox_rewards
+        return self.from_toolbox(**arguments | self._routed(changes))
+
+    def _original_fields(self) -> dict[str, Any]:
+        matrix = self._layout.transitions(self.Q, self._layout.rescaled)
+        tables = self._layout.rewards(self.R), matrix, *self._layout.indices
+        return super()._original_fields() | dict(zip(TABLES, tables, strict=True))
+
+    def _routed(self, changes: dict[str, Any]) -> dict[str, Any]:
+        """Return the changes, with tables computed from the attributes laid out as first given."""
+        layout = self._layout
+        tables = {name: changes[name] for name in TABLES if name in changes}
+        sorted_tables = {name: getattr(self, name) for name in TABLES} | tables
+
+        def lists_pairs_as(states: Ints, actions: Ints) -> bool:
+            indices = tables.get("s_indices", ()), tables.get("a_indices", ())
+            return layout.is_shuffled and all(map(np.array_equal, indices, (states, actions)))
+
+        if len(tables) == len(TABLES) or lists_pairs_as(*layout.indices):
+            return changes
+        if lists_pairs_as(self.s_indices, self.a_indices):
+            return changes | sorted_tables
+        is_sorted = any(layout.is_sorted(*table) for table in tables.items())
+        reading = _READINGS[is_sorted]
+        fix = "to say which, pass the matching s_indices and a_indices with it"
+        unclear = [name for name, table in tables.items() if layout.is_ambiguous(name, table)]
+        warn((_AMBIGUOUS.format(name=name, reading=reading, fix=fix) for name in unclear), 5)
+        if not is_sorted:
+            return changes
+        reward, matrix = checks.floats("R", sorted_tables["R"], finite=False), sorted_tables["Q"]
+        fits = reward.shape == self.R.shape and (matrix := _matrix(matrix)).shape == self.Q.shape
+        if tables.keys() - {"R", "Q"} or not fits:  # the pairs themselves are new
+            return changes | sorted_tables
+        laid_out = {"R": layout.rewards(reward), "Q": layout.transitions(matrix)}
+        return changes | {name: laid_out[name] for name in tables}
 
     @property
-    def _table(self) -> TableProblem:
-        return vars(self)["_form"]
+    def _is_by_pair(self) -> bool:
+        return self._layout.indices[0] is not None
 
-    def _periods(self) -> tuple[list[TableProblem], Callable[[], Floats]]:
-        tables = {beta: self._table.with_table(beta=beta) for beta in set(self._betas)}
-        last = np.zeros(self._table.n_states) if self.terminal is None else self.terminal
-        return [tables[beta] for beta in self._betas], partial(np.array, last)
+    def _under_criterion(self, operator: TableOperator) -> Problem:
+        """Return the discounted or the finite-horizon problem of this operator."""
+        if not self.horizon:
+            return Discounted(operator)
+        by_beta = {beta: operator.with_table(beta=beta) for beta in set(self._betas)}
+        terminal = np.zeros(operator.states.count) if self.terminal is None else self.terminal
+        return FiniteHorizon([by_beta[beta] for beta in self._betas], partial(np.array, terminal))
 
     def _problem(self) -> Problem:
-        return Horizon(*self._periods()) if self.horizon else self._table
+        return self._under_criterion(self._table)
 
-    def _side_costs(self, costs: dict[str, Any]) -> SideCosts:
-        paid = np.array([self._per_pair(*cost) for cost in costs.items()])
-        if not self.horizon:
-            return TableCosts(self._table, paid)
-        tables, terminal = self._periods()
-        return HorizonCosts([TableCosts(table, paid) for table in tables], terminal)
+    def _problem_with(self, costs: dict[str, Any]) -> Problem:
+        side_costs = np.array([self._per_pair(*cost) for cost in costs.items()])
+        return self._under_criterion(replace(self._table, side_costs=side_costs))
 
     def _as_stored(self, costs: dict[str, Any]) -> tuple[BaseModel, list[Any]]:
-        names = "R", "Q", "s_indices", "a_indices", "beta", "row_sums", "horizon", "terminal"
-        by_pair = MDP(**{name: getattr(self, name) for name in names})
+        by_pair = MDP(**{name: getattr(self, name) for name in MDP._field_names()})
         return by_pair, [self._per_pair(*cost) for cost in costs.items()]
 
     def _choices(self, variables: dict[str, Any], policy: Ints) -> dict[str, np.ndarray]:
@@ -252,12 +422,20 @@ class MDP(BaseModel):
 
     def _per_pair(self, name: str, value: Any) -> Floats:
         """Take an array laid out as R was given, and return its entries for the feasible pairs."""
-        shape, kept = vars(self)["_layout"]
+        layout = self._layout
         array = checks.floats(name, value, finite=False)
-        if array.shape != shape:
+        is_sorted = layout.is_sorted("R", value)
+        if is_sorted:
+            array = layout.rewards(array)
+        elif self._is_by_pair and array.shape == (self.Q.shape[1], self._table.actions.count):
+            array = layout.rewards(array[self.s_indices, self.a_indices])
+        if np.ndim(value) == 1 and layout.is_ambiguous(name, value):
+            fix = "to leave no doubt, give a (states, actions) table"
+            warn([_AMBIGUOUS.format(name=name, reading=_READINGS[is_sorted], fix=fix)])
+        if array.shape != (shape := layout.shape):
             raise InputError(f"{name}: got shape {array.shape}; give the shape of R, {shape}")
-        if not (good := np.isfinite(array := array.reshape(-1)[kept])).all():
-            pair = int(np.argmin(good))
+        if not (is_valid := np.isfinite(array := array.reshape(-1)[layout.positions])).all():
+            pair = int(np.argmin(is_valid))
             raise InputError(
                 f"{name}: got {array[pair]} in state {self.s_indices[pair]}, action "
                 f"{self.a_indices[pair]}; give a finite number wherever R is finite"
@@ -265,26 +443,19 @@ class MDP(BaseModel):
         return array
 
     def _describe(self, arrays: dict[str, Array]) -> Record:
-        cache = vars(self)["_stored"]
+        cache = vars(self)["_description"]
         if not cache:
-            own: dict[str, Array] = {}
-            data = {name: getattr(self, name) for name in ("R", "s_indices", "a_indices")}
-            if self.terminal is not None:
-                data["terminal"] = self.terminal
+            table_arrays: dict[str, Array] = {}
+            names = "R", "s_indices", "a_indices", "terminal"
+            data = {name: value for name in names if (value := getattr(self, name)) is not None}
             if isinstance(self.Q, np.ndarray):
                 data["Q"] = self.Q
             else:
-                parts = zip(
-                    ("Q_indptr", "Q_indices", "Q_data"), self._table.table.arrays, strict=True
-                )
-                data.update(parts)
-            cache.update(
-                fields={n: stored(own, f"model_{n}", a) for n, a in data.items()}, arrays=own
-            )
+                data.update(zip(_CSR_PARTS, self._table.table.arrays, strict=True))
+            fields = {n: stored(table_arrays, f"model_{n}", np.asarray(a)) for n, a in data.items()}
+            cache.update(fields=fields, arrays=table_arrays)
         arrays.update(cache["arrays"])
-        given = {
-            name: getattr(self, name) for name in ("row_sums", "horizon") if getattr(self, name)
-        }
+        given = {n: value for n in ("row_sums", "horizon") if (value := getattr(self, n))}
         beta = np.asarray(self.beta).tolist()
         return {"beta": beta, "n_states": self.Q.shape[1], **given, **cache["fields"]}
 
@@ -293,14 +464,11 @@ def from_arrays(fields: dict[str, Any]) -> MDP:
     """Build an MDP from named arrays, in which a sparse Q is Q_data, Q_indices and Q_indptr."""
     fields = dict(fields)
     if "P" in fields:
-        checks.known_keys(
-            fields,
-            ("P", "R", "beta", "row_sums", "horizon", "terminal"),
-            "a table laid out by action",
-        )
+        allowed = "P", "R", "beta", "row_sums", "horizon", "terminal"
+        checks.known_keys(fields, allowed, "a table laid out by action")
         return MDP.from_toolbox(**dict[str, Any](R=None, beta=None) | fields)
     n_states = fields.pop("n_states", None)
-    parts = [fields.pop(name, None) for name in ("Q_data", "Q_indices", "Q_indptr")]
+    parts = [fields.pop(name, None) for name in reversed(_CSR_PARTS)]
     if any(part is not None for part in parts):
         try:
             if n_states is None:

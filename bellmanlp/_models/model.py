@@ -1,85 +1,152 @@
-"""The general model: any number of states, shocks, choices and events, wired by name."""
+"""The general model: any number of states, shocks, choices and events, matched by name."""
+
+from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from types import MappingProxyType
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bellmanlp import _checks as checks
 from bellmanlp._functions.capture import Captured, capture
-from bellmanlp._functions.wiring import numeric_defaults, parameter, wire
-from bellmanlp._models import model_record, probabilities, variables
-from bellmanlp._models.base import BaseModel, warn_once
+from bellmanlp._functions.parameter_values import as_passed, copy_of
+from bellmanlp._functions.parameters import overridden_defaults
+from bellmanlp._functions.wiring import (
+    disagree,
+    integer_arithmetic_warnings,
+    numeric_defaults,
+    shared_defaults,
+    wire,
+    with_floats,
+)
+from bellmanlp._models import model_changes, model_record, probabilities, variables
+from bellmanlp._models.base import Absent, BaseModel, Variables, warn_once
+from bellmanlp._models.fields import UNSET, Checked, Function, ShocksLike
 from bellmanlp._models.shocks import recipe_of
-from bellmanlp._models.variables import names_in
-from storage.format import Array, Record, record_digest
+from bellmanlp._models.terminal import Solved, SolvedValue, terminal_values, without_solution
+from bellmanlp._models.variables import Key, names_in, stored_levels
+from storage.format import DETAILS, Array, Record, record_digest, without_details
 from tasks.arrays import Floats, Ints
-from tasks.bellman import MOST_STATES, MOST_STREAMED, Problem
 from tasks.compile.wired import Wired
-from tasks.criteria.finite_horizon import Horizon, HorizonCosts
-from tasks.errors import InputError
-from tasks.product import forms, stream  # noqa: F401  (it registers itself)
-from tasks.product.costs import ProductCosts
-from tasks.product.operator import ProductProblem
-from tasks.product.spec import Blueprint, Draw, Motion
-from tasks.side_costs import SideCosts
+from tasks.criteria.base import Problem
+from tasks.criteria.discounted import Discounted
+from tasks.criteria.finite_horizon import FiniteHorizon
+from tasks.errors import InputError, warn
+from tasks.product import forms
+from tasks.product.spec import Draw, ModelSpec, Motion
+from tasks.states import MOST_STATES, MOST_STREAMED
 
-_MAPPINGS = ("states", "shocks", "actions", "events", "motion", "params")
+_MAPPINGS = (*variables.FIELDS, "motion", "params")
 # Results and archives have arrays or axes of these names.
-_RESULTS = """
+_RESULT_NAMES = """
     value lower upper policy ergodic ergodic_class class_shares history round measure knots knot
     coefficients coefficient absolute_gaps relative_gaps partition steps step step_measure
     shock_number
 """
 # Sweeps and experiment files give these keys a meaning of their own.
-_SETTINGS = {"kind", "file", "function", "method", "search", "tol", "max_rounds", "blocks"}
+_SETTING_NAMES = {"kind", "file", "function", "method", "search", "tol", "max_rounds", "blocks"}
 
 
-def _brief(key: variables.Key, value: Any) -> str:
+def _brief(key: Key, value: Any) -> str:
+    """Return a variable's name and number of levels, as in `a[500]`, for tables."""
     values = value[0] if isinstance(value, tuple) else value
     return "+".join(names_in(key)) + ("" if callable(values) else f"[{len(values)}]")
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+@checks.specification
 class Model(BaseModel):
-    """Each period: see the shocks, choose, meet the events, collect the reward, and move.
+    """A dynamic program with any number of states, shocks, choices and events.
 
-    states: an increasing grid for each. One with no `motion` is chosen, as `<state>_next`.
-    shocks: (values, transition) for each. A tuple of names makes one joint shock, whose values
-        have a row for each outcome.
-    actions: the options for each.
-    events: (values, chances) for each, drawn after choosing. The chances may be a function.
-    motion: for a state, or a tuple of them, a function that gives the next value. One that falls
-        between grid points is split between them, and one beyond the ends is clipped.
-    reward: a function that returns -inf where a choice is infeasible.
-    params: numbers and arrays, which `replace` and sweeps reach by name.
-    monotone: a chosen state whose best next value is claimed to rise with it, the other states
-        and choices held fixed. The claim is tested as `GridModel`'s is.
-    horizon: the number of periods, if finite. Functions may then take `t`, `beta` may be one
-        number per period, and `terminal` is a function that gives the value after the last.
+    In each period the agent sees the shocks, chooses, meets the events, collects the reward, and
+    moves. All arguments are keywords, and only `states`, `reward` and `beta` are required.
 
-    Functions take scalars, by name: any state, shock, action, event, `<state>_next` or parameter,
-    and `beta` and `horizon`. Grids of whole numbers arrive as ints.
+    Parameters
+    ----------
+    states : dict
+        Maps each state's name to an increasing grid. If a state has no `motion`, its next value is
+        chosen from its grid, as ``<state>_next``.
+    shocks : dict, optional
+        Maps each Markov shock's name to ``(values, transition)``, of shapes (n,) and (n, n), as
+        `tauchen` returns them. A transition of shape (n,) makes it independent over time. One of
+        shape (horizon, n, n) has a matrix that leads from each period to the next. A tuple of names
+        makes one joint shock, whose values have a row for each outcome.
+    actions : dict, optional
+        Maps each action's name to a list of its options.
+    events : dict, optional
+        Maps each event's name, or a tuple of names, to ``(values, probabilities)``. Events are
+        drawn after the choice. The probabilities may be a function, which takes the event by name
+        and returns the probability of that value.
+    motion : dict, optional
+        Maps a state's name, or a tuple of names, to a function that returns the next value. A value
+        between grid points is split between the two, and one beyond the ends is clipped.
+    reward : callable
+        Returns the period's reward, or -inf where a choice is infeasible.
+    beta : float, or array_like of shape (horizon,)
+        The discount factor, in [0, 1). With a horizon it may be any number that is not negative,
+        or one for each period.
+    params : dict, optional
+        Numbers and arrays for the functions, which `replace` and sweeps reach by name. A parameter
+        may also be a dict, dataclass, named tuple or namespace of them.
+    monotone : str, optional
+        The name of a chosen state whose best next value is claimed to rise with it, the other
+        states and choices held fixed. The claim speeds up the search, and is tested as
+        `GridModel`'s is.
+    horizon : int, optional
+        The number of periods. By default the horizon is infinite.
+    terminal : callable, array_like or Solution, optional
+        The value after the last period, which is zero by default: a function that returns it, an
+        array shaped like one period's value, or a solution with the same states and shocks.
+    row_sums : {"normalize", "as_given"}, optional
+        Whether to rescale or keep a row of a shock's matrix that does not sum to one within 1e-6.
+        By default it is an error.
+
+    Raises
+    ------
+    InputError
+        If a field is missing or invalid, a name is used twice, or a function takes an argument
+        that the model cannot supply.
+
+    Notes
+    -----
+    Functions take scalars, by name: any state, shock, action, event, ``<state>_next`` or parameter,
+    and `beta`; with a horizon, also `t` and `horizon`. Levels arrive as they were typed, ints or
+    floats. Whole floats arrive as ints in a function that needs them so, as for an index.
+
+    A solution's axes are `t` if there is a horizon, then the shocks, then the states.
+
+    Examples
+    --------
+    A cake of four slices is eaten over time.
+
+    >>> def reward(cake, cake_next):
+    ...     return (cake - cake_next) ** 0.5 if cake_next <= cake else -np.inf
+    >>> model = bl.Model(states={"cake": [0, 1, 2, 3, 4]}, reward=reward, beta=0.9)
+    >>> bl.solve(model).choices["cake_next"].tolist()
+    [0, 0, 1, 2, 3]
     """
 
     _kind: ClassVar[str] = "model"
+    #: The solution that `terminal` came from, if it did.
+    _solved_terminal: ClassVar[SolvedValue | None] = None
 
-    states: Any = None
-    shocks: Any = None
-    actions: Any = None
-    events: Any = None
-    motion: Any = None
-    reward: Any = None
-    beta: Any = None
-    params: Any = None
-    monotone: str | None = None
+    states: Checked[Mapping[str, ArrayLike], Mapping[str, np.ndarray]] = UNSET
+    # A key is a name or a tuple of names. As `Key`, it would refuse a dict that has only names.
+    shocks: Checked[Mapping[Any, ShocksLike] | None, Mapping[Key, tuple[Any, Floats]]] = UNSET
+    actions: Checked[Mapping[str, ArrayLike] | None, Mapping[str, np.ndarray]] = UNSET
+    events: Checked[Mapping[Any, Sequence[Any]] | None, Mapping[Key, tuple[Any, Any]]] = UNSET
+    motion: Checked[Mapping[Any, Function] | None, Mapping[Key, Captured]] = UNSET
+    reward: Checked[Function, Captured] = UNSET
+    beta: Checked[ArrayLike, Any] = UNSET
+    params: Checked[Mapping[str, Any] | None, Mapping[str, Any]] = UNSET
+    monotone: Checked[str | bool | None, str | None] = UNSET
     horizon: int | None = None
-    terminal: Any = None
+    terminal: Checked[Function | ArrayLike | Solved | None, Any] = UNSET
     row_sums: str | None = None
 
     def __post_init__(self) -> None:
@@ -87,23 +154,36 @@ class Model(BaseModel):
         rule = probabilities.row_rule(self.row_sums)
         listed = partial(variables.entries, joint=True)
         motions = listed("motion", self.motion, '{"stock": f}')
-        params = variables.entries("params", self.params, '{"r": 0.03}')
+        given = variables.entries("params", self.params, '{"r": 0.03}')
+        params = {name: copy_of(name, value) for name, _, value in given}
+        states = variables.read_states(self.states)
+        shocks = variables.read_markov_shocks(self.shocks, self.horizon)
+        actions, events = variables.read_actions(self.actions), variables.read_events(self.events)
+        self._as_given.update(states=states, shocks=shocks, actions=actions, events=events)
         mappings: dict[str, Any] = {
-            "states": variables.read_states(self.states),
-            "shocks": variables.read_markov_shocks(self.shocks, rule),
-            "actions": variables.read_actions(self.actions),
-            "events": variables.read_events(self.events),
+            "states": {name: stored_levels(name, grid) for name, grid in states.items()},
+            "shocks": {
+                key: (stored_levels(key, values), variables.normalised(key, matrix, rule))
+                for key, (values, matrix) in shocks.items()
+            },
+            "actions": {name: stored_levels(name, options) for name, options in actions.items()},
+            "events": {key: (stored_levels(key, v), probs) for key, (v, probs) in events.items()},
             "motion": {key: capture(field, function) for key, field, function in motions},
-            "params": {name: parameter(name, value) for name, _, value in params},
         }
-        made = {n: recipe_of(own) for n, own in (self.shocks or {}).items() if isinstance(n, str)}
-        self._set(_recipes={name: own for name, own in made.items() if own})
-        self._set(**{name: MappingProxyType(own) for name, own in mappings.items()}, row_sums=rule)
+        recipes = {n: recipe_of(v) for n, v in (self.shocks or {}).items() if isinstance(n, str)}
+        self._set(_recipes={name: recipe for name, recipe in recipes.items() if recipe})
+        self._set(**{name: MappingProxyType(v) for name, v in mappings.items()}, row_sums=rule)
         self._set(reward=capture("reward", self.reward))
-        if self.terminal is not None:
+        if callable(self.terminal):
             self._set(terminal=capture("terminal", self.terminal))
+        passed = {name: as_passed(name, value, self._functions) for name, value in params.items()}
+        self._set(params=MappingProxyType(passed), _given_params=params)
         self._check_names()
         self._check_claim()
+        if not (self.terminal is None or callable(self.terminal)):
+            terminal = without_solution(self.terminal)
+            self._set(terminal=terminal_values(terminal, self._spec.axes))
+            self._set(_solved_terminal=terminal if isinstance(terminal, SolvedValue) else None)
         self._check_size()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -111,35 +191,59 @@ class Model(BaseModel):
 
     @property
     def _chosen(self) -> list[str]:
+        """The states that have no motion, so that their next values are chosen."""
         moved = {name for key in self.motion for name in names_in(key)}
         return [name for name in self.states if name not in moved]
 
     def _names(self, field: str) -> list[str]:
+        """Return the names in a field, with those of joint variables listed singly."""
         return [name for key in getattr(self, field) for name in names_in(key)]
 
+    @cached_property
+    def _whole_floats(self) -> frozenset[str]:
+        names = {
+            name
+            for field in variables.FIELDS
+            for key, typed in self._as_given[field].items()
+            for name in variables.whole_floats(key, typed[0] if field in variables.DRAWN else typed)
+        }
+        return frozenset(names | {f"{name}_next" for name in self._chosen if name in names})
+
+    @property
+    def _levels(self) -> dict[str, np.ndarray]:
+        """The levels of every variable that a function may take."""
+        levels = {**self.states, **self.actions}
+        levels |= {f"{name}_next": self.states[name] for name in self._chosen}
+        for key, (values, _) in (*self.shocks.items(), *self.events.items()):
+            levels |= variables.columns(key, values)
+        return levels | ({"t": np.arange(self.horizon)} if self.horizon else {})
+
     def _check_names(self) -> None:
+        """Check that no name is used twice or reserved, and that no state has two motions."""
         checks.known_keys(self._names("motion"), self.states, "states, so it can have no motion")
         for name, count in Counter(self._names("motion")).items():
             if count > 1:
                 raise InputError(f"motion: {name!r} is moved twice; keep one function for it")
-        own = {field: self._names(field) for field in _MAPPINGS if field != "motion"}
-        own["shocks"] += ["_".join(key) for key in self.shocks if len(names_in(key)) > 1]
-        own["states"] += [f"{name}_next" for name in self._chosen]
-        uses = dict.fromkeys(["beta", "horizon", *["t"] * bool(self.horizon)], "the model itself")
-        for field, names in own.items():
-            reserved = {*self._field_names(), *_SETTINGS} if field == "params" else _RESULTS.split()
+        declared = {field: self._names(field) for field in _MAPPINGS if field != "motion"}
+        declared["shocks"] += ["_".join(key) for key in self.shocks if len(names_in(key)) > 1]
+        declared["states"] += [f"{name}_next" for name in self._chosen]
+        owners = dict.fromkeys(["beta", "horizon", *["t"] * bool(self.horizon)], "the model itself")
+        for field, names in declared.items():
+            settings = {*self._field_names(), *_SETTING_NAMES}
+            reserved = settings if field == "params" else _RESULT_NAMES.split()
             for name in names:
-                if name in uses:
+                if name in owners:
                     raise InputError(
-                        f"{field}: the name {name!r} is used twice, here and by {uses[name]}; "
+                        f"{field}: the name {name!r} is used twice, here and by {owners[name]}; "
                         "rename one"
                     )
-                ours = name in reserved or (field != "params" and name.startswith("spline_"))
-                if ours and field != "events":
+                is_reserved = name in reserved or (field != "params" and name.startswith("spline_"))
+                if is_reserved and field != "events":
                     raise InputError(f"{field}: bellmanlp itself uses {name!r}; rename it")
-                uses[name] = field
+                owners[name] = field
 
     def _check_claim(self) -> None:
+        """Check `monotone`, and store it as the name of a chosen state or None."""
         claim = None if self.monotone is False else self.monotone
         claim = self._chosen[0] if claim is True and len(self._chosen) == 1 else claim
         if claim is not None and not (isinstance(claim, str) and claim in self._chosen):
@@ -150,60 +254,96 @@ class Model(BaseModel):
         self._set(monotone=claim)
 
     def _check_size(self) -> None:
-        plan = self._blueprint
-        self._terminal()  # checks its arguments
+        """Check that the model is not too large to number, and that its values are bounded."""
+        spec = self._spec
+        self._wired_terminal()  # checks its arguments
         sizes = {"t": self.horizon} if self.horizon else {}
         counts = {
-            "states": sizes | plan.axes.sizes,
-            "choices": plan.order,
-            "events": {event.axis: event.size for event in plan.events},
+            "states": sizes | spec.axes.sizes,
+            "choices": spec.order,
+            "events": {event.axis: event.size for event in spec.events},
         }
-        for what, each in counts.items():
-            most = MOST_STREAMED if what == "states" and not self.horizon else MOST_STATES
-            if (total := math.prod(each.values())) > most:
-                listed = " x ".join(f"{size:,} ({name})" for name, size in each.items())
+        for what, factors in counts.items():
+            limit = MOST_STREAMED if what == "states" and not self.horizon else MOST_STATES
+            if (total := math.prod(factors.values())) > limit:
+                listed = " x ".join(f"{size:,} ({name})" for name, size in factors.items())
                 raise InputError(
                     f"{what}: {listed} make {total:,} {what}, too many for any method or memory "
-                    f"(at most {most:,}); use fewer grid points"
+                    f"(at most {limit:,}); use fewer grid points"
                 )
-        growth = math.prod(matrix.sum(axis=1).max() for _, matrix in self.shocks.values())
-        if not self.horizon and self.beta * growth >= 1:
+        row_sum = math.prod(matrix.sum(axis=-1).max() for _, matrix in self.shocks.values())
+        if not self.horizon and self.beta * row_sum >= 1:
             raise InputError(
-                f"shocks: rows sum to {growth:.9g}, so values are unbounded; lower beta, or choose "
-                'row_sums="normalize"'
+                f"shocks: rows sum to {row_sum:.9g}, so values are unbounded; lower beta, or "
+                'choose row_sums="normalize"'
             )
 
     def _wire(self, name: str, function: Captured, *fields: str, **barred: str) -> Wired:
-        """`fields` hold the variables that it may take, beside the states and shocks."""
+        """Match a function's arguments to the model's variables and parameters.
+
+        It may take the states, the shocks and the variables in `fields`. `barred` maps names that
+        it may not take to the reason.
+        """
         known = [n for field in ("states", "shocks", *fields) for n in self._names(field)]
         known += [f"{state}_next" for state in self._chosen if "actions" in fields]
         for state in self._names("motion"):
             if f"{state}_next" not in (*known, *self.params):
                 barred[f"{state}_next"] = f"{state} has a motion; compute it, or remove that motion"
-        given = {**self.params, "beta": self._betas[-1]}
+        constants = {**self.params, "beta": self._betas[-1]}
         if self.horizon:
-            given |= {"t": self.horizon, "horizon": self.horizon}
-        elif "t" not in (*known, *given):
+            constants |= {"t": self.horizon, "horizon": self.horizon}
+        elif "t" not in (*known, *constants):
             barred["t"] = "the model has no horizon; set horizon, or remove the argument"
-        return wire(name, function, known, given, barred)
+        function.refuse_bound(name, {*known, *constants} - self.params.keys())
+        wired = wire(name, function, known, constants, barred, self._shared_defaults)
+        if not self._whole_floats:
+            return wired
+        return with_floats(wired, function, self._whole_floats, self._levels)
 
-    def _event(self, key: variables.Key) -> Draw:
-        (values, odds), field = self.events[key], f"the chances of {', '.join(names_in(key))}"
-        if isinstance(odds, Captured):
+    @property
+    def _wired_functions(self) -> list[Wired]:
+        spec = self._spec
+        probs = [event.probs for event in spec.events if callable(event.probs)]
+        motions = [motion.function for motion in spec.motions]
+        return list(filter(None, [*spec.payoffs, *motions, *probs, self._wired_terminal()]))
+
+    def _sensitive_to_floats(self) -> list[str]:
+        """Name the functions whose results would change if every level were typed as a float."""
+        levels = self._levels
+        whole = frozenset(name for name, grid in levels.items() if grid.dtype.kind == "i")
+        captured = {function.digest: function for function in self._functions}
+        return [
+            wired.name
+            for wired in self._wired_functions
+            if disagree(wired, with_floats(wired, captured[wired.digest], whole, levels), levels)
+        ]
+
+    @property
+    def _claim_orders_choices(self) -> bool:
+        """Whether the `monotone` claim changes the order in which choices are numbered."""
+        return list(self._spec.order) != list(replace(self._spec, monotone=None).order)
+
+    @property
+    def _can_run(self) -> bool:
+        return isinstance(self.reward.payload, bytes)
+
+    def _event(self, key: Key) -> Draw:
+        (values, probs), field = self.events[key], f"the chances of {', '.join(names_in(key))}"
+        if isinstance(probs, Captured):
             others = set(self._names("events")) - set(names_in(key))
             reason = "events are independent; join the two under a tuple of names"
-            odds = self._wire(field, odds, "actions", "events", **dict.fromkeys(others, reason))
-        return Draw(variables.columns(key, values), odds)
+            probs = self._wire(field, probs, "actions", "events", **dict.fromkeys(others, reason))
+        return Draw(variables.columns(key, values), probs)
 
     @cached_property
-    def _blueprint(self) -> Blueprint:
-        def motion(key: variables.Key) -> Motion:
+    def _spec(self) -> ModelSpec:
+        def motion(key: Key) -> Motion:
             name = f"the motion of {', '.join(names_in(key))}"
             function = self._wire(name, self.motion[key], "actions", "events")
             return Motion(names_in(key), function, isinstance(key, tuple))
 
         checks.known_keys(self.params, self._parameter_names, "any function's arguments")
-        return Blueprint(
+        return ModelSpec(
             shocks=tuple(Draw(variables.columns(k, v), p) for k, (v, p) in self.shocks.items()),
             states=dict(self.states),
             actions=dict(self.actions),
@@ -213,114 +353,129 @@ class Model(BaseModel):
             monotone=self.monotone,
         )
 
-    def _terminal(self) -> Callable[[], Floats]:
-        later = [*self._blueprint.choices, *self._names("events")]
+    def _wired_terminal(self) -> Wired | None:
+        if not isinstance(self.terminal, Captured):
+            return None
+        later = [*self._spec.choices, *self._names("events")]
         reason = "nothing is chosen or drawn after the last period; remove the argument"
-        function = self.terminal and self._wire(
-            "terminal", self.terminal, **dict.fromkeys(later, reason)
-        )
-        return forms.Terminal(self._blueprint, function)
+        barred = dict.fromkeys(later, reason)
+        return self._wire("terminal", self.terminal, **barred)
+
+    def _terminal(self) -> Callable[[], Floats]:
+        if isinstance(self.terminal, np.ndarray):
+            return self.terminal.flatten
+        return forms.Terminal(self._spec, self._wired_terminal())
 
     @property
     def _functions(self) -> list[Captured]:
-        chances = [odds for _, odds in self.events.values()]
-        listed = [self.reward, *self.motion.values(), *chances, self.terminal]
+        probs = [probs for _, probs in self.events.values()]
+        listed = [self.reward, *self.motion.values(), *probs, self.terminal]
         return [function for function in listed if isinstance(function, Captured)]
+
+    @cached_property
+    def _shared_defaults(self) -> dict[str, list[Any]]:
+        return shared_defaults(self._functions)
 
     @property
     def _parameter_names(self) -> list[str]:
         taken = {"beta", "horizon", *["t"] * bool(self.horizon)}
-        taken |= {
-            n for field in ("states", "shocks", "actions", "events") for n in self._names(field)
-        }
+        taken |= {name for field in variables.FIELDS for name in self._names(field)}
         taken |= {f"{name}_next" for name in self._chosen}
         names = (name for function in self._functions for name, _ in function.arguments)
         return [name for name in dict.fromkeys(names) if name not in taken]
 
-    def replace(self, **changes: Any) -> Self:
-        """Return a copy with some fields, or some parameters, changed."""
-        changes = self._with_shocks(changes)
-        checks.known_keys(changes, (*self._field_names(), *self._parameter_names), "this Model")
-        named = {n: changes.pop(n) for n in list(changes) if n not in self._field_names()}
-        if isinstance(given := changes.get("params", {}), Mapping):
-            changes["params"] = {**self.params, **given, **named}
-        new = super().replace(**changes)
-        same = (n for n in self._recipes if (changes.get("shocks") or {}).get(n) is self.shocks[n])
-        new._set(_recipes={name: self._recipes[name] for name in same} | dict(new._recipes))
-        return new
+    def _routed(self, changes: dict[str, Any]) -> dict[str, Any]:
+        return model_changes.as_fields(self, changes)
 
-    def _stages(self, plan: Blueprint) -> list[tuple[Blueprint, float]]:
+    def _recipes_kept(self, changes: dict[str, Any]) -> dict[str, dict[str, Any]]:
+        kept = model_changes.unchanged_keys(self.shocks, changes.get("shocks", self.shocks))
+        return {name: recipe for name, recipe in self._recipes.items() if name in kept}
+
+    def _stages(self, spec: ModelSpec) -> list[tuple[ModelSpec, float]]:
+        """Return the spec and the discount factor of each period, or one pair with no horizon."""
         if not self.horizon:
-            return [(plan, self.beta)]
-        return [(plan.given(t=t, beta=beta), beta) for t, beta in enumerate(self._betas)]
+            return [(spec, self.beta)]
+        return [(spec.in_period(t, beta), beta) for t, beta in enumerate(self._betas)]
+
+    def _problem_of(self, spec: ModelSpec) -> Problem:
+        operators = forms.fastest(self._stages(spec))
+        if self.horizon:
+            return FiniteHorizon(operators, self._terminal())
+        return Discounted(*operators)
 
     def _problem(self) -> Problem:
-        stages = forms.fastest(self._stages(self._blueprint))
-        return Horizon(stages, self._terminal()) if self.horizon else stages[0]
+        return self._problem_of(self._spec)
 
-    def _side_costs(self, costs: dict[str, Any]) -> SideCosts:
+    def _problem_with(self, costs: dict[str, Any]) -> Problem:
         wired = [self._wire(n, capture(n, cost), "actions", "events") for n, cost in costs.items()]
-        plan = replace(self._blueprint, monotone=None, payoffs=(*self._blueprint.payoffs, *wired))
-        stages = [
-            ProductCosts(
-                ProductProblem(replace(own, payoffs=own.payoffs[:1]), beta), own.payoffs[1:]
-            )
-            for own, beta in self._stages(plan)
-        ]
-        return HorizonCosts(stages, self._terminal()) if self.horizon else stages[0]
+        warn(integer_arithmetic_warnings(wired, self._whole_floats, self._levels))
+        return self._problem_of(replace(self._spec, monotone=None, side_costs=tuple(wired)))
 
     def _preflight(self, states: bool = True) -> list[str]:
-        stages = forms.fastest(self._stages(self._blueprint)[:1])
+        stages = forms.fastest(self._stages(self._spec)[:1])
         slow = forms.try_out(stages[0])
         if states:
             self._terminal()()
-            self._problem().first_policy()
-        return warn_once("".join(function.digest for function in self._functions), slow)
+            self._problem().check_feasible()
+        warnings, wired = [], self._wired_functions
+        for function in self._functions:
+            name, defaults = function.record["functions"][0]["name"], dict(function.arguments)
+            warnings += overridden_defaults(name, defaults, self._betas, bool(self.horizon))
+        warnings += integer_arithmetic_warnings(wired, self._whole_floats, self._levels)
+        return warnings + warn_once("".join(function.digest for function in self._functions), slow)
 
-    def _variables(self, policy: Ints) -> dict[str, Callable[[], np.ndarray]]:
-        choices = self._blueprint.choices
+    def _variables(self, labels: Ints, states: Ints | None = None) -> Variables:
+        choices = self._spec.choices
         sizes = [len(levels) for levels in choices.values()]
 
         def level(n: int, levels: np.ndarray) -> np.ndarray:
-            return levels[policy // math.prod(sizes[n + 1 :]) % len(levels)]
+            return levels[labels // math.prod(sizes[n + 1 :]) % len(levels)]
 
         return {name: partial(level, n, choices[name]) for n, name in enumerate(choices)}
+
+    def _choice_levels(self, count: int) -> dict[str, np.ndarray]:
+        return self._spec.choices
 
     def _events(self) -> list[str]:
         return self._names("events")
 
+    def _parameter_defaults(self) -> dict[str, Any]:
+        """Return the functions' numeric defaults. Where they differ, the first function's holds."""
+        return {n: v for f in self._functions[::-1] for n, v in numeric_defaults(f).items()}
+
     def _constants(self) -> dict[str, Any]:
-        defaults = {n: v for f in self._functions[::-1] for n, v in numeric_defaults(f).items()}
-        return {
-            n: defaults[n] for n in self._parameter_names if n in defaults
-        } | super()._constants()
+        defaults = self._parameter_defaults()
+        constants = {name: defaults[name] for name in self._parameter_names if name in defaults}
+        return constants | super()._constants()
 
     def _line(self) -> Floats:
         if len(self.states) > 1:
-            return super()._line()
+            listed = ", ".join(f"{name}=..." for name in self.states)
+            raise Absent(f"evaluate: this model has no single grid; write evaluate({listed})")
         return np.array(next(iter(self.states.values())), np.float64)
 
     def _shock_transitions(self) -> dict[str, Floats]:
-        return {shock.axis: shock.odds for shock in self._blueprint.shocks}
+        return {shock.axis: shock.probs for shock in self._spec.shocks if shock.probs.ndim < 3}
 
     def _describe(self, arrays: dict[str, Array]) -> Record:
         fields = {name: getattr(self, name) for name in self._field_names()}
         fields["params"] = dict(sorted(self.params.items()))
-        return {
+        record = {
             name: model_record.describe(name, value, arrays)
             for name, value in fields.items()
             if value is not None and not (name in _MAPPINGS and not value)
         }
+        floats = sorted(self._whole_floats)
+        return record | ({DETAILS: {"floats": floats}} if floats else {})
 
     def _params(self, description: Record) -> Record:
-        fields = {name: value for name, value in description.items() if name != "params"}
+        fields = {n: v for n, v in without_details(description).items() if n != "params"}
         for name in fields.keys() & set(_MAPPINGS):
             listed = " ".join(_brief(*entry) for entry in getattr(self, name).items())
             fields[name] = f"{listed} #{record_digest(fields[name])[:8]}"
-        fields |= {
-            name: repr(getattr(self, name)) for name in fields.keys() & {"reward", "terminal"}
-        }
-        free = set(self._parameter_names) - _SETTINGS - set(self._field_names())
-        defaults = {n: v for f in self._functions[::-1] for n, v in numeric_defaults(f).items()}
-        given = model_record.by_name(description.get("params", []))
-        return fields | {name: defaults[name] for name in defaults if name in free} | given
+        for name in fields.keys() & {"reward", "terminal"}:
+            is_array = isinstance(value := getattr(self, name), np.ndarray)
+            fields[name] = f"array#{record_digest(fields[name])[:8]}" if is_array else repr(value)
+        free = set(self._parameter_names) - _SETTING_NAMES - set(self._field_names())
+        defaults = {n: value for n, value in self._parameter_defaults().items() if n in free}
+        return fields | defaults | model_record.by_name(description.get("params", []))

@@ -1,28 +1,30 @@
-"""What the models with one state on a grid share."""
+"""The base class of the models that have one state on a grid."""
+
+from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bellmanlp import _checks as checks
 from bellmanlp._functions.capture import capture
 from bellmanlp._functions.parameters import bind
 from bellmanlp._models import probabilities
-from bellmanlp._models.base import Absent, BaseModel, stored
-from bellmanlp._models.shocks import read_shocks, recipe_of
+from bellmanlp._models.base import Absent, BaseModel, Variables, stored
+from bellmanlp._models.fields import UNSET, Checked, MatrixLike, ShocksLike
+from bellmanlp._models.shocks import SHOCK_ARRAYS, read_shocks, recipe_of
 from storage.format import Array, Record
-from tasks.arrays import Floats, Ints
-from tasks.bellman import MOST_STREAMED
+from tasks.arrays import Actions, Floats, Ints
+from tasks.criteria.discounted import Discounted
 from tasks.errors import InputError
-from tasks.grid import stream  # noqa: F401  (registers itself)
-from tasks.grid.costs import GridCosts
-from tasks.grid.operator import GridProblem
+from tasks.grid.form import GridForm
 from tasks.grid.rewards import Reward
 from tasks.grid.spacing import Grid
 from tasks.grid.user_reward import UserReward
+from tasks.states import MOST_STREAMED
 from tasks.streams.lazy import LazyArray
 from tasks.threads import memory_limit
 
@@ -30,26 +32,32 @@ from tasks.threads import memory_limit
 FIRST_GRID = 513
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+@checks.specification
 class OnGrid(BaseModel):
     """A choice of next period's k from a grid, under a Markov shock z."""
 
     _default_shocks: ClassVar[tuple[Any, Any]] = ((1.0,), None)
 
-    beta: float = None  # type: ignore[assignment]
-    z: Any = None
-    transition: Any = None
-    shocks: Any = None
+    beta: float = UNSET
+    z: Checked[ArrayLike | None, Floats] = UNSET
+    transition: Checked[MatrixLike | None, Floats] = UNSET
+    shocks: ShocksLike | None = None
     row_sums: str | None = None
-    n_k: Any = None
-    k_min: float = None  # type: ignore[assignment]
-    k_max: float = None  # type: ignore[assignment]
-    k_grid: Any = None
+    n_k: Checked[int | str | None, Any] = UNSET
+    k_min: Checked[float | None, float] = UNSET
+    k_max: Checked[float | None, float] = UNSET
+    k_grid: Checked[ArrayLike | None, Floats | None] = UNSET
     grid_tol: float | None = None
 
     @property
     def k(self) -> Floats:
-        """The grid, shape (n_k,). It is lazy if it would fill memory."""
+        """The grid, of shape (n_k,). It is a lazy array if it would fill memory.
+
+        Raises
+        ------
+        AttributeError
+            If ``n_k="auto"``, since the solve then chooses the grid. Use ``solution.model.k``.
+        """
         if self._grid_tol:
             raise Absent('k: with n_k="auto" the solve chooses the grid; use solution.model.k')
         if 32 * len(grid := self._grid()) > memory_limit():
@@ -62,6 +70,7 @@ class OnGrid(BaseModel):
 
     @property
     def _points(self) -> int:
+        """The number of grid points; with `n_k="auto"`, that of the first grid."""
         return FIRST_GRID if self.n_k == "auto" else self.n_k
 
     def _grid(self) -> Grid:
@@ -69,36 +78,42 @@ class OnGrid(BaseModel):
             return Grid(self.k_min, self.k_max, self._points)
         return Grid.of(self.k_grid)
 
-    def _grid_problem(
-        self, reward: Reward, form: type[GridProblem] = GridProblem, **known: bool
-    ) -> GridProblem:
+    def _on_grid(self, reward: Reward, form: type[GridForm] = GridForm, **flags: Any) -> GridForm:
+        """Return the Bellman operator of a reward on this grid. `flags` declare its structure."""
         z, transition = self.z.copy(), self.transition.copy()  # kernels want them writable
-        return form(self._grid(), z, transition, self.beta, reward, **known)
+        return form(self._grid(), z, transition, self.beta, reward, **flags)
 
     @abstractmethod
-    def _problem(self) -> GridProblem: ...
+    def _operator(self) -> GridForm: ...
 
-    def _side_costs(self, costs: dict[str, Any]) -> GridCosts:
-        rewards: list[Reward] = []
-        for name, cost in costs.items():
+    def _problem(self) -> Discounted:
+        return Discounted(self._operator())
+
+    def _problem_with(self, costs: dict[str, Any]) -> Discounted:
+        def as_reward(name: str, cost: Any) -> UserReward:
             function = capture(name, cost)
             params = bind(name, function, 3, {})
-            rewards.append(UserReward(function.digest, function.payload, params, name=name))
-        return GridCosts(self._problem(), rewards)
+            return UserReward(function.digest, function.payload, params, name=name)
 
-    def _variables(self, policy: Ints) -> dict[str, Callable[[], np.ndarray]]:
-        return {"k_next": lambda: self.k[policy]}
+        side_costs = tuple(as_reward(*cost) for cost in costs.items())
+        return Discounted(replace(self._operator(), side_costs=side_costs))
 
-    def _variables_at(self, states: Ints, **decided: Any) -> dict[str, Callable[[], np.ndarray]]:
-        def k_next() -> Floats:
-            grid, below = self._grid(), decided["policy"]
-            low, high = grid.at(below), grid.at(np.minimum(below + 1, len(grid) - 1))
-            return low + decided.get("policy_weight", 0) * (high - low)
+    def _next_point(self, labels: Actions) -> tuple[Floats, Any]:
+        """Return the grid point at or below k_next, and how far k_next lies beyond it."""
+        grid, index = self._grid(), labels.astype(np.int64, copy=False)
+        below = grid.at(index)
+        if labels.dtype.kind != "f":
+            return below, 0.0
+        return below, (labels - index) * (grid.at(np.minimum(index + 1, len(grid) - 1)) - below)
 
-        return {"k_next": k_next}
+    def _variables(self, labels: Actions, states: Ints | None = None) -> Variables:
+        return {"k_next": lambda: np.add(*self._next_point(labels))}
+
+    def _choice_levels(self, count: int) -> dict[str, np.ndarray]:
+        return {"k_next": self.k}
 
     def _levels(self, states: Ints) -> tuple[Floats, Floats]:
-        """Return k and z."""
+        """Return k and z at these flat indices of states."""
         return self._grid().at(states % self._points), self.z[states // self._points]
 
     def _shock_transitions(self) -> dict[str, Floats]:
@@ -117,15 +132,17 @@ class OnGrid(BaseModel):
         return read_shocks(self.shocks)
 
     def _check_shocks(self) -> None:
+        """Check beta and the shocks, and store the shocks as `z` and `transition`."""
         self._check_beta()
         z, transition = self.z, self.transition
-        if self.shocks is not None:
+        if has_shocks := self.shocks is not None:
             if z is not None or transition is not None:
                 raise InputError("shocks: give either shocks, or z and transition")
             z, transition = self._read_shocks()
-            self._set(_recipes={"": own} if (own := recipe_of(self.shocks)) else {})
+            self._set(_recipes={"": recipe} if (recipe := recipe_of(self.shocks)) else {})
             given = [name for name in self._given if name != "shocks"]
-            self._set(_given=(*given, "z", "transition"), shocks=None)
+            self._as_given.pop("z", None)
+            self._set(_given=(*given, *SHOCK_ARRAYS), shocks=None)
         z = self._default_shocks[0] if z is None else z
         z = checks.floats("z", [z] if np.isscalar(z) else z, 1)
         if transition is None:
@@ -134,12 +151,16 @@ class OnGrid(BaseModel):
                 raise InputError(f"transition: missing; give a {len(z)} by {len(z)} matrix for z")
         transition = transition.toarray() if hasattr(transition, "toarray") else transition
         transition = checks.floats("transition", transition, finite=False)
+        if has_shocks and transition.shape == z.shape:  # independent over time
+            transition = np.tile(transition, (len(z), 1))
         if transition.shape != (len(z), len(z)):
             raise InputError(
                 f"transition: got shape {transition.shape} for {len(z)} values of z; give a "
                 f"{len(z)} by {len(z)} matrix, a row for each current shock"
             )
         rule = probabilities.row_rule(self.row_sums)
+        if self.transition is not None or has_shocks:
+            self._as_given["transition"] = transition.copy()
         probabilities.normalise("transition", transition, rule, self.beta, lambda row: f"row {row}")
         self._set(z=z, transition=transition, row_sums=rule)
 
@@ -147,6 +168,7 @@ class OnGrid(BaseModel):
         raise InputError("k_grid: missing; give k_grid, or k_min, k_max and n_k")
 
     def _check_grid(self) -> None:
+        """Check the grid, and fill in whichever of `n_k`, `k_min` and `k_max` were left out."""
         if self.k_grid is not None:
             grid = checks.increasing("k_grid", self.k_grid)
             implied = {"n_k": len(grid), "k_min": float(grid[0]), "k_max": float(grid[-1])}

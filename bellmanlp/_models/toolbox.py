@@ -29,6 +29,7 @@ def _numbers(name: str, value: Any) -> Any:
 
 
 def _by_action(name: str, value: Any) -> list[Any]:
+    """Return a square matrix for each action, dense or sparse, all of one shape."""
     if not _is_list(value):
         value = _numbers(name, value)
         if value.ndim != 3:
@@ -43,32 +44,32 @@ def _by_action(name: str, value: Any) -> list[Any]:
     return matrices
 
 
-def _expected(chances: Any, rewards: Any, normalise: bool) -> np.ndarray:
+def _expected_reward(transition: Any, rewards: Any, normalise: bool) -> np.ndarray:
     """Average a reward per transition, reading it only where the transition can happen."""
-    moves = sparse.coo_array(chances, copy=True)
+    moves = sparse.coo_array(transition, copy=True)
     moves.eliminate_zeros()
-    paid = moves.data * rewards[moves.row, moves.col] if moves.nnz else moves.data
-    total, sums = np.bincount(moves.row, paid, moves.shape[0]), moves.sum(axis=1)
+    weighted = moves.data * rewards[moves.row, moves.col] if moves.nnz else moves.data
+    total, sums = np.bincount(moves.row, weighted, moves.shape[0]), moves.sum(axis=1)
     return total / np.where(sums > 0, sums, 1.0) if normalise else total
 
 
 def from_toolbox_layout(P: Any, R: Any, rule: str | None) -> tuple[Floats, Any]:
-    """Return R and Q in the product form."""
-    chances = _by_action("P", P)
-    m, n = len(chances), chances[0].shape[0]
+    """Return R and Q in the product form, from the toolbox's P and R."""
+    transitions = _by_action("P", P)
+    m, n = len(transitions), transitions[0].shape[0]
     if not (_is_list(R) and any(len(getattr(part, "shape", ())) == 2 for part in R)):
         R = checks.floats("R", R.toarray() if sparse.issparse(R) else R, finite=False)
     shape = getattr(R, "shape", None)
     if _is_list(R) or R.ndim == 3:
         rewards = _by_action("R", R)
         if (shape := (len(rewards), *rewards[0].shape)) == (m, n, n):
-            pairs = zip(chances, rewards, strict=True)
-            R = np.column_stack([_expected(*pair, rule != "as_given") for pair in pairs])
+            pairs = zip(transitions, rewards, strict=True)
+            R = np.column_stack([_expected_reward(*pair, rule != "as_given") for pair in pairs])
     elif shape == (n,):
         R = np.repeat(R[:, None], m, axis=1)
     if shape not in ((n,), (n, m), (m, n, n)):
         raise InputError(f"R: got shape {shape}; for this P give {(n,)}, {(n, m)} or {(m, n, n)}")
-    if not any(map(sparse.issparse, chances)):
-        return R, np.stack(chances, axis=1)
-    by_action = sparse.vstack([sparse.csr_array(matrix) for matrix in chances], format="csr")
+    if not any(map(sparse.issparse, transitions)):
+        return R, np.stack(transitions, axis=1)
+    by_action = sparse.vstack([sparse.csr_array(matrix) for matrix in transitions], format="csr")
     return R, by_action[np.arange(m * n).reshape(m, n).T.ravel()]

@@ -16,6 +16,7 @@ _RESERVED = """
 
 
 def stata_names(columns: Any) -> list[str]:
+    """Return a distinct name that Stata allows for each column."""
     names: list[str] = []
     for column in columns:
         stem = re.sub(r"\W", "_", str(column))[:29] or "_"
@@ -26,7 +27,10 @@ def stata_names(columns: Any) -> list[str]:
 
 
 class Table(pandas.DataFrame):
-    """A frame whose `to_stata` takes long text, any alphabet, and names such as `shocks.sigma`."""
+    """A frame whose `to_stata` takes long text, any alphabet, and names such as `shocks.sigma`.
+
+    Users' pickles of `Archive.table()` refer to this class by its module and name.
+    """
 
     @property
     def _constructor(self) -> type:
@@ -34,7 +38,7 @@ class Table(pandas.DataFrame):
 
     def to_stata(self, path: Any, **options: Any) -> None:
         frame, names = pandas.DataFrame(self).copy(), stata_names(self.columns)
-        labels = {name: str(own)[:80] for name, own in zip(names, self.columns, strict=True)}
+        labels = {name: str(column)[:80] for name, column in zip(names, self.columns, strict=True)}
         frame.columns = names
         for name in frame.columns[frame.dtypes == object]:  # noqa: E721
             values = frame[name].dropna()

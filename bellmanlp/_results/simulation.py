@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
@@ -10,27 +11,37 @@ from bellmanlp._models.base import Absent
 from tasks.arrays import Floats, Ints
 from tasks.errors import suggest
 
+_NAMED = {"state", "action", "k", "z", "consumption"}
+
 
 @dataclass(frozen=True)
 class Simulation:
-    """Arrays of shape (periods,), or (paths, periods). `state` indexes the flattened value.
+    """Simulated paths, as `Solution.simulate` returns them.
 
-    Each state, shock, choice and event is there by name, in levels: `path["a"]`, or `path.a`.
+    Every array has the shape (periods,), or (paths, periods). Each state, shock, choice and event
+    is there by name, in levels, as `path["a"]` or `path.a`. A name that the model lacks raises an
+    `InputError`. If the model has a variable named `state` or `action`, that attribute holds the
+    variable, and not the index described below.
+
+    Attributes
+    ----------
+    state : numpy.ndarray of int
+        The state, as an index into the flattened `Solution.value`. Under a horizon it thus counts
+        the states of earlier periods too.
+    action : numpy.ndarray of int
+        The entry of `Solution.policy` in that state.
+    k, z, consumption : numpy.ndarray or None
+        These variables in levels, if the model has them.
+    variables : dict of str to numpy.ndarray
+        Every variable in levels, by name.
     """
 
     state: Ints
     action: Ints
-    #: In levels, where the model has them.
     k: Floats | None = None
     z: Floats | None = None
     consumption: Floats | None = None
     variables: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
-
-    @classmethod
-    def of(cls, state: Ints, action: Ints, levels: dict[str, np.ndarray]) -> "Simulation":
-        return cls(
-            state, action, levels.get("k"), levels.get("z"), levels.get("consumption"), levels
-        )
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in (variables := vars(self).get("variables", {})):
@@ -38,6 +49,13 @@ class Simulation:
         return variables[name]
 
     __getattr__ = __getitem__
+
+
+def simulation_of(state: Ints, action: Ints, levels: dict[str, np.ndarray]) -> Simulation:
+    """Return a `Simulation`, in which a variable fills any field that has its name."""
+    fields: dict[str, Any] = {"state": state, "action": action}
+    fields |= {name: levels[name] for name in levels.keys() & _NAMED}
+    return Simulation(**fields, variables=levels)
 
 
 def draw_states(step: Callable[[int, float], int], starts: Ints, draws: Floats) -> Ints:

@@ -3,24 +3,26 @@
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache
-from typing import Any, NamedTuple
+from functools import cache, partial
+from itertools import chain
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from bellmanlp import _checks as checks
+from bellmanlp._functions.integers import tolerated
 from bellmanlp._models.base import BaseModel
 from tasks.arrays import Actions, Floats, Ints
-from tasks.bellman import Problem
+from tasks.criteria.base import Problem
 from tasks.errors import BellmanError, InputError, suggest
+from tasks.states import Axes
 from tasks.streams.lazy import LazyArray
-from tasks.streams.stream import Stream
 
 # Cumulative mass this close to a quantile's level has reached it.
-_REACHED = 1e-12
+_MASS_TOL = 1e-12
 
 
-class Sample(NamedTuple):
+class WeightedValues(NamedTuple):
     """A variable's values, with weights that are positive and sum to one."""
 
     values: Floats
@@ -32,21 +34,23 @@ class Sample(NamedTuple):
     def std(self) -> float:
         return float(np.sqrt(((self.values - self.mean()) ** 2 * self.weights).sum()))
 
-    def _sorted(self) -> "Sample":
+    def _sorted(self) -> "WeightedValues":
         order = np.argsort(self.values, kind="stable")
-        return Sample(self.values[order], self.weights[order])
+        return WeightedValues(self.values[order], self.weights[order])
 
     def quantile(self, levels: Floats) -> Floats:
+        """Return the least value at which the cumulative weight reaches each level."""
         values, weights = self._sorted()
-        at = np.searchsorted(np.cumsum(weights), np.where(levels < 1, levels - _REACHED, 2.0))
+        at = np.searchsorted(np.cumsum(weights), np.where(levels < 1, levels - _MASS_TOL, 2.0))
         return values[np.minimum(at, len(values) - 1)]
 
     @property
     def has_total(self) -> bool:
+        """Whether the mean is positive beyond round-off, as a Lorenz curve requires."""
         return self.mean() > 1e-14 * float((np.abs(self.values) * self.weights).sum())
 
     def lorenz(self) -> tuple[Floats, Floats]:
-        """Return the shares of people and of the total, from the poorest up, starting at zero."""
+        """Return the Lorenz curve: cumulative shares of the population and of the total."""
         mean = self.mean()
         if not self.has_total:
             raise InputError(
@@ -57,61 +61,80 @@ class Sample(NamedTuple):
         return np.append(0, np.cumsum(weights)), np.append(0, np.cumsum(values * weights) / mean)
 
     def gini(self) -> float:
-        people, held = self.lorenz()
-        return max(1 - float((np.diff(people) * (held[1:] + held[:-1])).sum()), 0.0)
+        population, share = self.lorenz()
+        return max(1 - float((np.diff(population) * (share[1:] + share[:-1])).sum()), 0.0)
+
+
+Measure: TypeAlias = Callable[[WeightedValues], Any]
 
 
 def quantile_levels(q: Any) -> Floats:
+    """Return `q` as an array of the same shape, after checking that it lies in [0, 1]."""
     hint = ", such as 0.9 for the 90th percentile"
     listed = q if isinstance(q, list | tuple) or np.ndim(q) else [q]
     return np.reshape([checks.number("q", level, "[0, 1]", hint) for level in listed], np.shape(q))
 
 
 @dataclass
-class Variables:
-    """What a statistic may name."""
+class Namespace:
+    """The variables and parameters that a statistic may name, and their values in any states."""
 
-    problem: Problem | Stream
-    #: In the problem's own numbering.
+    problem: Problem
+    axes: Axes
+    #: The policy's labels, flat.
     policy: Actions
     #: How to compute each variable that has a value in every state.
     per_state: Mapping[str, Callable[[], np.ndarray]]
     events: list[str]
     constants: Mapping[str, Any]
+    #: Variables that are stored as ints, but passed as floats to a function that accepts floats.
+    whole_floats: frozenset[str] = frozenset()
 
     def __post_init__(self) -> None:
-        self.axes = axes = self.problem.axes
-        self.levels = {
-            axis: axes.levels.get(axis) or (axis, np.arange(n)) for axis, n in axes.sizes.items()
-        } | axes.levels
+        numbers = {axis: (axis, np.arange(size)) for axis, size in self.axes.sizes.items()}
+        self.levels = numbers | self.axes.levels
         self.names = list(dict.fromkeys([*self.levels, *self.per_state, *self.events]))
-        self._made = cache(lambda name: self.per_state[name]().reshape(-1))
+        self._flat_array = cache(lambda name: self.per_state[name]().reshape(-1))
+
+    @classmethod
+    def of(
+        cls, model: BaseModel, problem: Problem, variables: Any, labels: Any, value: Any, lazy: bool
+    ) -> "Namespace":
+        """Return a model's namespace. `labels` and `value` may be None if it only checks names."""
+        per_state = (variables or {"action": lambda: labels}) | {"value": lambda: value}
+        names = model._events(), model._constants(), model._whole_floats
+        return cls(problem, problem.states.axes(lazy), labels, per_state, *names)
 
     def check(self, name: str) -> None:
+        """Raise an error unless the model has a variable of this name."""
         if name not in self.names:
             raise InputError(f"of: the model has no variable {name!r}; {suggest(name, self.names)}")
 
     def _column(self, name: str, states: Ints) -> np.ndarray:
+        """Return a variable's value in each of the states, which are flat indices."""
         if name not in self.levels:
-            return self._made(name)[states]
+            return self._flat_array(name)[states]
         axis, levels = self.levels[name]
         later = self.axes.shape[list(self.axes.sizes).index(axis) + 1 :]
         return levels[states // int(np.prod(later)) % len(levels)]
 
     def _table(self, names: list[str], states: Ints, weights: Floats) -> tuple[Any, Ints, Floats]:
-        """Return columns by name, with a row per state; or if they name events, per outcome."""
+        """Return the named variables as columns, with each row's state and weight.
+
+        There is a row for each state, or for each of its outcomes if any variable is an event.
+        """
         drawn: dict[str, np.ndarray] = {}
         if events := [name for name in names if name in self.events]:
-            odds = list(self.problem.event_odds(states, self.policy[states]))
-            counts, outcomes = [len(own) for own in odds], [o for own in odds for o in own]
+            by_state = list(self.problem.outcomes(states, self.policy[states]))
+            counts, outcomes = list(map(len, by_state)), list(chain.from_iterable(by_state))
             drawn = {name: np.array([levels[name] for _, levels in outcomes]) for name in events}
             states = np.repeat(states, counts)
-            weights = np.repeat(weights, counts) * [chance for chance, _ in outcomes]
+            weights = np.repeat(weights, counts) * [prob for prob, _ in outcomes]
         rest = {name: self._column(name, states) for name in names if name not in drawn}
         return drawn | rest, states, weights
 
-    def _wiring(self, function: Callable[..., Any]) -> tuple[list[str], dict[str, Any]]:
-        """Return the variables that a function takes, and its constants."""
+    def _arguments(self, function: Callable[..., Any]) -> tuple[list[str], dict[str, Any]]:
+        """Return the names of the variables that a function takes, and its parameters' values."""
         try:
             arguments = inspect.signature(function).parameters
         except ValueError:
@@ -129,24 +152,35 @@ class Variables:
         return taken, {name: self.constants[name] for name in free}
 
     def _applied(self, function: Any, states: Ints, weights: Floats) -> tuple[Floats, Ints, Floats]:
-        names, constants = self._wiring(function)
+        """Call a function on each row of `_table`. Return its values, the states and weights."""
+        names, constants = self._arguments(function)
         columns, states, weights = self._table(names, states, weights)
         values, lists = np.empty(len(states)), [columns[name].tolist() for name in names]
         rows = zip(*lists, strict=True) if names else [()] * len(states)
+        floats = self.whole_floats & set(names)
+
+        def call(row: tuple[Any, ...], floats: frozenset[str]) -> float:
+            named = dict(zip(names, row, strict=True))
+            return float(function(**named | {n: float(named[n]) for n in floats}, **constants))
+
         with np.errstate(all="ignore"):
             for n, row in enumerate(rows):
                 try:
-                    values[n] = float(function(**dict(zip(names, row, strict=True)), **constants))
+                    try:
+                        values[n] = call(row, floats)
+                    except Exception:  # it may need an int, as for an index
+                        values[n] = call(row, floats := tolerated(partial(call, row), floats))
                 except BellmanError:
                     raise
                 except Exception as error:
                     raise InputError(
                         f"of: raised {type(error).__name__} ({error}) in "
-                        f"{self.problem.name_state(states[n])}; return one number"
+                        f"{self.problem.states.name(states[n])}; return one number"
                     ) from None
         return values, states, weights
 
-    def sample(self, of: Any, states: Ints, weights: Floats) -> Sample:
+    def sample(self, of: Any, states: Ints, weights: Floats) -> WeightedValues:
+        """Return the distribution of `of`, a result of `checked`, over weighted states."""
         if isinstance(of, str):
             columns, states, weights = self._table([of], states, weights)
             values = columns[of].astype(np.float64, copy=False)
@@ -155,12 +189,12 @@ class Variables:
         else:
             values = of[states]
         if not (finite := np.isfinite(values)).all():
-            place = self.problem.name_state(states[(n := finite.argmin())])
+            place = self.problem.states.name(states[(n := finite.argmin())])
             raise InputError(f"of: is {values[n]} in {place}, which has mass; keep it finite there")
-        return Sample(values, weights / weights.sum())
+        return WeightedValues(values, weights / weights.sum())
 
     def checked(self, of: Any) -> Any:
-        """Return a name, a function or a flat array."""
+        """Check a user's `of`, and return it as a name, a function or a flat array."""
         of = list(self.axes.sizes)[-1] if of is None else of
         if isinstance(of, str):
             self.check(of)
@@ -174,24 +208,16 @@ class Variables:
             return of.reshape(-1)
         return of
 
-    def samples(self, of: Any, mass: Floats) -> Iterator[Sample]:
+    def samples(self, of: Any, mass: Floats) -> Iterator[WeightedValues]:
         """Yield the distribution of `of`, given flat mass: once, or in each period."""
         of = self.checked(of)
-        if isinstance(of, str) and of in self.levels and not self.problem.periods:
+        if isinstance(of, str) and of in self.levels and len(self.problem.operators) == 1:
             axis, levels = self.levels[of]
             others = tuple(n for n, name in enumerate(self.axes.sizes) if name != axis)
-            margin = mass.reshape(self.axes.shape).sum(axis=others)
-            yield Sample(levels[margin > 0].astype(np.float64), margin[margin > 0] / margin.sum())
+            marginal = mass.reshape(self.axes.shape).sum(axis=others)
+            values = levels[marginal > 0].astype(np.float64)
+            yield WeightedValues(values, marginal[marginal > 0] / marginal.sum())
             return
-        for t, row in enumerate(mass.reshape(self.problem.periods or 1, -1)):
+        for t, row in enumerate(mass.reshape(len(self.problem.operators), -1)):
             states = np.flatnonzero(row)
             yield self.sample(of, states + t * len(row), row[states])
-
-
-def variables_of(
-    model: BaseModel, problem: Problem | Stream, policy: Any, decided: Mapping[str, Any], value: Any
-) -> Variables:
-    """`decided` is the policy as users see it. The arrays are not needed just to check a name."""
-    per_state = model._variables(**decided) or {"action": lambda: decided["policy"]}
-    per_state["value"] = lambda: value
-    return Variables(problem, policy, per_state, model._events(), model._constants())

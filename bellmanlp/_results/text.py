@@ -9,6 +9,7 @@ _WIDEST_CELL = 22
 
 
 def _block(columns: list[list[str]]) -> list[str]:
+    """Return columns of text as aligned lines."""
     widths = [max(map(len, column)) for column in columns]
     return ["  ".join(map(str.ljust, line, widths)).rstrip() for line in zip(*columns, strict=True)]
 
@@ -18,7 +19,10 @@ def _width(columns: list[list[str]]) -> int:
 
 
 def as_text(rows: list[Record], notes: list[str], width: int = 80) -> str:
-    """Columns that do not fit go into a further table, which begins with the same keys."""
+    """Return the rows as a table for a terminal, followed by their errors and the `notes`.
+
+    Columns that do not fit in `width` go into a further table, which begins with the same keys.
+    """
     lines, keys = tables.summary(rows)
     columns = [
         [cell if len(cell) <= _WIDEST_CELL else f"{cell[:11]}...{cell[-8:]}" for cell in column]
@@ -34,19 +38,17 @@ def as_text(rows: list[Record], notes: list[str], width: int = 80) -> str:
     for column in columns:
         if _width([*blocks[-1], column]) > width:
             blocks.append(list(lead))
-        if not any(column is own for own in blocks[-1]):
+        if not any(column is other for other in blocks[-1]):
             blocks[-1].append(column)
-    errors = [
-        f"{row['id'][:8]}: {row['error']}" for row in rows if row["error"] and not row["superseded"]
-    ]
-    several = [
+    errors = [f"{row['id'][:8]}: {row['error']}" for row in tables.current(rows) if row["error"]]
+    multichain = [
         f"{row['id'][:8]}: the moments are of class {row['main_class'] + 1} of {row['classes']}"
         for row in rows
         if (row["classes"] or 0) > 1
     ]
-    said = (
+    footer = (
         line
-        for note in [*errors, *several, *tables.coarse_grids(rows), *notes]
+        for note in [*errors, *multichain, *tables.coarse_grids(rows), *notes]
         for line in textwrap.wrap(note, width, subsequent_indent="  ", break_on_hyphens=False)
     )
-    return tables.printable("\n".join(["\n\n".join("\n".join(_block(b)) for b in blocks), *said]))
+    return tables.printable("\n".join(["\n\n".join("\n".join(_block(b)) for b in blocks), *footer]))

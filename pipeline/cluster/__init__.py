@@ -1,1 +1,1 @@
-"""Dask and dask-jobqueue. Nothing outside this subpackage imports either."""
+"""Dask and the job queues. Nothing outside this subpackage imports Dask."""

@@ -1,4 +1,4 @@
-"""What each queue is asked for, in its own words."""
+"""The directives at the head of a batch script, in the syntax of each kind of queue."""
 
 import math
 import re
@@ -9,17 +9,18 @@ from pipeline.cluster.spec import ClusterSpec, Request
 from tasks.errors import InputError
 
 _PREFIXES = {"slurm": "#SBATCH", "pbs": "#PBS", "torque": "#PBS", "sge": "#$", "lsf": "#BSUB"}
-# If a directive of the user's says one of these things, ours is left out.
-_THEIRS = r"--mem\b", r"\b(select|nodes)=", r"rusage\[", r"\b(m_)?mem_free="
+# A generated directive is left out if it and one of the user's match the same pattern here.
+_OVERRIDABLE = r"--mem\b", r"\b(select|nodes)=", r"rusage\[", r"\b(m_)?mem_free="
 
 
 def clock(seconds: float) -> str:
+    """Format a duration as HH:MM:SS, rounded up."""
     whole = math.ceil(seconds)
     return f"{whole // 3600:02}:{whole // 60 % 60:02}:{whole % 60:02}"
 
 
 def _mebibytes(size: float) -> int:
-    """Rounding up could ask for more than a node has."""
+    """Convert bytes to MiB, rounding down so as never to ask for more than a node has."""
     return max(int(size // 2**20), 1)
 
 
@@ -81,14 +82,15 @@ def _lsf(spec: ClusterSpec, job: Request, name: str, logs: Path) -> list[str | N
 
 
 def header(spec: ClusterSpec, job: Request, name: str, logs: Path) -> list[str]:
+    """Return a job's directive lines: the generated ones, and then the user's."""
     if re.search(r"[\x00-\x1f\\]", str(logs)):
         raise InputError(f"log_directory: a queue cannot write to {str(logs)!r}; choose another")
     write = {"slurm": _slurm, "pbs": _pbs, "torque": _pbs, "sge": _sge, "lsf": _lsf}[spec.kind]
-    theirs = [re.sub(r"^#(SBATCH|PBS|BSUB|\$) +", "", line) for line in spec.directives]
-    said = [pattern for pattern in _THEIRS if any(re.search(pattern, line) for line in theirs)]
-    ours = [
+    directives = [re.sub(r"^#(SBATCH|PBS|BSUB|\$) +", "", line) for line in spec.directives]
+    overridden = [p for p in _OVERRIDABLE if any(re.search(p, line) for line in directives)]
+    generated = [
         line
         for line in write(spec, job, name, logs)
-        if line and (line.startswith("-o ") or not any(re.search(own, line) for own in said))
+        if line and (line.startswith("-o ") or not any(re.search(p, line) for p in overridden))
     ]
-    return [f"{_PREFIXES[spec.kind]} {line}" for line in (*ours, *theirs)]
+    return [f"{_PREFIXES[spec.kind]} {line}" for line in (*generated, *directives)]

@@ -15,10 +15,11 @@ from pipeline.cluster.losses import Cause, Loss
 from pipeline.cluster.spec import Certificates, ClusterSpec
 from tasks.errors import ClusterError
 
-# How long the queue is given to say why a job has ended; and the least time between questions.
-_VERDICT_SECONDS, _SOON = 12.0, 4.0
-# While nothing is amiss it is asked this seldom, or ten times in a short walltime.
-_POLL_SECONDS = 60.0
+# How long the queue is given to say why a job has ended.
+_DIAGNOSIS_SECONDS = 12.0
+# The seconds between polls of the queue: the least while a job has ended, and otherwise a tenth of
+# the walltime, within these limits.
+_MIN_POLL, _MAX_POLL = 4.0, 60.0
 # A queue that has refused a job is not asked again at once.
 _RETRY_SECONDS = 30.0
 _OUT_OF_MEMORY = re.compile(
@@ -28,6 +29,8 @@ _OUT_OF_MEMORY = re.compile(
 
 @dataclass
 class _Job:
+    """A worker's job. Its times are by the monotonic clock."""
+
     id: str
     submitted: float
     connected: float | None = None
@@ -36,50 +39,56 @@ class _Job:
     state: queues.State | None = None
 
 
+@dataclass(eq=False)
 class JobKeeper:
-    def __init__(
-        self,
-        spec: ClusterSpec,
-        scheduler: str,
-        tls: Certificates | None,
-        private: Path,
-        log: Callable[[str], None],
-        ledger: Ledger | None,
-    ) -> None:
-        self.spec, self.scheduler, self.tls, self.private = spec, scheduler, tls, private
-        self.log, self.ledger, self.advice = log, ledger, ""
+    """Keeps `spec.jobs` worker jobs in the queue, and records why each one ended."""
+
+    spec: ClusterSpec
+    #: The scheduler's address.
+    scheduler: str
+    tls: Certificates | None
+    #: The folder in which each worker's script leaves its exit status.
+    private: Path
+    log: Callable[[str], None]
+    ledger: Ledger | None
+    #: Added to the error that is raised if workers never connect.
+    advice: str
+
+    def __post_init__(self) -> None:
         self.jobs: dict[str, _Job] = {}
         #: By the name of its worker, how each job ended.
         self.losses: dict[str, Loss] = {}
-        self._replaced: list[str] = []
-        self._numbers, self._stillborn, self._next_try = itertools.count(), 0, 0.0
-        self._asked = time.monotonic()
+        self._to_replace: list[str] = []
+        self._numbers, self._failed_starts, self._next_try = itertools.count(), 0, 0.0
+        self._polled_at = time.monotonic()
         # Signals reach the main thread only, so a job that is queued is always recorded.
         self._submitter = ThreadPoolExecutor(1)
-        if ledger and (left := ledger.cancel("workers")):
-            log(f"cancelled {len(left)} worker job(s) that an earlier coordinator left behind")
+        if self.ledger and (left := self.ledger.cancel("workers")):
+            self.log(f"cancelled {len(left)} worker job(s) that an earlier coordinator left behind")
 
     def _submit(self) -> None:
         name = f"worker-{next(self._numbers)}"
-        script = scripts.worker_script(
-            self.spec, self.scheduler, name, self.tls, self.private / name
-        )
+        status_file = self.private / name
+        script = scripts.worker_script(self.spec, self.scheduler, name, self.tls, status_file)
         self.jobs[name] = job = _Job(scripts.submit(self.spec, script), time.monotonic())
         if self.ledger:
-            self.ledger.note_jobs("workers", self.spec.kind, [own.id for own in self.jobs.values()])
-        instead = f" to replace job {self._replaced.pop(0)}" if self._replaced else ""
-        self.log(f"job {queues.named(job.id)} submitted{instead}")
+            self.ledger.note_jobs("workers", self.spec.kind, [j.id for j in self.jobs.values()])
+        replacing = f" to replace job {self._to_replace.pop(0)}" if self._to_replace else ""
+        self.log(f"job {queues.label(job.id)} submitted{replacing}")
 
-    def _ask(self, now: float) -> None:
-        amiss = any(job.ended for job in self.jobs.values())
-        usual = min(_POLL_SECONDS, max(self.spec.worker.walltime / 10, _SOON))
-        if now - self._asked >= (_SOON if amiss else usual):
-            asked = [job for job in self.jobs.values() if job.ended or now - job.submitted > _SOON]
-            found, self._asked = queues.states(self.spec.kind, [j.id for j in asked]) or {}, now
-            for job in asked:
-                job.state = found.get(job.id)
+    def _poll(self, now: float) -> None:
+        """Update the jobs' states from the queue, if it is time to ask again."""
+        any_ended = any(job.ended for job in self.jobs.values())
+        interval = min(_MAX_POLL, max(self.spec.worker.walltime / 10, _MIN_POLL))
+        if now - self._polled_at < (_MIN_POLL if any_ended else interval):
+            return
+        jobs = [job for job in self.jobs.values() if job.ended or now - job.submitted > _MIN_POLL]
+        states = queues.states(self.spec.kind, [job.id for job in jobs]) or {}
+        self._polled_at = now
+        for job in jobs:
+            job.state = states.get(job.id)
 
-    def _evidence(self, name: str, job: _Job) -> tuple[str, str]:
+    def _status_and_log(self, name: str, job: _Job) -> tuple[str, str]:
         """Return the worker's exit status, and the end of the job's log."""
         status = tail = ""
         with suppress(OSError):
@@ -92,14 +101,15 @@ class JobKeeper:
                     tail += file.read().decode(errors="replace")
         return status, tail
 
-    def _verdict(self, name: str, job: _Job, now: float) -> Loss | None:
+    def _diagnose(self, name: str, job: _Job, now: float) -> Loss | None:
+        """Return why a job ended, or None while the queue may yet give the reason."""
         assert job.ended
-        who, life = f"job {queues.named(job.id)}", self.spec.worker.lifetime
-        if job.connected and job.ended - job.connected >= life - min(5.0, life / 3):
+        who, lifetime = f"job {queues.label(job.id)}", self.spec.worker.lifetime
+        if job.connected and job.ended - job.connected >= lifetime - min(5.0, lifetime / 3):
             return Loss(Cause.WALLTIME, f"{who} reached its walltime")
-        if not (job.state and job.state.over) and now - job.ended < _VERDICT_SECONDS:
+        if not (job.state and job.state.over) and now - job.ended < _DIAGNOSIS_SECONDS:
             return None
-        word, (status, tail) = job.state.word if job.state else "", self._evidence(name, job)
+        word, (status, tail) = job.state.word if job.state else "", self._status_and_log(name, job)
         if word == "OUT_OF_MEMORY" or _OUT_OF_MEMORY.search(tail):
             return Loss(Cause.MEMORY, f"{who} ran out of memory")
         if word == "TIMEOUT":
@@ -112,29 +122,29 @@ class JobKeeper:
         how = "was killed, as for want of memory" if status == "137" else "ended"
         return Loss(Cause.UNKNOWN, f"{who} {how} (exit status {status or 'unknown'})")
 
-    def tend(self, connected: Collection[str]) -> None:
-        """Bring the jobs back up to number, given the names of the connected workers."""
-        self._ask(now := time.monotonic())
+    def replenish(self, connected: Collection[str]) -> None:
+        """Replace the jobs that have ended, given the names of the connected workers."""
+        self._poll(now := time.monotonic())
         for name, job in list(self.jobs.items()):
             if name in connected:
                 if not job.connected:
-                    self.log(f"job {queues.named(job.id)} started its worker")
-                job.connected, job.ended, self._stillborn = job.connected or now, None, 0
+                    self.log(f"job {queues.label(job.id)} started its worker")
+                job.connected, job.ended, self._failed_starts = job.connected or now, None, 0
             elif job.connected or (job.state and job.state.over) or (self.private / name).exists():
                 job.ended = job.ended or now
-                if loss := self._verdict(name, job, now):
+                if loss := self._diagnose(name, job, now):
                     self.log(f"lost a worker: {loss.reason}")
                     self.losses[name] = loss
-                    self._replaced.append(queues.named(self.jobs.pop(name).id))
-                    self._stillborn += not job.connected and loss.cause is not Cause.OUTSIDE
+                    self._to_replace.append(queues.label(self.jobs.pop(name).id))
+                    self._failed_starts += not job.connected and loss.cause is not Cause.OUTSIDE
                     queues.cancel(self.spec.kind, [job.id])
-        if self._stillborn > self.spec.jobs:
+        if self._failed_starts > self.spec.jobs:
             if not connected:
                 raise ClusterError(
-                    f"{self._stillborn} worker jobs ended before their workers connected; see the "
-                    f"logs in {scripts.log_directory(self.spec)}{self.advice}"
+                    f"{self._failed_starts} worker jobs ended before their workers connected; see "
+                    f"the logs in {scripts.log_directory(self.spec)}{self.advice}"
                 )
-            self._stillborn, self._next_try = 0, now + _RETRY_SECONDS
+            self._failed_starts, self._next_try = 0, now + _RETRY_SECONDS
         while len(self.jobs) < self.spec.jobs and now >= self._next_try:
             try:
                 self._submitter.submit(self._submit).result()
@@ -146,6 +156,7 @@ class JobKeeper:
                 self._next_try = now + _RETRY_SECONDS
 
     def close(self) -> None:
+        """Cancel every job."""
         self._submitter.shutdown()
         queues.cancel(self.spec.kind, [job.id for job in self.jobs.values()])
         if self.ledger:

@@ -8,7 +8,7 @@ import signal
 import socket
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ import distributed
 from pipeline.cluster import scripts
 from pipeline.cluster.jobs import JobKeeper
 from pipeline.cluster.ledger import Ledger
-from pipeline.cluster.pool import Log, Pool, unheard
+from pipeline.cluster.pool import Log, Pool, no_log
 from pipeline.cluster.spec import Certificates, ClusterSpec
 from tasks.errors import ClusterError, InputError
 from tasks.threads import allowed_cpus
@@ -38,6 +38,7 @@ _CONFIG = {
 
 
 def _security(files: Certificates) -> Any:
+    """Return Dask's TLS settings, with one certificate for every role."""
     for key, path in files:
         if not Path(path).is_file():
             raise InputError(f"tls.{key}: {path} does not exist; give the path of a PEM file")
@@ -51,16 +52,19 @@ def _security(files: Certificates) -> Any:
 
 
 def _throwaway_certificates(folder: Path) -> Certificates:
-    made, cert, key = distributed.Security.temporary(), folder / "cert.pem", folder / "key.pem"
-    cert.write_text(made.tls_ca_file)
+    """Write a self-signed certificate and its key into `folder`, for one run."""
+    security, cert, key = distributed.Security.temporary(), folder / "cert.pem", folder / "key.pem"
+    cert.write_text(security.tls_ca_file)
     key.touch(mode=0o600)
-    key.write_text(made.tls_worker_key)
+    key.write_text(security.tls_worker_key)
     return Certificates(ca=str(cert), cert=str(cert), key=str(key))
 
 
 def _start_resource_tracker() -> None:
-    """Start it now, since starting it later would unblock SIGINT; and keep it from warning of
-    the locks that it frees for the workers that we kill."""
+    """Start multiprocessing's resource tracker now, since a later start would unblock SIGINT.
+
+    Its warnings are turned off, or it would report the locks that it frees for killed workers.
+    """
     before = os.environ.get("PYTHONWARNINGS", "")
     os.environ["PYTHONWARNINGS"] = "ignore:resource_tracker"
     try:
@@ -69,7 +73,7 @@ def _start_resource_tracker() -> None:
         os.environ["PYTHONWARNINGS"] = before
 
 
-def _scheduler(stack: ExitStack, **options: Any) -> Any:
+def _start_scheduler(stack: ExitStack, **options: Any) -> Any:
     """Start a scheduler, with any local workers, and return a client of it."""
     # Workers inherit the mask, so Ctrl-C reaches only the coordinator, which then stops them.
     _start_resource_tracker()
@@ -106,23 +110,24 @@ def _close(cluster: Any) -> None:
         cluster.close(10)
 
 
-def _local(spec: ClusterSpec, stack: ExitStack, most: int, log: Log) -> Pool:
+def _local_pool(spec: ClusterSpec, stack: ExitStack, max_workers: int, log: Log) -> Pool:
+    """Start worker processes on this machine."""
     workers = spec.workers or max(1, allowed_cpus() // spec.cores)
-    client = _scheduler(
+    scratch = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
+    client = _start_scheduler(
         stack,
         host="127.0.0.1",
-        n_workers=min(workers, most),
+        n_workers=min(workers, max_workers),
         threads_per_worker=spec.cores,
         processes=True,
         memory_limit=0,
-        local_directory=stack.enter_context(
-            tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
-        ),
+        local_directory=scratch,
     )
     return Pool(client, spec.patience, "the system's log for processes killed for memory", log=log)
 
 
 def _loopback_advice(spec: ClusterSpec) -> str:
+    """Return a warning if other nodes could not reach the scheduler by this host's name."""
     if spec.interface or spec.host:
         return ""
     try:
@@ -140,7 +145,8 @@ def _loopback_advice(spec: ClusterSpec) -> str:
     )
 
 
-def _queue(spec: ClusterSpec, stack: ExitStack, log: Log, ledger: Ledger | None) -> Pool:
+def _queue_pool(spec: ClusterSpec, stack: ExitStack, log: Log, ledger: Ledger | None) -> Pool:
+    """Start a scheduler here, whose workers run as jobs of a batch queue."""
     with scripts.writing_logs(spec) as logs:
         # Workers must reach this folder, and nobody else may: it holds the key.
         folder = tempfile.TemporaryDirectory(
@@ -151,22 +157,24 @@ def _queue(spec: ClusterSpec, stack: ExitStack, log: Log, ledger: Ledger | None)
         tls = spec.tls if isinstance(spec.tls, Certificates) else _throwaway_certificates(private)
     if advice := _loopback_advice(spec):
         log(f"warning: {advice}")
-    place = {"interface": spec.interface, "host": None}
+        advice = f". Also, {advice}"
+    network = {"interface": spec.interface, "host": None}
     if not spec.interface:
-        place = {"host": spec.host or socket.gethostname()}
-    client = _scheduler(
+        network = {"host": spec.host or socket.gethostname()}
+    client = _start_scheduler(
         stack,
         n_workers=0,
         protocol="tls://" if tls else "tcp://",
         security=_security(tls) if tls else None,
-        **place,
+        **network,
     )
-    keeper = JobKeeper(spec, client.scheduler.address, tls, private, log, ledger)
-    stack.enter_context(closing(keeper)).advice = advice and f". Also, {advice}"
-    return Pool(client, spec.patience, f"the logs in {logs}{keeper.advice}", keeper, log)
+    keeper = JobKeeper(spec, client.scheduler.address, tls, private, log, ledger, advice)
+    stack.callback(keeper.close)
+    return Pool(client, spec.patience, f"the logs in {logs}{advice}", keeper, log)
 
 
-def _existing(spec: ClusterSpec, stack: ExitStack, log: Log) -> Pool:
+def _existing_pool(spec: ClusterSpec, stack: ExitStack, log: Log) -> Pool:
+    """Connect to a scheduler that is already running."""
     address = spec.address
     if spec.scheduler_file:
         try:  # Dask itself would wait for the file for ever
@@ -193,8 +201,8 @@ def _existing(spec: ClusterSpec, stack: ExitStack, log: Log) -> Pool:
     return Pool(client, spec.patience, log=log)
 
 
-def _quieten() -> None:
-    """Dask logs a traceback for each connection that closes, even after the cluster has.
+def _silence_dask_logs() -> None:
+    """Stop Dask from logging a traceback for each connection that closes, even after shutdown.
 
     `Pool` reports the faults that matter, and a queue's workers keep logs of their own.
     """
@@ -206,15 +214,15 @@ def _quieten() -> None:
 
 @contextmanager
 def launch(
-    spec: ClusterSpec, most: int, log: Log = unheard, ledger: Ledger | None = None
+    spec: ClusterSpec, max_workers: int, log: Log = no_log, ledger: Ledger | None = None
 ) -> Iterator[Pool]:
-    """Yield a pool of workers, of which `most` can be kept busy, and leave nothing behind."""
-    _quieten()
+    """Yield a pool, and shut down all that it started. `max_workers` limits a local one."""
+    _silence_dask_logs()
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(_CONFIG))
         if spec.kind == "local":
-            yield _local(spec, stack, most, log)
+            yield _local_pool(spec, stack, max_workers, log)
         elif spec.kind == "existing":
-            yield _existing(spec, stack, log)
+            yield _existing_pool(spec, stack, log)
         else:
-            yield _queue(spec, stack, log, ledger)
+            yield _queue_pool(spec, stack, log, ledger)

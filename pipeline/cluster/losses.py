@@ -1,4 +1,4 @@
-"""A worker, and how it was lost."""
+"""Descriptions of a worker, and of why one was lost."""
 
 import math
 from dataclasses import dataclass
@@ -24,7 +24,8 @@ class Worker:
     address: str
     name: str
     threads: int
-    #: Bytes; and by the monotonic clock, when it was first seen and when it will retire.
+    #: In bytes.
     memory: float = math.inf
-    since: float = 0.0
-    until: float = math.inf
+    #: By the monotonic clock, when it was first seen and when it will retire.
+    started: float = 0.0
+    retires: float = math.inf

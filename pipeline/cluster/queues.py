@@ -1,4 +1,4 @@
-"""A queue's own commands: submit a job, ask after jobs, and cancel them.
+"""Running a batch queue's commands to submit, query and cancel jobs.
 
 A job's id is the queue's. On a federated Slurm it is followed by `;` and the cluster's name.
 """
@@ -23,13 +23,15 @@ _REPLIES = {
     "sge": (r"Your job (\d+)()", r"^(\d+)()$"),
     "lsf": (r"Job <(\d+)>()",),
 }
+# Some queues exit with an error merely because a job is no longer listed.
+_NO_SUCH_JOB = re.compile("Unknown Job|has finished|No .*job found")
 _PENDING = {"PENDING", "CONFIGURING", "REQUEUED", "Q", "H", "W", "T", "qw", "hqw", "PEND", "PSUSP"}
 _OVER = {"COMPLETED", "FAILED", "CANCELLED", "TIMEOUT", "OUT_OF_MEMORY", "NODE_FAIL", "PREEMPTED"}
 _OVER |= {"BOOT_FAIL", "DEADLINE", "REVOKED", "C", "F", "X", "Eqw", "DONE", "EXIT", "gone"}
 
 
 class State(NamedTuple):
-    """In the queue's own words; or "gone", if it no longer lists the job."""
+    """A job's state as the queue spells it, or "gone" if the queue no longer lists the job."""
 
     word: str
     reason: str = ""
@@ -42,14 +44,15 @@ class State(NamedTuple):
         return "pending" if self.word in _PENDING else self.word.lower() if self.over else "running"
 
 
-def named(job: str) -> str:
+def label(job: str) -> str:
+    """Return a job's id as it is shown to the user."""
     return job.replace(";", " on cluster ")
 
 
-def _run(words: list[str], script: str = "") -> subprocess.CompletedProcess[str]:
+def _run(command: list[str], script: str = "") -> subprocess.CompletedProcess[str]:
     # In a session of its own, Ctrl-C cannot cut a command off between acting and replying.
     return subprocess.run(
-        words,
+        command,
         input=script,
         capture_output=True,
         text=True,
@@ -60,23 +63,25 @@ def _run(words: list[str], script: str = "") -> subprocess.CompletedProcess[str]
 
 
 def submit(kind: str, script: str, logs: object) -> str:
+    """Submit a batch script, and return the job's id. `logs` is only named in errors."""
     try:
         with tempfile.NamedTemporaryFile("w", suffix=".sh") as file:
             file.write(script)
             file.flush()
-            done = _run([_SUBMIT[kind]] + [file.name] * (kind != "lsf"), script)  # bsub reads stdin
+            # bsub reads the script from stdin.
+            process = _run([_SUBMIT[kind]] + [file.name] * (kind != "lsf"), script)
     except (OSError, subprocess.TimeoutExpired) as error:
         raise ClusterError(
             f"could not run {_SUBMIT[kind]}: {error}; is this a {kind} cluster?"
         ) from None
-    reply = "\n".join(line.strip() for line in done.stdout.splitlines())
-    for pattern in _REPLIES.get(kind, _REPLIES["pbs"]) if not done.returncode else ():
-        if found := re.findall(pattern, reply, re.MULTILINE):
-            return ";".join(filter(None, found[-1]))
-    what = "rejected the job" if done.returncode else "gave no job's id"
+    reply = "\n".join(line.strip() for line in process.stdout.splitlines())
+    for pattern in _REPLIES.get(kind, _REPLIES["pbs"]) if not process.returncode else ():
+        if matches := re.findall(pattern, reply, re.MULTILINE):
+            return ";".join(filter(None, matches[-1]))
+    what = "rejected the job" if process.returncode else "gave no job's id"
     raise ClusterError(
-        f"the queue {what}: {(done.stderr or done.stdout).strip()}; check cluster.yaml against "
-        f"`bellmanlp submit --dry-run`. Logs go to {logs}"
+        f"the queue {what}: {(process.stderr or process.stdout).strip()}; check cluster.yaml "
+        f"against `bellmanlp submit --dry-run`. Logs go to {logs}"
     )
 
 
@@ -90,34 +95,30 @@ def _by_cluster(jobs: Collection[str]) -> dict[tuple[str, ...], dict[str, str]]:
 
 
 def cancel(kind: str, jobs: Collection[str]) -> None:
-    for flags, own in _by_cluster(jobs).items():
+    for flags, numbers in _by_cluster(jobs).items():
         with suppress(OSError, subprocess.TimeoutExpired):
-            _run([_CANCEL[kind], *flags, *own])
+            _run([_CANCEL[kind], *flags, *numbers])
 
 
 def states(kind: str, jobs: Collection[str]) -> dict[str, State] | None:
-    """Ask after all the jobs at once. Return None if the queue does not answer."""
-    found = {}
-    for flags, own in _by_cluster(jobs).items():
-        words, column = {
-            "slurm": (
-                ["squeue", *flags, "-h", "-t", "all", "-u", getpass.getuser(), "-o", "%i %T %r"],
-                1,
-            ),
+    """Return each job's state, by one query per cluster, or None if the queue does not answer."""
+    by_job = {}
+    for flags, numbers in _by_cluster(jobs).items():
+        user = getpass.getuser()
+        command, column = {
+            "slurm": (["squeue", *flags, "-h", "-t", "all", "-u", user, "-o", "%i %T %r"], 1),
             "sge": (["qstat"], 4),
             "lsf": (["bjobs", "-a", "-noheader", "-o", "jobid stat"], 1),
-        }.get(kind, (["qstat", *own], -2))
+        }.get(kind, (["qstat", *numbers], -2))
         try:
-            done = _run(words)
+            process = _run(command)
         except (OSError, subprocess.TimeoutExpired):
             return None
-        if done.returncode and not re.search(
-            "Unknown Job|has finished|No .*job found", done.stderr
-        ):
+        if process.returncode and not _NO_SUCH_JOB.search(process.stderr):
             return None
-        rows = (line.split() for line in done.stdout.splitlines())
+        rows = (line.split() for line in process.stdout.splitlines())
         listed = {row[0].partition(".")[0]: row for row in rows if len(row) > abs(column)}
-        for number, job in own.items():
+        for number, job in numbers.items():
             row = listed.get(number.partition(".")[0])
-            found[job] = State(row[column], row[-1]) if row else State("gone")
-    return found
+            by_job[job] = State(row[column], row[-1]) if row else State("gone")
+    return by_job

@@ -17,6 +17,7 @@ STARTED = "BELLMANLP_JOB_STARTED"
 
 
 def _script(spec: ClusterSpec, name: str, job: Request, before: Sequence[str], command: str) -> str:
+    """Return a batch script: the header, `before`, the user's prologue, and `command`."""
     head, here = header(spec, job, name, log_directory(spec)), shlex.quote(str(Path.cwd()))
     lines = [*head, "", *before, f"cd {here} || exit 1", *spec.prologue, command]
     return "\n".join(["#!/bin/bash", *lines, ""])
@@ -32,29 +33,29 @@ def log_directory(spec: ClusterSpec) -> Path:
 
 
 def worker_script(
-    spec: ClusterSpec, scheduler: str, name: str, tls: Certificates | None, ended: Path
+    spec: ClusterSpec, scheduler: str, name: str, tls: Certificates | None, status: Path
 ) -> str:
-    """Return a worker's script. However it ends, short of SIGKILL, its status goes to `ended`."""
-    words = [*_python(spec), "distributed.cli.dask_worker", scheduler, "--name", name]
-    words += ["--nthreads", str(spec.cores), "--no-nanny", "--memory-limit", "0"]
-    words += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--death-timeout", "60"]
-    words += ["--lifetime", f"{spec.worker.lifetime}s"]
+    """Return a worker's script. Short of SIGKILL, it writes its exit status to `status`."""
+    command = [*_python(spec), "distributed.cli.dask_worker", scheduler, "--name", name]
+    command += ["--nthreads", str(spec.cores), "--no-nanny", "--memory-limit", "0"]
+    command += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--death-timeout", "60"]
+    command += ["--lifetime", f"{spec.worker.lifetime}s"]
     if spec.interface:
-        words += ["--interface", spec.interface]
+        command += ["--interface", spec.interface]
     elif spec.host in ("127.0.0.1", "localhost"):
-        words += ["--host", spec.host]
+        command += ["--host", spec.host]
     if tls:
-        words += ["--protocol", "tls", "--tls-ca-file", tls.ca]
-        words += ["--tls-cert", tls.cert, "--tls-key", tls.key]
+        command += ["--protocol", "tls", "--tls-ca-file", tls.ca]
+        command += ["--tls-cert", tls.cert, "--tls-key", tls.key]
     # A Dask worker can hang on SIGTERM, and would then outlive its job.
     cleanup = (
-        f'{{ echo $? > {shlex.quote(str(ended))}; kill -KILL "$bellmanlp_worker"; }} 2>/dev/null'
+        f'{{ echo $? > {shlex.quote(str(status))}; kill -KILL "$bellmanlp_worker"; }} 2>/dev/null'
     )
     before = [
         f"trap {shlex.quote(cleanup)} EXIT",
         "export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1",
     ]
-    lines = [f"{shlex.join(words)} &", "bellmanlp_worker=$!", "wait $!", "bellmanlp_status=$?"]
+    lines = [f"{shlex.join(command)} &", "bellmanlp_worker=$!", "wait $!", "bellmanlp_status=$?"]
     lines += ["unset bellmanlp_worker", "exit $bellmanlp_status"]
     return _script(spec, "bellmanlp-worker", spec.worker, before, "\n".join(lines))
 
@@ -70,13 +71,15 @@ def example_worker_script(spec: ClusterSpec) -> str:
 
 
 def coordinator_script(spec: ClusterSpec, name: str, arguments: Sequence[str]) -> str:
+    """Return the script of a job that runs the command line with these arguments."""
     name = "bellmanlp-" + re.sub(r"[^A-Za-z0-9_.-]", "_", name)[:40]
     command = "exec " + shlex.join([*_python(spec), "bellmanlp", *arguments])
-    return _script(spec, name, spec.leader, [f"export {STARTED}=$(date +%s)"], command)
+    return _script(spec, name, spec.coordinator_job, [f"export {STARTED}=$(date +%s)"], command)
 
 
 @contextmanager
 def writing_logs(spec: ClusterSpec) -> Iterator[Path]:
+    """Create and yield the log directory, and report an `OSError` as a fault of that key."""
     try:
         (logs := log_directory(spec)).mkdir(parents=True, exist_ok=True)
         yield logs

@@ -1,11 +1,11 @@
 """The keys of cluster.yaml. Resources only: nothing here can change an answer."""
 
 import re
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from typing import Annotated, Any, NamedTuple, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from pipeline.paths import as_path
+from pipeline.paths import as_path, refuse_url
 from tasks.errors import InputError, nearest, suggest
 
 QUEUES = ("slurm", "pbs", "torque", "sge", "lsf")
@@ -21,7 +21,7 @@ _KEYS_OF = {
 }
 _SHARED_KEYS = {"kind", "timeout", "checkpoint_seconds"}
 _ONLY_FOR = {"qos": "slurm", "memory_resource": "sge"}
-#: Slurm's own words, and ours.
+#: Slurm's names for our keys.
 ALIASES = {
     "time": "walltime",
     "partition": "queue",
@@ -38,6 +38,7 @@ def _kind(value: Any) -> str:
 
 
 def _seconds(value: Any) -> int:
+    """Parse a duration such as 1-12:00:00 or 90m."""
     text, seconds = str(value).strip().lower(), 0.0
     if clock := re.fullmatch(r"(?:(\d+)-)?(\d+):([0-5]\d):([0-5]\d)", text):
         parts = zip(clock.groups(), (86400, 3600, 60, 1), strict=True)
@@ -50,6 +51,7 @@ def _seconds(value: Any) -> int:
 
 
 def _bytes(value: Any) -> int:
+    """Parse a size. GB counts in thousands, while G and GiB count in 1,024s."""
     size = re.fullmatch(r"(\d+(?:\.\d+)?) ?([mgt])(i?b)?", str(value).strip().lower())
     if not size or float(size[1]) == 0:
         raise ValueError(f"cannot tell how much {value!r} is; write a unit, as in 8GB")
@@ -57,7 +59,10 @@ def _bytes(value: Any) -> int:
 
 
 def _as_slurm_reads(word: str, value: Any) -> Any:
-    """Slurm takes a bare time for minutes and a bare size for MiB, and counts sizes in 1,024s."""
+    """Rewrite the value of one of Slurm's keys so that it means here what it means to Slurm.
+
+    Slurm takes a bare time for minutes and a bare size for MiB, and counts sizes in 1,024s.
+    """
     text = str(value).strip().lower()
     if word == "time":
         if days := re.fullmatch(r"\d+-\d+(:\d\d)?", text):
@@ -81,18 +86,19 @@ def _one_line(value: str) -> str:
     return value
 
 
-def _expanded(value: str) -> str:
+def _expand_path(value: str) -> str:
     try:
+        refuse_url("the path", value)
         return str(as_path("the path", value)) if re.search("^~|[$]", value) else value
     except InputError as error:
         raise ValueError(str(error).removeprefix("the path: ")) from None
 
 
-def _listed(value: Any) -> Any:
+def _as_lines(value: Any) -> Any:
     return value.splitlines() if isinstance(value, str) else value
 
 
-def _number(value: Any) -> Any:
+def _refuse_bool(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError(f"got {str(value).lower()}; write a number")
     return value
@@ -104,13 +110,13 @@ def _address(value: str) -> str:
     return value.strip()
 
 
-Count = Annotated[int, BeforeValidator(_number), Field(ge=1, le=100_000)]
-Seconds = Annotated[float, BeforeValidator(_number), Field(ge=0, allow_inf_nan=False)]
+Count = Annotated[int, BeforeValidator(_refuse_bool), Field(ge=1, le=100_000)]
+Seconds = Annotated[float, BeforeValidator(_refuse_bool), Field(ge=0, allow_inf_nan=False)]
 Walltime = Annotated[int, BeforeValidator(_seconds)]
 Memory = Annotated[int, BeforeValidator(_bytes)]
 Word = Annotated[str, BeforeValidator(_word)]
 Line = Annotated[str, AfterValidator(_one_line)]
-File = Annotated[Line, AfterValidator(_expanded)]
+File = Annotated[Line, AfterValidator(_expand_path)]
 #: The keys whose values are text, however much they look like numbers.
 TEXT_KEYS = "queue", "partition", "account", "qos", "host", "interface", "log_directory"
 
@@ -120,24 +126,23 @@ class _Section(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _in_our_words(cls, given: Any) -> Any:
+    def _resolve_aliases(cls, given: Any) -> Any:
+        """Translate Slurm's keys, drop empty values, and refuse a quantity that is given twice."""
         if not isinstance(given, dict):
             return given
-        own, typed = {}, dict[str, str]()
+        resolved, spellings = {}, dict[str, str]()
         for key, value in given.items():
             word = str(key).replace("_", "-").removeprefix("--")
             name = ALIASES[word] if ALIASES.get(word) in cls.model_fields else key
-            if (
-                name == key not in cls.model_fields
-                and (near := nearest(word, [*cls.model_fields, *ALIASES])) in ALIASES
-            ):
-                raise ValueError(f"{key}: unknown key; did you mean {near!r}?")
-            size = "memory" if name == "memory_per_core" else name
-            if value is not None and typed.setdefault(size, key) != key:
-                raise ValueError(f"{key}: {typed[size]} says that already; keep one")
-            if value is not None or name not in cls.model_fields:
-                own[name] = value if name == key else _as_slurm_reads(word, value)
-        return own
+            unknown = name not in cls.model_fields
+            if unknown and (guess := nearest(word, [*cls.model_fields, *ALIASES])) in ALIASES:
+                raise ValueError(f"{key}: unknown key; did you mean {guess!r}?")
+            quantity = "memory" if name == "memory_per_core" else name
+            if value is not None and spellings.setdefault(quantity, key) != key:
+                raise ValueError(f"{key}: {spellings[quantity]} says that already; keep one")
+            if value is not None or unknown:
+                resolved[name] = value if name == key else _as_slurm_reads(word, value)
+        return resolved
 
 
 class Certificates(_Section):
@@ -155,8 +160,8 @@ class Coordinator(_Section):
     walltime: Walltime | None = None
     queue: Word | None = None
     qos: Word | None = None
-    #: The most successors that it may queue.
-    resubmit: Annotated[int, BeforeValidator(_number), Field(ge=0, le=1000)] = 10
+    #: How many times it may queue another job to carry on after its walltime.
+    resubmit: Annotated[int, BeforeValidator(_refuse_bool), Field(ge=0, le=1000)] = 10
 
 
 class Request(NamedTuple):
@@ -172,14 +177,14 @@ class Request(NamedTuple):
 
     @property
     def lifetime(self) -> int:
-        """When to stop in good order, before the queue kills the job."""
+        """The seconds after which to stop in good order, before the queue kills the job."""
         return self.walltime - min(120, self.walltime // 5)
 
 
 class ClusterSpec(_Section):
-    kind: Annotated[
-        Literal["local", "slurm", "pbs", "torque", "sge", "lsf", "existing"], BeforeValidator(_kind)
-    ] = "local"
+    """The contents of a cluster file. See docs/clusters.md."""
+
+    kind: Annotated[str, BeforeValidator(_kind)] = "local"
     workers: Count | None = None
     jobs: Count = 1
     cores: Count = 1
@@ -192,8 +197,8 @@ class ClusterSpec(_Section):
     account: Word | None = None
     interface: Word | None = None
     host: Word | None = None
-    prologue: Annotated[list[str], BeforeValidator(_listed)] = []
-    directives: Annotated[list[Line], BeforeValidator(_listed)] = []
+    prologue: Annotated[list[str], BeforeValidator(_as_lines)] = []
+    directives: Annotated[list[Line], BeforeValidator(_as_lines)] = []
     log_directory: File = "bellmanlp-logs"
     python: File | None = None
     coordinator: Coordinator = Coordinator()
@@ -205,30 +210,28 @@ class ClusterSpec(_Section):
 
     @property
     def patience(self) -> float:
-        """How long to wait while there is no worker."""
+        """The seconds to wait while there is no worker."""
         if self.timeout is not None:
             return self.timeout
         return 3600.0 if self.kind in QUEUES else 120.0
 
     @property
     def worker(self) -> Request:
+        """What each worker's job asks of the queue."""
         memory, per_core = self.memory or (self.memory_per_core or 0) * self.cores, not self.memory
         return Request(self.cores, memory, per_core, self.walltime or 0, self.queue, self.qos)
 
     @property
-    def leader(self) -> Request:
-        own, worker = self.coordinator, self.worker
-        memory = own.memory or (own.memory_per_core or 0) * own.cores or worker.memory
-        per_core, walltime = (
-            worker.per_core or bool(own.memory_per_core),
-            own.walltime or worker.walltime,
-        )
-        return Request(
-            own.cores, memory, per_core, walltime, own.queue or self.queue, own.qos or self.qos
-        )
+    def coordinator_job(self) -> Request:
+        """What the coordinator's job asks of the queue."""
+        given, worker = self.coordinator, self.worker
+        memory = given.memory or (given.memory_per_core or 0) * given.cores or worker.memory
+        per_core = worker.per_core or bool(given.memory_per_core)
+        walltime, queue = given.walltime or worker.walltime, given.queue or worker.queue
+        return Request(given.cores, memory, per_core, walltime, queue, given.qos or worker.qos)
 
     @model_validator(mode="after")
-    def _suits_its_kind(self) -> Self:
+    def _check_keys_for_kind(self) -> Self:
         family = "queue" if self.kind in QUEUES else self.kind
         for key in sorted(self.model_fields_set - _KEYS_OF[family] - _SHARED_KEYS):
             twin = {"workers": "jobs", "jobs": "workers"}.get(key)

@@ -1,1 +1,1 @@
-"""The linear programs over the constraints found so far."""
+"""Master problems: the linear programs over the constraints generated so far."""

@@ -1,202 +1,214 @@
-"""The master that pivots on every state at once.
+"""Policy iteration (Howard 1960), as a master that pivots on every state at once.
 
-One binding constraint per state is a basis of the LP. Swapping in each state's best constraint
-and solving that one linear system is a block pivot, and it is Howard's policy iteration.
+A basis of the LP has one binding constraint for each state, and so is a policy. Its basic solution
+is the value of that policy,
+
+    v = r + beta P v.
+
+Swapping in each state's most violated constraint is a block pivot, and is the policy improvement
+step. Early policies are evaluated only roughly, as in modified policy iteration (Puterman 1994,
+sections 6.4 and 6.5).
 """
 
 import numpy as np
 
 from pipeline.solve.checkpoints import Snapshot
 from pipeline.solve.context import Run
-from tasks.bellman import EVERY_STATE, Basis, Candidate, Cuts, Problem
 from tasks.chains.evaluation import evaluate, scale_of
-from tasks.cuts import largest_excess, pivot
+from tasks.criteria.discounted import Discounted
+from tasks.cuts import EVERY_STATE, Cuts, largest_excess
+from tasks.policy import Guess, Iterate
 
-# A basis that is about to change is solved only to this share of the last violation.
-_LOOSENESS = 0.03
-# A residual adds up over the periods, so past a horizon of this many it must be smaller still.
-_PERIODS = 20
-# Rounds in which only errors of evaluation are chased, before the threshold starts to rise.
-_PATIENCE = 12
+# A policy that is about to change is evaluated only to this share of the last violation.
+_FORCING = 0.03
+# After this many rounds whose violations are only errors of evaluation, the threshold rises.
+_NOISY_ROUNDS = 12
 # A coarse grid is solved to this residual over n_k squared.
-_ROUGH = 0.1
-# After this many, a search of every state does more good than further local pivots.
+_COARSE_RESIDUAL = 0.1
+# After this many restarts of the sweeps, a full search does more good than further local pivots.
 _MOST_RESTARTS = 12
 # Among continuous actions, a coarse grid is done when this share of its states is still violated.
 _STRAGGLERS = 0.02
 
 
 class PivotMaster:
+    """Modified policy iteration, whose evaluations tighten as the violations shrink."""
+
     # The relative residual of the first solve.
-    _FIRST = 1e-4
-    # Once no more than this share of states changes action, the next basis is probably the last.
+    _FIRST_ACCURACY = 1e-4
+    # Once no more than this share of states changes action, the next policy is probably the last.
     _NEARLY_DONE = 0.003
 
-    def __init__(self, problem: Problem, basis: Basis, run: Run, rough: bool = False) -> None:
-        """A coarse grid is off by the square of its spacing anyway, so it is solved `rough`."""
-        self.problem, self.run = problem, run
-        self.value, self.policy, self.earned = basis.value, basis.policy, basis.earned
-        self.chain = problem.chain(self.policy, run.threads)
+    def __init__(self, problem: Discounted, guess: Guess, run: Run, exact: bool = False) -> None:
+        """Unless `exact`, a coarse grid is solved only to the order of its spacing squared."""
+        self.problem, self.run, self.value = problem, run, guess.value
+        self.policy = problem.policy(guess.actions, run.threads, guess.rewards)
+        rough = problem.states.is_coarse and not exact
+        grid_residual = rough * _COARSE_RESIDUAL / problem.states.resolution**2
         self.scale = self.value
-        #: Relative residuals: that of the final solve, and that of the next one.
-        self.target = max(rough * _ROUGH / problem.resolution**2, problem.roundoff / 2)
-        self.accuracy = max(self._FIRST, self.target)
-        #: The relative violation that counts as one.
-        self.threshold = 10 * self.target if rough else problem.threshold
-        self.most_rounds = problem.n_states + 1000
+        #: The relative residual of the final evaluation. `accuracy` is that of the next one.
+        self.target = max(grid_residual, problem.precision.roundoff / 2)
+        self.accuracy = max(self._FIRST_ACCURACY, self.target)
+        #: The least relative violation that is acted on.
+        self.threshold = 10 * self.target if rough else problem.precision.threshold
+        self.most_rounds = problem.states.count + 1000
         self._pivots = self._noisy_rounds = 0
 
     @property
     def rows(self) -> int:
-        return self.problem.n_states
+        return self.problem.states.count
 
     @property
-    def candidate(self) -> Candidate:
-        return Candidate(self.value, self.policy, self.earned, self.scale, self.chain)
+    def iterate(self) -> Iterate:
+        return Iterate(self.policy, self.value, self.scale)
 
     @property
-    def tight(self) -> bool:
-        """Whether the basis is solved as well as it will be."""
+    def is_accurate(self) -> bool:
+        """Whether the accuracy of policy evaluation has reached its target."""
         return self.accuracy <= self.target
 
     def rescale(self, fresh: bool) -> None:
-        self.scale = scale_of(self.chain, self.earned, self.value, self.scale, fresh)
+        """Update the scale of errors, which is the policy's discounted absolute reward."""
+        self.scale = scale_of(self.policy.chain, self.policy.rewards, self.value, self.scale, fresh)
 
     def solve(self) -> None:
-        self.rescale(fresh=(aimed := self.tight) and not self.problem.is_coarse)
-        residual = evaluate(
-            self.chain, self.earned, self.value, self.scale, self.accuracy, self.problem.roundoff
-        )
+        """Evaluate the policy to the current accuracy."""
+        self.rescale(fresh=(was_accurate := self.is_accurate) and not self.problem.states.is_coarse)
+        (_, rewards, chain), roundoff = self.policy, self.problem.precision.roundoff
+        residual = evaluate(chain, rewards, self.value, self.scale, self.accuracy, roundoff)
         self.accuracy = min(self.accuracy, residual)
-        if self.tight and not aimed and self.scale is not self.value:
-            PivotMaster.solve(self)  # by the right scale, which may be smaller
+        if self.is_accurate and not was_accurate and self.scale is not self.value:
+            PivotMaster.solve(self)  # again with a fresh scale, which may be smaller
 
     def new_among(self, cuts: Cuts) -> Cuts:
-        """Drop the cuts that are in the basis already, or violated by round-off alone."""
-        real = cuts.excess > self.threshold * np.abs(self.scale[cuts.states])
-        return cuts.take(real & (cuts.actions != self.policy[cuts.states]))
+        """Drop the cuts that the policy has already, or that only round-off violates."""
+        significant = cuts.excess > self.threshold * np.abs(self.scale[cuts.states])
+        return cuts.take(significant & (cuts.actions != self.policy.actions[cuts.states]))
 
     def violation(self, cuts: Cuts) -> float:
         self._violation = largest_excess(cuts.states, cuts.excess, self.scale)
         return self._violation
 
     def is_optimal(self, cuts: Cuts) -> bool:
-        return self.tight and not cuts.size
+        return self.is_accurate and not cuts.size
 
     def add(self, cuts: Cuts) -> None:
+        """Improve the policy, and choose the accuracy of its evaluation."""
         self.swap(cuts)
         self._pivots += 1
         # Shrinking the share makes sure that loose solves cannot cycle.
-        share = _LOOSENESS * 0.9 ** max(self._pivots - 8, 0)
-        share *= min(_PERIODS * (1 - self.problem.modulus), 1.0)
+        share = _FORCING * 0.9 ** max(self._pivots - 8, 0)
         self.accuracy = max(share * min(self._violation, 1.0), self.target)
-        if cuts.size <= self._NEARLY_DONE * self.problem.n_states:
+        if cuts.size <= self._NEARLY_DONE * self.problem.states.count:
             self.accuracy = self.target  # which spares a search that finds nothing
         self._watch_for_ties()
 
     def swap(self, cuts: Cuts) -> None:
-        if cuts.size:
-            pivot(cuts.states, cuts.actions, cuts.rewards, self.policy, self.earned)
-            self.chain.policy_changed()
+        self.policy.improve(cuts)
 
     def _watch_for_ties(self) -> None:
-        """Tied actions can take turns for ever, on errors that 1 / (1 - beta) has magnified."""
-        if self._violation * (1 - self.problem.modulus) < self.problem.roundoff and self.tight:
+        """Raise the threshold if the violations stay as small as the errors of evaluation.
+
+        Those errors are magnified by 1 / (1 - beta), and can make tied actions alternate for ever.
+        """
+        is_noise = self.problem.residual_for(self._violation) < self.problem.precision.roundoff
+        if is_noise and self.is_accurate:
             self._noisy_rounds += 1
-            if self._noisy_rounds > _PATIENCE:
+            if self._noisy_rounds > _NOISY_ROUNDS:
                 self.threshold *= 1.5
 
     def snapshot(self) -> Snapshot:
-        return Basis(self.value, self.policy, self.earned).snapshot()
+        return {"value": self.value, "policy": self.policy.actions}
 
 
 class NewtonMaster(PivotMaster):
-    """Among continuous actions, every state's best one moves each round, so all are swapped in.
+    """Policy iteration for continuous actions, which is Newton's method on Bellman's equation.
 
-    That is Newton's method on Bellman's equation. It never ends exactly, so it stops on `tol`.
+    Every state's best action moves in each round, so all are swapped in. The iteration never
+    ends exactly, so it stops on `tol`.
     """
 
-    def __init__(self, problem: Problem, basis: Basis, run: Run, rough: bool) -> None:
-        super().__init__(problem, basis, run, rough)
-        enough = min(run.settings.tol, 1e-9) * (1 - problem.modulus) / 8
-        self.threshold = max(self.threshold, enough)
-        self.target = max(self.target, enough / 10)
+    def __init__(self, problem: Discounted, guess: Guess, run: Run) -> None:
+        super().__init__(problem, guess, run)
+        tolerance = problem.residual_for(min(run.settings.tol, 1e-9)) / 8
+        self.threshold = max(self.threshold, tolerance)
+        self.target = max(self.target, tolerance / 10)
 
     def search(self) -> Cuts:
-        self.greedy = self.run.search(self.problem, self.value, EVERY_STATE)
-        self.policy[:], self.earned[:] = self.greedy.actions, self.greedy.rewards
-        self.chain.policy_changed()
-        return self.greedy.take(
-            np.flatnonzero(self.greedy.excess > self.threshold * np.abs(self.scale))
-        )
+        """Switch to the greedy policy, and return the constraints that are violated."""
+        self.greedy = self.run.search(self.problem.operator, self.value, EVERY_STATE)
+        self.policy.actions[:], self.policy.rewards[:] = self.greedy.actions, self.greedy.rewards
+        self.policy.chain.policy_changed()
+        violated = self.greedy.excess > self.threshold * np.abs(self.scale)
+        return self.greedy.take(np.flatnonzero(violated))
 
     def is_optimal(self, cuts: Cuts) -> bool:
-        if self.problem.is_coarse:
-            return cuts.size <= _STRAGGLERS * self.problem.n_states
+        if self.problem.states.is_coarse:
+            return cuts.size <= _STRAGGLERS * self.problem.states.count
         return super().is_optimal(cuts)
 
     def swap(self, cuts: Cuts) -> None:
         self.value += self.greedy.excess  # a step of value iteration comes free
 
 
-class ImpatientMaster(PivotMaster):
-    """Where plain steps are slow, it pivots inside Gauss-Seidel sweeps before it solves in earnest.
+class GaussSeidelMaster(PivotMaster):
+    """Policy iteration that turns to Gauss-Seidel sweeps where successive approximation is slow.
 
-    If news must cross a long chain of states, most bases on the way are not worth solving.
+    If values must propagate along a long chain of states, most policies on the way are not worth
+    evaluating. So the policy is improved inside the sweeps, and evaluated after them.
     """
 
-    # A table's later searches pass over most pairs, and cost less than solving a basis too well.
-    _FIRST, _NEARLY_DONE = 1e-2, 0.0
+    # A table's later searches skip most pairs, so they cost less than an accurate evaluation.
+    _FIRST_ACCURACY, _NEARLY_DONE = 1e-2, 0.0
 
     def solve(self) -> None:
-        if not self.chain.slow:
+        chain, local_search = self.policy.chain, self.problem.operator.local_search
+        if not chain.slow:
             self.rescale(fresh=False)
             before = self.value.copy()
-            change = self.chain.relax(self.earned, self.value, self.scale, self.accuracy)
-            if change > max(self.accuracy, self.problem.roundoff):
-                self.chain.slow, self.value[:] = True, before  # sweeps do best from below
-            elif not self.tight:
+            change = chain.relax(self.policy.rewards, self.value, self.scale, self.accuracy)
+            if change > max(self.accuracy, self.problem.precision.roundoff):
+                chain.slow, self.value[:] = True, before  # sweeps do best from below
+            elif not self.is_accurate:
                 return
-        if self.chain.slow:
+        if chain.slow:
             self.rescale(fresh=False)
-            change = self.problem.sweep_with_pivots(self.candidate, np.empty(0), self.target)
-            if change <= self.target:
+            if local_search.sweep(self.iterate, np.empty(0), self.target) <= self.target:
                 self.accuracy = self.target
         super().solve()
 
 
 class SweepingMaster(PivotMaster):
-    """On a grid, the master also holds the two constraints next to each binding one.
+    """Policy iteration on a grid, which also holds the constraints of each action's two neighbours.
 
-    The paper seeds each new grid with just these. Here they follow the basis as it moves, and
-    are pivoted on inside the sweeps that solve the linear system.
+    Trick and Zin (1997) seed each new grid with just these. Here they follow the changing policy,
+    and are pivoted on inside the Gauss-Seidel sweeps that evaluate it.
     """
 
-    def __init__(
-        self, problem: Problem, basis: Basis, run: Run, *, rough: bool, cold: bool
-    ) -> None:
-        super().__init__(problem, basis, run, rough)
+    def __init__(self, problem: Discounted, guess: Guess, run: Run, cold: bool) -> None:
+        super().__init__(problem, guess, run)
         if cold:
             super().solve()
-        self._neighbours, basis.neighbours = basis.neighbours, None
+        self._neighbours, guess.neighbours = guess.neighbours, None
 
     @property
     def rows(self) -> int:
-        return 3 * self.problem.n_states
+        return 3 * self.problem.states.count
 
     def solve(self) -> None:
-        # Few grids take a second round, so these make room for the search instead of being kept.
+        # Few grids take a second round, so the neighbours' rewards are freed before the search.
         neighbours, self._neighbours = self._neighbours, None
         if neighbours is None:
-            neighbours = np.full((2, self.problem.n_states), np.nan)
-        for _ in range(_MOST_RESTARTS if self.problem.monotone else 2):
+            neighbours = np.full((2, self.problem.states.count), np.nan)
+        operator = self.problem.operator
+        for _ in range(_MOST_RESTARTS if operator.monotone else 2):
             self.accuracy = self.target
             self.rescale(fresh=False)
-            change = self.problem.sweep_with_pivots(self.candidate, neighbours, self.accuracy)
+            change = operator.local_search.sweep(self.iterate, neighbours, self.accuracy)
             if change <= max(self.accuracy, self.threshold):
-                self.rescale(fresh=not self.problem.is_coarse)
+                self.rescale(fresh=not self.problem.states.is_coarse)
                 return
-            # The sweeps are slow here: solve for the policy that they reached, and try again.
-            self.accuracy = max(_LOOSENESS * min(change, 1.0), self.target)
+            # The sweeps are slow here: evaluate the policy that they reached, and try again.
+            self.accuracy = max(_FORCING * min(change, 1.0), self.target)
             super().solve()
             self.run.check_stop()

@@ -1,1 +1,1 @@
-"""Plans: each arranges masters and grids into a way to solve."""
+"""Solvers, each of which arranges masters and grids into a method."""

@@ -1,11 +1,13 @@
-"""What every way of solving offers, and the check of size that comes before any work."""
+"""The interface of a solver, and the check of size that comes before any work."""
 
 from abc import ABC, abstractmethod
 
 from pipeline.solve.context import Run, Settings
+from pipeline.solve.recovery import with_safe_shortcuts
 from pipeline.solve.result import Result
-from tasks.bellman import MOST_STATES, Problem
-from tasks.errors import InputError, Mistrust
+from tasks.criteria.base import Problem
+from tasks.errors import InputError
+from tasks.states import MOST_STATES
 from tasks.streams.stream import stream_of
 from tasks.threads import memory_limit
 
@@ -14,24 +16,25 @@ _STREAMING = (
     "the states"
 )
 
-#: Per state, for a spline that keeps its arrays.
+#: Bytes per state, for a spline that is not streamed.
 SPLINE_BYTES = 220
 
 
 def shortage(problem: Problem, needed: int, memory: int | None) -> str | None:
-    """Say why a problem's arrays, of `needed` bytes, are too large; if they are."""
-    needed, memory = needed + problem.table_bytes, memory or memory_limit()
+    """Return why a problem whose arrays take `needed` bytes is too large, or None if it fits."""
+    needed, memory = needed + problem.operator.cost.table_bytes, memory or memory_limit()
     if needed > memory:
         return (
             f"need about {needed / 1e9:,.1f} GB of memory with this method, and "
             f"{memory / 1e9:.1f} GB is available"
         )
-    return "are too many to number" if problem.n_states > MOST_STATES else None
+    return "are too many to number" if problem.states.count > MOST_STATES else None
 
 
-class Plan(ABC):
+class Solver(ABC):
     @abstractmethod
-    def attempt(self, problem: Problem, run: Run) -> Result: ...
+    def attempt(self, problem: Problem, run: Run) -> Result:
+        """Solve once. This raises `ShortcutFailed` if an audit finds a shortcut unsafe."""
 
     @abstractmethod
     def memory(self, problem: Problem) -> int:
@@ -43,24 +46,26 @@ class Plan(ABC):
 
     def spreads(self, problem: Problem, settings: Settings) -> bool:
         """Whether blocks of states are worth sending to workers."""
-        return problem.worth_spreading(settings.scans(problem))
+        cost, scans = problem.operator.cost, settings.scans(problem)
+        return cost.work(scans) > cost.spread_above[scans]
 
     def check_size(self, problem: Problem, memory: int | None = None) -> None:
-        if lack := shortage(problem, self.memory(problem), memory):
-            field, fix = problem.size_advice()
-            other = _STREAMING * (stream_of(problem) is not None)
+        """Raise `InputError` if the problem is too large for this solver."""
+        if reason := shortage(problem, self.memory(problem), memory):
+            field, fix = problem.states.size_advice()
+            alternative = _STREAMING * (stream_of(problem) is not None)
             raise InputError(
-                f"{field}: {problem.n_states:,} states {lack}; {fix} or ask for more memory{other}"
+                f"{field}: {problem.states.count:,} states {reason}; {fix} or ask for more "
+                f"memory{alternative}"
             )
 
     def solve(self, problem: Problem, run: Run) -> Result:
-        """Solve; and again, with a warning, without any shortcut that an audit finds unsafe."""
-        try:
+        """Solve the problem. If a shortcut fails its audit, warn and start again without it."""
+
+        def attempt(problem: Problem) -> Result:
             result = self.attempt(problem, run)
             if not result.streamed:
                 result.warnings += problem.remarks(result.policy, run.threads)
             return result
-        except Mistrust as doubt:
-            problem, warning = problem.without_shortcut(doubt)
-        run.restart(warning)
-        return self.solve(problem, run)
+
+        return with_safe_shortcuts(problem, attempt, run.restart)

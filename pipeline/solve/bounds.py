@@ -1,8 +1,8 @@
-"""Bounds on the exact value, checked against the original model.
+"""Bounds on the exact value of a discounted problem, checked against the original model.
 
-A vector that satisfies every constraint is an upper bound, and one that a policy's operator does
-not lower is a lower bound. Each candidate is checked that way, with a margin for round-off, and
-whatever violation is left is paid for by a constant, violation / (1 - beta). So a bound is valid
+A vector u with T u <= u is an upper bound, and a vector l with l <= T_policy l is a lower bound.
+Each candidate is checked that way, with a margin for round-off, and is then shifted by the largest
+Bellman residual that is left, over 1 - beta (MacQueen 1966; Porteus 1971). So a bound is valid
 however badly the solvers did; they only decide how tight it is.
 """
 
@@ -10,139 +10,126 @@ import numpy as np
 
 from pipeline.solve.context import Run
 from pipeline.solve.result import Bounds
-from tasks.arrays import TINY, Floats, Ints, batches
-from tasks.bellman import Audit, Candidate, Cuts, Problem
+from tasks.arrays import TINY, Floats, batches
+from tasks.chains.discounting import discounted_sum
 from tasks.chains.evaluation import Chain, evaluate
 from tasks.chains.kernels import largest_ratio
-from tasks.errors import Mistrust, SolverError
+from tasks.criteria.discounted import Discounted
+from tasks.cuts import Cuts
+from tasks.errors import SolverError
+from tasks.policy import Iterate, Policy
 
 
-def _constant(problem: Problem, violation: float) -> float:
-    return 1.001 * max(violation, 0.0) / (1 - problem.modulus)
+def _shift(problem: Discounted, residual: float) -> float:
+    """Return residual / (1 - beta), and a little more."""
+    return 1.001 * problem.shift(max(residual, 0.0))
 
 
-def upper_violations(problem: Problem, run: Run, upper: Floats) -> Cuts:
-    """Return the constraints that `upper` does not satisfy with the margin to spare."""
-    inflated = upper + problem.margin * np.abs(upper)
-    cuts = run.search(problem, inflated, -2 * problem.margin)
+def _upper_violations(problem: Discounted, run: Run, upper: Floats) -> Cuts:
+    """Return the constraints that `upper` does not satisfy with the margin to spare.
+
+    The margin bounds the relative round-off of each side. So the search runs on a value that is
+    raised by it, and a negative slack makes it keep the constraints that only just hold as well.
+    """
+    margin = problem.precision.margin
+    inflated = upper + margin * np.abs(upper)
+    cuts = run.search(problem.operator, inflated, -2 * margin)
     size = 2 * np.abs(inflated[cuts.states]) + np.abs(cuts.excess)
-    return cuts._replace(excess=cuts.excess + problem.margin * size)
+    return cuts._replace(excess=cuts.excess + margin * size)
 
 
-def lower_violations(problem: Problem, chain: Chain, earned: Floats, lower: Floats) -> Floats:
+def _lower_residuals(policy: Policy, lower: Floats, margin: float) -> Floats:
     """Return how far the policy's operator lowers `lower` in each state, margin included."""
-    step = chain.expect(lower - problem.margin * np.abs(lower))
-    step += earned
-    step -= problem.margin * np.abs(step)
-    return np.subtract(lower, step, out=step)
+    stepped = policy.step(lower - margin * np.abs(lower))
+    stepped -= margin * np.abs(stepped)
+    return np.subtract(lower, stepped, out=stepped)
 
 
-def _spread(chain: Chain, need: Floats, accuracy: float = 0.05) -> Floats:
-    """Return the discounted sum of `need` under the policy, and a little more."""
-    need *= 1.25  # covers the error of a solve this rough
-    need += TINY
-    total = need / (1 - chain.beta)
-    evaluate(chain, need, total, need, accuracy, accuracy)
+def _accumulated(chain: Chain, residuals: Floats, accuracy: float = 0.05) -> Floats:
+    """Return a little more than the expected discounted sum of `residuals`, overwriting them."""
+    residuals *= 1.25  # covers the error of a solve this rough
+    residuals += TINY
+    total = discounted_sum(residuals, chain.beta)
+    evaluate(chain, residuals, total, residuals, accuracy, accuracy)
     return np.abs(total, out=total)
 
 
-def lower_bound(problem: Problem, near: Candidate) -> Floats:
+def lower_bound(problem: Discounted, iterate: Iterate) -> Floats:
     """Lower the value, state by state, until it bounds the value of the policy."""
-    value, _, earned, scale, chain = near
-    lower, need = value, lower_violations(problem, chain, earned, value)
+    (policy, lower, scale), margin = iterate, problem.precision.margin
+    residuals = _lower_residuals(policy, lower, margin)
     for attempt in range(4):
-        np.maximum(need, 0.0, out=need)
-        need += problem.margin / 4 * np.abs(scale)
-        lower = lower - _spread(chain, need, 0.05 / 10**attempt)
-        need = lower_violations(problem, chain, earned, lower)
-        if need.max() <= 0:
+        np.maximum(residuals, 0.0, out=residuals)
+        residuals += margin / 4 * np.abs(scale)
+        lower = lower - _accumulated(policy.chain, residuals, 0.05 / 10**attempt)
+        residuals = _lower_residuals(policy, lower, margin)
+        if residuals.max() <= 0:
             break
-    lower -= _constant(problem, float(need.max()))
+    lower -= _shift(problem, float(residuals.max()))
     return lower
 
 
-def upper_bound(problem: Problem, run: Run, near: Candidate, need: Floats) -> Floats:
-    """Lift the value, state by state, until no constraint is violated.
+def upper_bound(problem: Discounted, run: Run, iterate: Iterate, residuals: Floats) -> Floats:
+    """Raise the value, state by state, until no constraint is violated.
 
-    `need` is a guess at each state's violation, and the policy at its tightest constraint.
+    `residuals` is a guess at each state's violation, and the policy is a guess at its tightest
+    constraint.
     """
-    upper, policy, scale = near.value, near.policy.copy(), near.scale
-    chain = problem.chain(policy, run.threads)
-    for _ in range(12):  # one or two usually do; after these, a constant pays for the rest
-        need += problem.margin / 4 * np.abs(scale)
-        upper = upper + _spread(chain, need)
-        cuts = upper_violations(problem, run, upper)
-        if not cuts.size:
+    upper, actions = iterate.value, iterate.policy.actions.copy()
+    chain = problem.operator.chain(actions, run.threads)
+    for _ in range(12):  # one or two usually do; after these, a shift covers the rest
+        residuals += problem.precision.margin / 4 * np.abs(iterate.scale)
+        upper = upper + _accumulated(chain, residuals)
+        if not (cuts := _upper_violations(problem, run, upper)).size:
             return upper
-        need[:] = 0.0
-        need[cuts.states], policy[cuts.states] = np.maximum(cuts.excess, 0.0), cuts.actions
+        residuals[:] = 0.0
+        residuals[cuts.states], actions[cuts.states] = np.maximum(cuts.excess, 0.0), cuts.actions
         chain.policy_changed()
-    return upper + _constant(problem, float(cuts.excess.max()))
+    return upper + _shift(problem, float(cuts.excess.max()))
 
 
-def checked(problem: Problem, run: Run, near: Candidate, lower: Floats, upper: Floats) -> Bounds:
-    """Run the problem's own audit, and measure the gap."""
-    scans, scale = run.settings.scans(problem), near.scale
-    scanned = problem.audit(Audit(near.policy, upper, upper, scans, run.threads))
-    parts = batches(0, len(upper))
-    gap = float(np.max([largest_ratio(upper[part] - lower[part], scale[part]) for part in parts]))
+def audited(
+    problem: Discounted, run: Run, iterate: Iterate, lower: Floats, upper: Floats
+) -> Bounds:
+    """Audit the shortcuts that the search took, and return the bounds with their gap."""
+    labels = problem.operator.actions.to_labels(iterate.policy.actions)
+    scanned, parts = run.audit(problem, labels, upper), batches(0, len(upper))
+    gap = float(np.max([largest_ratio(upper[p] - lower[p], iterate.scale[p]) for p in parts]))
     if not (np.isfinite(gap) and (lower <= upper).all()):
         raise SolverError("the bounds overflowed or crossed; rescale the rewards")
-    return Bounds(lower, upper, gap, scanned)
+    return Bounds(lower, upper, labels, gap, scanned)
 
 
 def certify(
-    problem: Problem, run: Run, near: Candidate, violated: Cuts | None, sharpen: bool
+    problem: Discounted, run: Run, iterate: Iterate, violated: Cuts | None, sharpen: bool
 ) -> Bounds:
-    """Bound the exact value around `value`.
+    """Return bounds on the exact value, on either side of an iterate's value.
 
-    `violated`, if known, is what a search of `value` found beyond the threshold. The plain bounds,
-    a constant either side, then cost no further search. Where values span many magnitudes they
-    are too loose, and with `sharpen` each state gets its own.
+    `violated`, if known, holds the constraints that this value violates beyond the threshold. The
+    MacQueen-Porteus bounds, which shift every state alike, then need no further search. They are
+    too loose where values span many magnitudes, and `sharpen` then shifts each state separately.
     """
-    value, _, earned, scale, chain = near
+    (policy, value, scale), margin = iterate, problem.precision.margin
     if violated is None:
-        violated = run.search(problem, value, problem.threshold)
+        violated = run.search(problem.operator, value, problem.precision.threshold)
     size = max(-float(value.min()), float(value.max()))
-    residual = chain.expect(value)
-    residual += earned
-    residual -= value
-    over = max(float(violated.excess.max(initial=0.0)), problem.threshold * size)
-    under = max(-float(residual.min()), 0.0)
-    rise, fall = (_constant(problem, v + problem.margin * (2 * size + v)) for v in (over, under))
-    smallest = max(float(scale.min()), -float(scale.max()))
-    if not sharpen or rise + fall <= min(run.settings.tol, 1e-9) * smallest:
-        return checked(problem, run, near, np.subtract(value, fall, out=residual), value + rise)
-    need = np.maximum(residual, 0.0, out=residual)
-    need[violated.states] = np.maximum(need[violated.states], violated.excess)
-    need += 2 * problem.margin * np.abs(scale)
-    upper = upper_bound(problem, run, near, need)
-    del need, residual
-    np.minimum(upper, value + rise, out=upper)
-    lower = lower_bound(problem, near)
-    np.maximum(lower, value - fall, out=lower)
-    return checked(problem, run, near, lower, upper)
-
-
-def faults(problem: Problem, run: Run, policy: Ints, lower: Floats, upper: Floats) -> list[str]:
-    """Check stored bounds against a model again, and describe what fails.
-
-    The margin for round-off was spent when they were made, so another machine may use it up.
-    """
-    if not (np.isfinite(lower).all() and np.isfinite(upper).all()):
-        return ["a bound is not finite"]
-    earned = problem.policy_rewards(np.maximum(policy, 0))
-    if (infeasible := (policy < 0) | (earned == -np.inf)).any():
-        return [f"the policy is infeasible in {problem.name_state(int(np.argmax(infeasible)))}"]
-    try:
-        problem.audit(Audit(policy, upper, upper, run.settings.scans(problem), run.threads))
-    except Mistrust as doubt:
-        return faults(problem.without_shortcut(doubt)[0], run, policy, lower, upper)
-    found = []
-    if (cuts := run.search(problem, upper, 0.0)).size:
-        found.append(
-            f"the upper bound violates a constraint in {problem.name_state(cuts.states[0])}"
-        )
-    if (above := lower > problem.step(policy, earned, lower, run.threads)).any():
-        found.append(f"the lower bound is too high in {problem.name_state(int(np.argmax(above)))}")
-    return found
+    residuals = policy.step(value)
+    residuals -= value
+    above = max(float(violated.excess.max(initial=0.0)), problem.precision.threshold * size)
+    below = max(-float(residuals.min()), 0.0)
+    up, down = (
+        _shift(problem, residual + margin * (2 * size + residual)) for residual in (above, below)
+    )
+    # A scale may be the value itself, of one sign throughout, and so negative.
+    least_scale = max(float(scale.min()), -float(scale.max()))
+    if not sharpen or up + down <= min(run.settings.tol, 1e-9) * least_scale:
+        return audited(problem, run, iterate, np.subtract(value, down, out=residuals), value + up)
+    np.maximum(residuals, 0.0, out=residuals)
+    residuals[violated.states] = np.maximum(residuals[violated.states], violated.excess)
+    residuals += 2 * margin * np.abs(scale)
+    upper = upper_bound(problem, run, iterate, residuals)
+    del residuals
+    np.minimum(upper, value + up, out=upper)
+    lower = lower_bound(problem, iterate)
+    np.maximum(lower, value - down, out=lower)
+    return audited(problem, run, iterate, lower, upper)

@@ -1,7 +1,8 @@
 """Snapshots of a solve between rounds, so that a killed job carries on.
 
-A snapshot is only a starting point: the bounds are checked afresh, so a stale or lost one
-costs time and never correctness.
+Most of a snapshot is only a starting point, and the bounds are checked afresh. But a horizon's
+finished periods, a streamed pass's finished blocks and an equilibrium's trials are results. They
+are taken up only under the stamp that they were saved with.
 """
 
 from __future__ import annotations
@@ -23,14 +24,18 @@ class Checkpoint:
     path: Path
     #: The least time between saves, in seconds.
     interval: float
-    _next: float | None = None
+    #: Two attempts have equal stamps only if their models are known to be the same.
+    stamp: str = ""
+    _next_save: float | None = None
 
     def due(self) -> bool:
-        if self._next is None:
-            self._next = time.monotonic() + self.interval
-        return time.monotonic() >= self._next
+        """Whether it is time to save. The first call starts the clock."""
+        if self._next_save is None:
+            self._next_save = time.monotonic() + self.interval
+        return time.monotonic() >= self._next_save
 
     def save(self, snapshot: Snapshot) -> None:
+        """Replace the file atomically, and put off the next save if this one was slow."""
         began = time.monotonic()
         partial = self.path.with_name(f"{self.path.name}.{uuid.uuid4().hex}")
         # A full disk, or a worker that cannot see the archive, must not end the solve.
@@ -44,7 +49,7 @@ class Checkpoint:
             finally:
                 partial.unlink(missing_ok=True)
         now = time.monotonic()
-        self._next = now + max(self.interval, 10 * (now - began) if self.interval else 0.0)
+        self._next_save = now + max(self.interval, 10 * (now - began) if self.interval else 0.0)
 
     def load(self) -> Snapshot | None:
         """Return the last snapshot, or None if there is none that passes its checksums."""
@@ -55,6 +60,7 @@ class Checkpoint:
             return None
 
     def afresh(self) -> Checkpoint:
+        """Delete the saved snapshot, and return this checkpoint."""
         with suppress(OSError):
             self.path.unlink(missing_ok=True)
         return self

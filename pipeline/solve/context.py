@@ -13,9 +13,12 @@ from pipeline.solve.checkpoints import Checkpoint, Snapshot
 from pipeline.solve.executors import Executor, Task
 from pipeline.solve.result import Bounds, Result, Round
 from tasks import clock
-from tasks.arrays import Floats, Ints
-from tasks.bellman import Cuts, Problem, Start
+from tasks.arrays import Actions, Floats
+from tasks.bellman import BellmanOperator
 from tasks.blocks import Search, Tabulated, Trial
+from tasks.criteria.base import Problem
+from tasks.cuts import Cuts
+from tasks.parts import WarmStart
 
 _QUIET_SECONDS = 20.0
 
@@ -25,15 +28,15 @@ class Stopped(BaseException):
 
 
 class Logbook:
-    """Passes a message to the logger "bellmanlp" now and then, so short solves say nothing."""
+    """Logs a progress message to "bellmanlp" now and then, so that short solves log none."""
 
     def __init__(self) -> None:
-        self._spoke = time.monotonic()
+        self._last_logged = time.monotonic()
 
     def __call__(self, message: str) -> None:
-        if time.monotonic() - self._spoke > _QUIET_SECONDS:
-            self._spoke = time.monotonic()
-            logging.getLogger("bellmanlp").warning("bellmanlp: %s", message)
+        if time.monotonic() - self._last_logged > _QUIET_SECONDS:
+            self._last_logged = time.monotonic()
+            logging.getLogger("bellmanlp").info("bellmanlp: %s", message)
 
 
 @dataclass(frozen=True)
@@ -44,11 +47,13 @@ class Settings:
 
     def scans(self, problem: Problem) -> bool:
         """Whether a search of this problem tries every action."""
-        return self.exhaustive or not problem.monotone
+        return self.exhaustive or not problem.operator.monotone
 
 
 @dataclass
 class Run:
+    """The settings, resources and running record of one solve."""
+
     settings: Settings
     threads: int
     executor: Executor = field(default_factory=Executor)
@@ -56,13 +61,15 @@ class Run:
     on_round: Callable[[Round], None] | None = None
     stop: threading.Event = field(default_factory=threading.Event)
     #: A solution near enough to start from.
-    start: Start | None = None
+    start: WarmStart | None = None
     history: list[Round] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    #: Hears how long work is getting on.
+    #: Receives messages on the progress of long work.
     on_progress: Callable[[str], None] = field(default_factory=Logbook)
+    #: Whether its result is a step towards another, as a coarse solve or an equilibrium's trial is.
+    only_guides: bool = False
     started: float = field(default_factory=clock.now)
-    _searched: Problem | None = None
+    _last_searched: BellmanOperator | None = None
     _full_searches: int = 0
 
     @property
@@ -74,57 +81,72 @@ class Run:
         limit = self.settings.max_rounds
         return limit is not None and len(self.history) >= limit
 
-    def aside(self, start: Start | None = None, to_the_end: bool = False) -> "Run":
+    def aside(
+        self, start: WarmStart | None = None, to_the_end: bool = False, only_guides: bool = False
+    ) -> "Run":
         """Return a run for another solve on the same resources, with no checkpoint."""
         settings = replace(self.settings, max_rounds=None) if to_the_end else self.settings
         shared = self.threads, self.executor, None, self.on_round, self.stop
-        return Run(settings, *shared, start, on_progress=self.on_progress)
+        return Run(settings, *shared, start, on_progress=self.on_progress, only_guides=only_guides)
 
     def check_stop(self) -> None:
         if self.stop.is_set():
             raise Stopped
 
-    def search(self, problem: Problem, trial: Trial | Floats, slack: float) -> Cuts:
+    def search(self, operator: BellmanOperator, trial: Trial | Floats, slack: float) -> Cuts:
         """Search every state for its most violated constraint."""
         self.check_stop()
-        self._full_searches = self._full_searches + 1 if problem is self._searched else 1
-        self._searched = problem
+        self._full_searches = self._full_searches + 1 if operator is self._last_searched else 1
+        self._last_searched = operator
         sent = Tabulated(trial) if isinstance(trial, np.ndarray) else trial
-        how = Search(slack, self.settings.exhaustive, self.threads)
-        return self.executor.search(problem, sent, how, self.check_stop)
+        options = Search(slack, self.settings.exhaustive, self.threads)
+        return self.executor.search(operator, sent, options, self.check_stop)
+
+    def audit(self, problem: Problem, labels: Actions, upper: Floats) -> bool:
+        """Test what the search assumed, and return whether every constraint was tried."""
+        scans = self.settings.scans(problem)
+        return problem.audit(labels, upper, scans, self.threads, self.only_guides)
 
     def each(self, task: Task, pieces: Sequence[Any]) -> Iterator[Any]:
+        """Yield the result of a task on each piece, in order."""
         self.check_stop()
         return self.executor.each(task, pieces, self.threads, self.check_stop)
 
-    def record(self, problem: Problem, rows: int, cuts: int, violation: float) -> None:
-        searches = self._full_searches if problem is self._searched else 0
-        self.history.append(
-            Round(problem.resolution, rows, cuts, violation, searches, self.seconds)
-        )
+    def record(self, operator: BellmanOperator, rows: int, cuts: int, violation: float) -> None:
+        """Add a round to the history, report it, and stop if that has been asked for."""
+        searches = self._full_searches if operator is self._last_searched else 0
+        latest = Round(operator.states.resolution, rows, cuts, violation, searches, self.seconds)
+        self.history.append(latest)
         if self.on_round:
-            self.on_round(self.history[-1])
+            self.on_round(latest)
         self.check_stop()
 
-    def table(self) -> Floats:
+    def history_table(self) -> Floats:
         return np.array(self.history, dtype=np.float64).reshape(-1, len(Round._fields))
 
     def save(self, snapshot: Callable[[], Snapshot]) -> None:
+        """Save `snapshot()` with the history, if a checkpoint is due."""
         if self.checkpoint and self.checkpoint.due():
-            self.checkpoint.save(
-                {**snapshot(), "history": self.table(), "clock": np.array(self.seconds)}
-            )
+            metadata = {"clock": np.array(self.seconds), "stamp": np.array(self.checkpoint.stamp)}
+            self.checkpoint.save({**snapshot(), "history": self.history_table(), **metadata})
 
-    def resume(self) -> Snapshot | None:
-        """Take up the saved history and clock, and return the rest of the last snapshot."""
-        saved = self.checkpoint.load() if self.checkpoint else None
-        if saved:
-            self.history = [Round._make(row) for row in saved["history"].tolist()]
-            self.started -= float(saved.get("clock", 0.0))
+    def resume(self, guesses: bool = False) -> Snapshot | None:
+        """Restore the saved history and clock, and return the last snapshot.
+
+        If the model may have changed since, return None, unless the caller uses the snapshot only
+        for `guesses`. Its entry "trusted" says whether the model is known to be the same.
+        """
+        if not (self.checkpoint and (saved := self.checkpoint.load())):
+            return None
+        saved["trusted"] = np.array(str(saved.get("stamp")) == self.checkpoint.stamp)
+        if not (guesses or saved["trusted"]):
+            return None
+        self.history = [Round._make(row) for row in saved["history"].tolist()]
+        self.started -= float(saved.get("clock", 0.0))
         return saved
 
     def restart(self, warning: str) -> None:
-        """Forget work that rested on something false."""
+        """Discard the history and the checkpoint after a shortcut has failed, and warn."""
         self.history, self.warnings = [], [*self.warnings, warning]
         self.checkpoint = self.checkpoint and self.checkpoint.afresh()
 
@@ -140,20 +162,19 @@ class Run:
             "are valid; loosen tol"
         )
 
-    def result(
-        self, problem: Problem, value: Floats, bounds: Bounds, policy: Ints, converged: bool
-    ) -> Result:
-        if self.history and problem is self._searched:  # count the bounds' own searches too
+    def result(self, problem: Problem, value: Floats, bounds: Bounds, converged: bool) -> Result:
+        # The searches that checked the bounds count too.
+        if self.history and problem.operator is self._last_searched:
             self.history[-1] = self.history[-1]._replace(full_searches=self._full_searches)
         return Result(
             value=value,
             lower=bounds.lower,
             upper=bounds.upper,
-            policy=policy,
+            policy=bounds.policy,
             gap=bounds.gap,
             converged=converged,
             search="exhaustive" if bounds.scanned else "monotone",
-            history=self.table(),
+            history=self.history_table(),
             seconds=self.seconds,
             warnings=self.warnings,
         )

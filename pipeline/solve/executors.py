@@ -7,30 +7,31 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from tasks.bellman import Cuts, Problem
+from tasks.bellman import BellmanOperator
 from tasks.blocks import Search, Trial, search_block
+from tasks.cuts import Cuts
 from tasks.threads import Span, in_order, split
 
 if TYPE_CHECKING:
     from pipeline.cluster.pool import Pool
-    from tasks.streams.stream import Splines, Stream
+    from tasks.streams.stream import Stream, TrialBounds
 
 Check = Callable[[], None]
 
-# A round on Dask costs tens of milliseconds, so a coarse grid with less work stays at home.
+# A round on Dask costs tens of milliseconds, so a coarse grid with less work stays in process.
 _WORTH_SENDING = 2e8
 # Blocks differ in work, so each thread gets several; but none should last under 0.1 s.
 _BLOCKS_PER_THREAD, _LEAST_WORK = 16, 1e8
-# Pieces of a stream that wait for each thread, so that none is idle while results are fetched.
-_AHEAD = 4
+# This many pieces are queued for each thread, so that none is idle while results are fetched.
+_QUEUED = 4
 
 
 class Task(NamedTuple):
-    """`function(stream, trial, piece)`, and the work of all its pieces."""
+    """A call `function(stream, trial, piece)` for each piece, and the total work of those calls."""
 
     function: Callable[..., Any]
     stream: Stream
-    trial: Splines
+    trial: TrialBounds
     work: float
 
 
@@ -40,8 +41,10 @@ class Executor:
     def __init__(self, blocks: int | None = None) -> None:
         self.blocks = blocks
 
-    def search(self, problem: Problem, trial: Trial, how: Search, check_stop: Check) -> Cuts:
-        return search_block(problem, trial, (0, problem.n_states), how)
+    def search(
+        self, operator: BellmanOperator, trial: Trial, options: Search, check_stop: Check
+    ) -> Cuts:
+        return search_block(operator, trial, (0, operator.states.count), options)
 
     def width(self, threads: int) -> int:
         """Return how many tasks can run at once."""
@@ -56,9 +59,11 @@ class Executor:
 
 
 class OnWorkers(Executor):
+    """Searches in blocks on a pool's workers, unless the work is too small to send."""
+
     def __init__(self, pool: Pool, blocks: int | None) -> None:
         self.pool, self.blocks = pool, blocks
-        self._sent: Problem | None = None
+        self._sent: BellmanOperator | None = None
         self._parts: list[tuple[Any, Span]] = []
         self._stream: tuple[Stream, Any] | None = None
 
@@ -70,45 +75,45 @@ class OnWorkers(Executor):
         if task.work < _WORTH_SENDING:
             yield from super().each(task, pieces, threads, check)
             return
-        room, ahead = _AHEAD * self.width(threads), deque[Any]()
+        width, pending = self.width(threads), deque[Any]()
         if not self._stream or self._stream[0] is not task.stream:
             self._stream = task.stream, self.pool.share(task.stream)
         shared = self._stream[1], self.pool.share(task.trial)
         try:
             for n, piece in enumerate(pieces):
-                ahead.append(self.pool.submit(task.function, *shared, piece, priority=1e6 - n))
-                if len(ahead) >= room:
-                    yield from self.pool.gather(
-                        [ahead.popleft() for _ in range(room // _AHEAD)], check
-                    )
-            yield from self.pool.gather(list(ahead), check)
+                pending.append(self.pool.submit(task.function, *shared, piece, priority=1e6 - n))
+                if len(pending) >= _QUEUED * width:
+                    oldest = [pending.popleft() for _ in range(width)]
+                    yield from self.pool.gather(oldest, check)
+            yield from self.pool.gather(list(pending), check)
         finally:
-            for future in ahead:
+            for future in pending:
                 future.release()
 
-    def _send(self, problem: Problem, work: float) -> None:
+    def _send(self, operator: BellmanOperator, work: float) -> None:
         """Put each block's share of the problem on the workers, where it stays between rounds."""
         threads = self.width(1)
-        count = self.blocks or int(
-            min(_BLOCKS_PER_THREAD * threads, max(work / _LEAST_WORK, threads))
-        )
-        whole, self._parts = None, []
-        for span in split(0, problem.n_states, count):
-            if (part := problem.part(*span)) is problem:
-                whole = whole or self.pool.share(problem)
-            self._parts.append((whole or self.pool.share(part), span))
-        self._sent = problem
+        count = int(min(_BLOCKS_PER_THREAD * threads, max(work / _LEAST_WORK, threads)))
+        blocks, self._parts = split(0, operator.states.count, self.blocks or count), []
+        if operator.restrict:
+            self._parts = [(self.pool.share(operator.restrict(block)), block) for block in blocks]
+        else:
+            whole = self.pool.share(operator)
+            self._parts = [(whole, block) for block in blocks]
+        self._sent = operator
 
-    def search(self, problem: Problem, trial: Trial, how: Search, check_stop: Check) -> Cuts:
-        work = problem.search_work(how.exhaustive)
-        if problem.is_coarse and work < _WORTH_SENDING:
-            return super().search(problem, trial, how, check_stop)
-        if problem is not self._sent:
-            self._send(problem, work)
-        sent, how = self.pool.share(trial), how._replace(threads=1)
+    def search(
+        self, operator: BellmanOperator, trial: Trial, options: Search, check_stop: Check
+    ) -> Cuts:
+        work = operator.cost.work(options.exhaustive)
+        if operator.states.is_coarse and work < _WORTH_SENDING:
+            return super().search(operator, trial, options, check_stop)
+        if operator is not self._sent:
+            self._send(operator, work)
+        sent, options = self.pool.share(trial), options._replace(threads=1)
         # Later states have more feasible actions, so they go first.
         futures = [
-            self.pool.submit(search_block, part, sent, span, how, priority=1e6 + n)
+            self.pool.submit(search_block, part, sent, span, options, priority=1e6 + n)
             for n, (part, span) in reversed(list(enumerate(self._parts)))
         ]
         return trial.select(Cuts.join(self.pool.gather(futures[::-1], check_stop)))

@@ -1,54 +1,83 @@
-"""Where a policy leads: the class that matters most, and signs that the grid is too short."""
+"""A policy's long run: its ergodic classes, and signs that the grid is too short."""
+
+from contextlib import suppress
 
 import numpy as np
 
 from pipeline.solve.result import Result
 from storage.format import Record
-from tasks.arrays import Floats, Ints
-from tasks.bellman import Axes, End, Problem
-from tasks.chains.ergodic import Stationary, class_shares, moments, stationary
+from tasks.arrays import Floats
+from tasks.chains.ergodic import Stationary, moments, stationary
+from tasks.chains.shares import class_shares, completed_shares, may_fall_short
+from tasks.criteria.discounted import Discounted
 from tasks.errors import SolverError
+from tasks.parts import GridEnd
+from tasks.states import Axes
 
 # The share of a class's mass that counts as a pile.
 _PILE = 1e-3
-# A class that draws fewer states than this, against the main one, is a quirk of the grid.
+# A class whose share is less than this fraction of the main one's is an artefact of the grid.
 _MINOR = 0.1
 # There can be as many classes as states, and a record should stay small.
 _MOST_CLASSES_LISTED = 20
 
 
-def settle(problem: Problem, result: Result, threads: int) -> tuple[Stationary, Floats]:
-    """Give a result its distributions and the share of states that leads to each; return them."""
+def distributions_and_shares(
+    problem: Discounted, result: Result, threads: int
+) -> tuple[Stationary, Floats]:
+    """Return the stationary distributions, and the share of states that leads to each class.
+
+    Both are cached in the result. In a large chain the shares may be rough, and sum to less than
+    one. See `exact_shares`.
+    """
     if result.ergodic is None or result.shares is None:
         chain = problem.markov_chain(result.policy, threads)
-        found = result.ergodic or stationary(chain, threads)
-        result.ergodic, result.shares = found, class_shares(chain, found.labels)
+        ergodic = result.ergodic or stationary(chain, threads)
+        result.ergodic, result.shares = ergodic, class_shares(chain, ergodic.labels)
     return result.ergodic, result.shares
 
 
-def ergodic_gap(
-    problem: Problem, policy: Ints, relative: Floats, threads: int
-) -> tuple[Stationary | None, float]:
-    """Return a policy's distributions, and the mean relative gap under the worst of them."""
-    try:
-        found = stationary(problem.markov_chain(policy, threads), threads)
-    except SolverError:  # asking for the distribution itself will say why
-        return None, float("nan")
-    return found, float(np.bincount(found.labels + 1, found.mass * relative).max())
+def exact_shares(problem: Discounted, result: Result, threads: int) -> Floats:
+    """Return the classes' shares with no mass left out, or raise `SolverError`.
+
+    This solves a system only if mass is missing, and then needs a problem whose functions can run.
+    """
+    ergodic, shares = distributions_and_shares(problem, result, threads)
+    if not may_fall_short(ergodic.labels):
+        return shares
+    return completed_shares(problem.markov_chain(result.policy, threads), ergodic.labels, shares)
 
 
-def mixed(found: Stationary, shares: Floats) -> Floats:
-    """Return one distribution, in which each class has its share."""
-    return found.mass if len(shares) == 1 else found.mass * (shares / shares.sum())[found.labels]
+def add_ergodic_gap(problem: Discounted, result: Result, relative: Floats, threads: int) -> None:
+    """Store a fit's ergodic distributions, and the mean `relative` gap under the worst of them."""
+    assert result.fit
+    with suppress(SolverError):  # asking for the distribution itself will say why
+        ergodic = stationary(problem.markov_chain(result.policy, threads), threads)
+        gaps = np.bincount(ergodic.labels + 1, ergodic.mass * relative)
+        result.ergodic, result.fit.ergodic_gap = ergodic, float(gaps.max())
+
+
+def mixture(ergodic: Stationary, shares: Floats) -> Floats:
+    """Return the mixture of the classes' stationary distributions, weighted by their shares.
+
+    Rough shares are scaled to sum to one, which makes the result a guess. Anything that a user sees
+    needs `exact_shares`.
+    """
+    return (
+        ergodic.mass if len(shares) == 1 else ergodic.mass * (shares / shares.sum())[ergodic.labels]
+    )
 
 
 def main_class(shares: Floats) -> int:
-    """Return the class that most states lead to; of equals, the first."""
+    """Return the class that most states lead to, or the first of several that tie."""
     return int(np.argmax(shares >= shares.max() * (1 - 1e-6)))
 
 
-def pile_warning(axes: Axes, end: End, share: float, floor: bool) -> list[str]:
-    """With `floor`, the lower end of the grid is a limit of the model."""
+def pile_warning(axes: Axes, end: GridEnd, share: float, floor: bool) -> list[str]:
+    """Return a warning if too large a `share` of the mass lies at an end of the grid.
+
+    With `floor`, the lower end is a limit of the model, and gets no warning.
+    """
     axis, at, field = end
     if share <= _PILE or (floor and not at):
         return []
@@ -60,30 +89,31 @@ def pile_warning(axes: Axes, end: End, share: float, floor: bool) -> list[str]:
     ]
 
 
-def pile_warnings(problem: Problem, found: Stationary, shares: Floats, floor: bool) -> list[str]:
-    axes, warnings = problem.axes, []
+def pile_warnings(
+    problem: Discounted, ergodic: Stationary, shares: Floats, floor: bool
+) -> list[str]:
+    """Return a warning for each end of the grid where a major class piles up its mass."""
+    axes, warnings = problem.states.axes(), []
     matters = np.append(shares >= _MINOR * shares.max(), False)
-    for end in problem.open_ends():
+    for end in problem.operator.diagnostics.open_ends():
         axis, at, _ = end
         along = list(axes.sizes).index(axis)
-        mass = found.mass.reshape(axes.shape).take(at, along).ravel()
-        labels = found.labels.reshape(axes.shape).take(at, along).ravel()
+        mass = ergodic.mass.reshape(axes.shape).take(at, along).ravel()
+        labels = ergodic.labels.reshape(axes.shape).take(at, along).ravel()
         piles = np.bincount(labels + 1, mass * matters[labels])
         warnings += pile_warning(axes, end, min(piles.max(), 1.0), floor)
     return warnings
 
 
-def summarised(problem: Problem, result: Result, threads: int, floor: bool) -> Record:
-    """Give a result its ergodic distributions, and return what an archive says of them."""
-    nothing = {"classes": 0, "moments": []}
-    if problem.periods:
-        return nothing
+def long_run_summary(problem: Discounted, result: Result, threads: int, floor: bool) -> Record:
+    """Give a result its distributions and their warnings, and return an archive's summary."""
     try:
-        found, shares = settle(problem, result, threads)
+        ergodic, shares = distributions_and_shares(problem, result, threads)
     except SolverError as error:
         result.warnings.append(str(error))
-        return nothing
-    piles, table = pile_warnings(problem, found, shares, floor), moments(found, problem.k)
+        return {"classes": 0, "moments": []}
+    piles = pile_warnings(problem, ergodic, shares, floor)
+    table = moments(ergodic, problem.states.k)
     result.warnings += [pile for pile in piles if pile not in result.warnings]
     return {
         "classes": len(table),

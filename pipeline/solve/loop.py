@@ -1,27 +1,32 @@
-"""Constraint generation (Trick and Zin 1997, section 2): the one loop behind every method."""
+"""Constraint generation (Trick and Zin 1997, section 2): the one loop behind every method.
+
+The LP has a constraint v(s) >= r(s, a) + beta E v(s') for each state and action, and few of them
+bind. So a master solves it over a subset, a search finds constraints that this solution violates,
+and those join the subset. A solution that violates none is optimal for the whole LP.
+"""
 
 from collections.abc import Callable
 from typing import Protocol, TypeVar
 
 from pipeline.solve.checkpoints import Snapshot
 from pipeline.solve.context import Run
-from tasks.bellman import Problem
+from tasks.criteria.discounted import Discounted
 
 
-class Found(Protocol):
+class Violations(Protocol):
     """Violated constraints, in whatever form a master takes them."""
 
     @property
     def size(self) -> int: ...
 
 
-Cuts = TypeVar("Cuts", bound=Found, contravariant=True)
+Cuts = TypeVar("Cuts", bound=Violations, contravariant=True)
 
 
 class Master(Protocol[Cuts]):
     """The linear program over the constraints found so far."""
 
-    problem: Problem
+    problem: Discounted
 
     @property
     def rows(self) -> int: ...
@@ -53,7 +58,7 @@ def generate(master: Master[Cuts], search: Callable[[], Cuts], run: Run) -> bool
             break
         master.solve()
         cuts = search()
-        run.record(master.problem, master.rows, cuts.size, master.violation(cuts))
+        run.record(master.problem.operator, master.rows, cuts.size, master.violation(cuts))
         if master.is_optimal(cuts):
             return True
         master.add(cuts)

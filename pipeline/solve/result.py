@@ -1,15 +1,15 @@
-"""What a solve leaves behind."""
+"""The result of a solve, with its bounds and its history."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
-from tasks.arrays import Floats, Ints
+from tasks.arrays import Actions, Floats
 from tasks.chains.ergodic import Stationary
 
 if TYPE_CHECKING:
-    from tasks.streams.certified import Answer
+    from tasks.streams.certified import CertifiedBounds
 
 
 class Round(NamedTuple):
@@ -37,28 +37,33 @@ class Step(NamedTuple):
 
 @dataclass
 class Fit:
-    knots: Floats
+    """The knots, coefficients and gaps of an approximation."""
+
+    #: By state: the ends of its partitions.
+    knots: dict[str, Floats]
+    #: (shocks, functions): those of the upper function.
     coefficients: Floats
-    absolute_gaps: Floats
-    relative_gaps: Floats
-    #: The mean relative gap under the ergodic distribution of the worst class.
-    ergodic_gap: float
-    steps: Floats
-
-
-@dataclass
-class TensorFit:
-    answer: Answer
     #: (2, the partitions of each state in turn): the largest absolute and relative gap in each.
     gaps: Floats
+    #: A row for each `Step`.
     steps: Floats
-    #: NaN if it is not known.
+    #: The mean relative gap under the ergodic distribution of the worst class; NaN if not known.
     ergodic_gap: float = float("nan")
+    #: Both bounds as functions, if the basis is a tensor product.
+    tensor: CertifiedBounds | None = None
+
+    @classmethod
+    def of_tensor(cls, tensor: CertifiedBounds, gaps: Floats, steps: Floats) -> Fit:
+        axes = zip(tensor.stream.states.grids, tensor.splines.basis.axes, strict=True)
+        knots = {name: axis.knots for name, axis in axes}
+        return cls(knots, tensor.splines.coefficients[0], gaps, steps, tensor=tensor)
 
 
 class Bounds(NamedTuple):
     lower: Floats
     upper: Floats
+    #: The labels of the policy whose value is at least `lower`.
+    policy: Actions
     gap: float
     #: Whether every constraint was tried against `upper`.
     scanned: bool
@@ -69,8 +74,8 @@ class Result:
     value: Floats
     lower: Floats
     upper: Floats
-    #: In the problem's own numbering of actions.
-    policy: Ints
+    #: The label of each state's action.
+    policy: Actions
     gap: float
     converged: bool
     #: "monotone" or "exhaustive": the search that checked the upper bound.
@@ -79,9 +84,8 @@ class Result:
     seconds: float
     warnings: list[str]
     fit: Fit | None = None
-    tensor: TensorFit | None = None
     #: If there is one, the four arrays above are lazy views of it.
-    streamed: Answer | None = None
+    streamed: CertifiedBounds | None = None
     ergodic: Stationary | None = None
     #: The share of states that leads to each class.
     shares: Floats | None = None

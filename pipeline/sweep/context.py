@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import threading
+import uuid
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
@@ -14,13 +15,10 @@ from pipeline.solve.checkpoints import Checkpoint
 from pipeline.solve.context import Run, Stopped
 from pipeline.solve.executors import executor_for
 from pipeline.solve.result import Round
-from pipeline.sweep.point import (
-    Outcome,
-    Point,
-    finish_point,
-)
+from pipeline.sweep.point import Outcome, Point, finish_point
 from storage.format import Record
 from storage.writer import Writer
+from tasks.fingerprint import ALL_SOURCE
 from tasks.threads import allowed_cpus
 
 if TYPE_CHECKING:
@@ -28,10 +26,20 @@ if TYPE_CHECKING:
 
 
 class Observer:
-    """Hears of a sweep's progress. `on_round` and `on_progress` may be called from any thread."""
+    """Callbacks for a sweep's progress. Any thread may call `on_round` and `on_progress`."""
 
     def on_start(self, waiting: int, skipped: int, damaged: int, measured: int) -> None:
-        """`measured` of the skipped points want statistics, or a check."""
+        """Report how many points are to be solved, and how many are skipped as finished.
+
+        `damaged` of the waiting points are stored but damaged or wrong. `measured` of the skipped
+        points still need statistics, or a check.
+        """
+
+    def on_skipped(self, point: Point, record: Record) -> None:
+        """Report a point that is finished, and needs nothing more."""
+
+    def on_blanked(self, count: int) -> None:
+        """Report how many stored points held a statistic whose definition has changed."""
 
     def on_round(self, point: Point, last: Round) -> None: ...
 
@@ -44,44 +52,52 @@ class Observer:
 
 @dataclass(frozen=True)
 class Resources:
+    """The workers, threads and memory that a sweep may use."""
+
     #: Opens a pool, given how many workers can be kept busy. Without it, all runs in process.
     open_pool: Callable[[int], AbstractContextManager[Pool]] | None = None
     threads: int | None = None
     #: Bytes that the points in flight share, when the workers are on this machine.
     memory: float = float("inf")
     checkpoint_seconds: float = 30.0
-    #: Says of a point's id whether it is known to need no second try, and no check.
+    #: Given a point's id, returns whether it is known to need neither a retry nor a check.
     settled: Callable[[str], bool] = lambda point: False
 
 
 @dataclass
 class Sweep:
+    """The state that a sweep's threads share."""
+
     writer: Writer
     resources: Resources
     observer: Observer
 
     def __post_init__(self) -> None:
-        self.stop = threading.Event()
+        self.stop, self._run_id = threading.Event(), uuid.uuid4().hex
 
     def check_stop(self) -> None:
         if self.stop.is_set():
             raise Stopped
 
     def checkpoint(self, point: Point, lifetime: float = math.inf) -> Checkpoint:
+        """Return a point's checkpoint, which is due at least ten times in a worker's life."""
         interval = min(self.resources.checkpoint_seconds, lifetime / 10)
-        return Checkpoint(self.writer.checkpoint(point.id), interval)
+        # Nothing shows whether a package or a file has changed since another run read it.
+        stamp = self._run_id if point.job.may_be_stale(point.record) else point.description
+        return Checkpoint(self.writer.checkpoint(point.id), interval, ALL_SOURCE + stamp)
 
     def stored_arrays(self, point: Point) -> dict[str, Any] | None:
+        """Return the arrays of a point that is already solved, or None if it is not."""
         record = point.finished
         return record and {
             name: self.writer.reader.array(record, name) for name in record["arrays"]
         }
 
     def solve_here(self, point: Point, pool: Pool | None) -> Outcome:
-        threads = self.resources.threads or allowed_cpus()
+        """Solve a point with its master in this process, and its searches on any `pool`."""
         run = Run(
             point.settings,
-            threads,
+            self.resources.threads or allowed_cpus(),
             executor=executor_for(pool, point.blocks),
             checkpoint=self.checkpoint(point),
             on_round=partial(self.observer.on_round, point),
@@ -91,6 +107,7 @@ class Sweep:
         return finish_point(point, self.stored_arrays(point), run)
 
     def commit(self, point: Point, outcome: Outcome) -> None:
+        """Store a point's solution, failure or amended record, and tell the observer."""
         record = outcome.record
         if staged := outcome.staged_in(self.writer.staging).staged:
             self.writer.commit(point.id, staged)

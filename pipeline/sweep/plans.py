@@ -7,7 +7,7 @@ from storage.format import Record
 
 
 def plan_of(points: list[Point]) -> tuple[str, Record]:
-    """Return a plan's name, and the plan. One without a name of its own goes by its swept keys."""
+    """Return the name and the record of the plan that lists these points and their model files."""
     files = defaultdict(set)
     for origin in filter(None, (point.record.get("origin") for point in points)):
         files[origin["file"]].add(origin["sha256"])
@@ -19,5 +19,6 @@ def plan_of(points: list[Point]) -> tuple[str, Record]:
 
 
 def plan_name(record: Record) -> str:
+    """Return the name of a point's plan: its experiment's, or else one made of its swept keys."""
     keys = ", ".join(sorted(record.get("swept", ()))) or "one point"
     return record.get("experiment") or ("swept" in record) * f"sweep of {keys}"

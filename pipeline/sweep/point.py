@@ -12,25 +12,26 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from pipeline.methods.solver import Plan
+from pipeline.methods.solver import Solver
 from pipeline.solve.checkpoints import Checkpoint
 from pipeline.solve.context import Run, Settings
-from pipeline.solve.verification import bound_faults, distribution_faults
-from pipeline.sweep.stored_arrays import stored_result
-from storage.format import Array, Record, record_digest
+from storage.format import AUDITED, CHECKS, Array, Record, record_digest, without_details
 from storage.provenance import environment
 from storage.reader import Reader
 from storage.writer import Files, can_stage, point_files, stage
-from tasks.bellman import Problem
+from tasks.criteria.base import Problem
 from tasks.errors import BellmanError, ClusterError
 
-#: Stored with each point. Those without it were written by version 0.1, which checked less.
-AUDITED = "audited"
+#: Marks a point whose spline was asked to stream, whatever the memory.
+MADE_TO_STREAM = "made_to_stream"
 
 # These fields often come from powers and exponentials, which processors round differently.
 _COMPUTED = "k_min", "k_max", "z", "transition"
 
-_STALE = "a package or a file that its functions use has changed, so it was solved again"
+SOLVED_AGAIN = (
+    "the stored answer failed its check, so it was solved again: a package, class or file that its "
+    "functions use has changed, or an earlier release got it wrong"
+)
 
 _TASK_SECONDS = 0.5
 
@@ -38,31 +39,38 @@ _TASK_SECONDS = 0.5
 Load = Callable[[str], np.ndarray]
 
 
-class Found(NamedTuple):
-    #: What the point's record gains, and the arrays that the whole of it refers to.
+class PointResult(NamedTuple):
+    #: The fields to add to the point's record, and every array that the record refers to.
     record: Record
     arrays: dict[str, Array]
 
 
 class Job(Protocol):
-    """What a point asks for. It travels to a worker."""
+    """The computation that a point asks for. It can be sent to a worker."""
 
-    def planned(self) -> tuple[Problem, Plan]:
-        """Return the first problem that it solves."""
+    def was_misread(self, record: Record, load: Load) -> bool:
+        """Whether a point that has never been checked holds a wrong answer."""
 
-    def find(self, run: Run) -> Found: ...
+    def find(self, run: Run) -> PointResult: ...
 
     def may_be_stale(self, record: Record) -> bool:
         """Whether a finished point's functions rest on something that its id does not cover."""
 
+    def is_suspect(self, record: Record) -> bool:
+        """Whether an earlier release may have got a finished point wrong."""
+
     def faults(self, record: Record, load: Load, run: Run) -> list[str]:
-        """Check a finished point against what those functions compute now."""
+        """Check a finished point against what its functions compute now."""
+
+    @property
+    def definitions(self) -> dict[str, Record]:
+        """Its statistics, by name."""
 
     def wanting(self, record: Record) -> list[str]:
         """Return the statistics that a finished point has yet to get."""
 
     def measure(self, record: Record, load: Load, run: Run) -> Record:
-        """Return the record with those added."""
+        """Return the record with the missing statistics added."""
 
 
 def _rounded(value: Any) -> Any:
@@ -70,15 +78,17 @@ def _rounded(value: Any) -> Any:
 
 
 def question_of(record: Record) -> str:
-    """Identify what a point was asked, but for last digits that differ between processors."""
+    """Return a hash of what a point asks, without the last digits that vary by processor."""
     model = {n: _rounded(v) if n in _COMPUTED else v for n, v in record.get("model", {}).items()}
     parts = [record.get(name) for name in ("equilibrium", "method", "settings")]
     parts += [record["constraints"]] if "constraints" in record else []
-    return record.get("question") or record_digest([model, *parts])
+    return record.get("question") or record_digest(without_details([model, *parts]))
 
 
 @dataclass
 class Point:
+    """One job of a sweep, with its description and the estimates that place it on a worker."""
+
     #: The description that the archive keeps, with its "id".
     record: Record
     label: str
@@ -86,42 +96,75 @@ class Point:
     settings: Settings
     blocks: int | None
     #: A rough time, for ordering points; and peak bytes.
-    work: float
-    memory: int
+    work: float = 0.0
+    memory: int = 0
     #: Whether the master stays in the coordinator, and blocks of states go to workers.
-    spreads: bool
+    spreads: bool = False
     #: Whether a stored point with the same question is this one, though its file has changed.
     adopts: bool = False
     #: Its stored record, if it is solved already and wants only statistics or a check.
     finished: Record | None = None
+    #: Its question as a machine with more or less memory would ask it, streaming or not.
+    other_question: str | None = None
 
-    @classmethod
-    def of(
-        cls,
-        record: Record,
-        label: str,
-        job: Job,
-        planned: tuple[Problem, Plan],
-        settings: Settings,
-        blocks: int | None,
-    ) -> Point:
-        problem, plan = planned
-        work = problem.search_work(settings.exhaustive) + plan.master_work(problem)
-        work *= 30 if "equilibrium" in record else 1
-        spreads = blocks > 1 if blocks else plan.spreads(problem, settings)
-        return cls(record, label, job, settings, blocks, work, plan.memory(problem), spreads)
+    def sized(self, problem: Problem, solver: Solver) -> Point:
+        """Return this point with its work and memory, given the first problem that it solves."""
+        search_work = problem.operator.cost.work(self.settings.exhaustive)
+        work = len(problem.operators) * search_work + solver.master_work(problem)
+        work *= 30 if "equilibrium" in self.record else 1
+        spreads = self.blocks > 1 if self.blocks else solver.spreads(problem, self.settings)
+        return replace(self, work=work, memory=solver.memory(problem), spreads=spreads)
 
     @property
     def id(self) -> str:
         return self.record["id"]
 
+    @property
+    def _function_parts(self) -> list[str]:
+        """The keys of the parts of its record that can hold functions."""
+        subject = "equilibrium" if "equilibrium" in self.record else "model"
+        return [name for name in (subject, "method", "constraints") if name in self.record]
+
+    @property
+    def description(self) -> str:
+        """A hash of what is asked, with the details that the id leaves out."""
+        return record_digest([self.record[name] for name in self._function_parts])
+
+    def may_be_stale(self, stored: Record) -> bool:
+        return self.job.may_be_stale(self.record) or self.job.may_be_stale(stored)
+
+    def _new_details(self, stored: Record) -> Record:
+        """Return the parts of its description that differ from a stored one only in details."""
+        return {
+            name: self.record[name]
+            for name in self._function_parts
+            if self.record[name] != stored[name]
+            and without_details(self.record[name]) == without_details(stored[name])
+        }
+
+    def is_described_by(self, stored: Record) -> bool:
+        """Whether a stored point with this id answers this very question, details included."""
+        return not self._new_details(stored)
+
+    def doubts(self, stored: Record) -> bool:
+        """Whether a finished point must be checked before it is taken for this one's answer."""
+        is_suspect = self.job.is_suspect(stored)
+        return is_suspect or self.may_be_stale(stored) or bool(self._new_details(stored))
+
+    def amendments(self, stored: Record) -> Record:
+        """Return the fields that record a passed check, so that the point needs no other."""
+        if self.job.is_suspect(stored):
+            return self._new_details(stored) | {AUDITED: CHECKS}
+        return {} if self.may_be_stale(stored) else self._new_details(stored)
+
     def shares_a_file_with(self, stored: Record) -> bool:
+        """Whether a stored point has the same origin. If it `adopts`, the text may differ."""
         ignored = ("sha256", "source") if self.adopts else ()
-        own, other = (
+        origin, stored_origin = (
             {name: value for name, value in record.get("origin", {}).items() if name not in ignored}
             for record in (self.record, stored)
         )
-        return own == other
+        return origin == stored_origin
 
 
 #: A point for a worker, with its stored arrays if it is finished.
@@ -129,7 +172,7 @@ Errand = tuple[Point, Any, Checkpoint]
 
 
 class Outcome(NamedTuple):
-    """A point that failed, or was only measured, has neither files nor a folder."""
+    """A point's record and files. One that failed, or was only measured, has no files or folder."""
 
     record: Record
     files: Files | None = None
@@ -139,84 +182,85 @@ class Outcome(NamedTuple):
     unchecked: str | None = None
 
     def staged_in(self, staging: Path) -> Outcome:
-        return (
-            self if self.files is None else Outcome(self.record, staged=stage(staging, self.files))
-        )
+        """Write any files under `staging`, and return the outcome that refers to them."""
+        if self.files is None:
+            return self
+        return Outcome(self.record, staged=stage(staging, self.files))
 
 
 def _stamped(point: Point, **fields: object) -> Record:
+    """Return a point's record with `fields`, the environment and the time."""
     finished = datetime.now(UTC).isoformat(timespec="seconds")
     return {**point.record, **fields, "environment": environment(), "finished": finished}
 
 
 def failure(point: Point, error: BaseException) -> Outcome:
+    """Return the outcome of a point that raised an error. A finished point keeps its solution."""
     message = str(error) if isinstance(error, BellmanError) else f"{type(error).__name__}: {error}"
     if record := point.finished:  # the solve stands
-        lost = {name: {"error": message} for name in point.job.wanting(record)}
-        unchecked = (
-            f"it could not be checked: {message}" if point.job.may_be_stale(record) else None
-        )
-        own = {"statistics": record.get("statistics", {}) | lost} if lost else {}
-        return Outcome(record | own, unchecked=unchecked)
+        statistics, wanted = record.get("statistics", {}), point.job.wanting(record)
+        errors = {
+            name: {"error": message} for name in wanted if "value" not in statistics.get(name, ())
+        }
+        doubted = point.doubts(record) or len(errors) < len(wanted)
+        unchecked = f"it could not be checked: {message}" if doubted else None
+        changes = {"statistics": statistics | errors} if errors else {}
+        return Outcome(record | changes, unchecked=unchecked)
     return Outcome(_stamped(point, status="failed", error=message))
 
 
 def holds_a_wrong_answer(point: Point, reader: Reader, record: Record) -> bool:
-    """Check again a stored point that version 0.1 may have got wrong."""
-    if record.get(AUDITED) or not (problem := point.job.planned()[0]).was_misread:
-        return False
-    result = stored_result(problem, record, partial(reader.array, record))
-    return bool(
-        distribution_faults(problem, result, record["moments"]) or bound_faults(problem, result)
-    )
+    return not record.get(AUDITED) and point.job.was_misread(record, partial(reader.array, record))
 
 
 def solve_point(point: Point, run: Run) -> Outcome:
-    """Solve a point. The files are made lazily; a fault of the point's own is its outcome."""
+    """Solve a point. Its files are made lazily, and any error but the cluster's is its outcome."""
     try:
         fields, arrays = point.job.find(run)
     except ClusterError:
         raise
     except Exception as error:
         return failure(point, error)
-    record = _stamped(point, **fields, **{AUDITED: True})
+    record = _stamped(point, **fields, **{AUDITED: CHECKS})
     return Outcome(record, point_files(record, arrays))
 
 
 def finish_point(point: Point, stored: dict[str, np.ndarray] | None, run: Run) -> Outcome:
     """Solve a point; or, given a finished one's `stored` arrays, check it and add statistics."""
-    if (record := point.finished) is None or stored is None:
+    if (record := point.finished) is None:
         return solve_point(point, run)
+    assert stored is not None
     load = {name: np.require(array, None, "W") for name, array in stored.items()}.__getitem__
     try:
-        stale = point.job.may_be_stale(record) and point.job.faults(record, load, run.aside())
+        faults = point.doubts(record) and point.job.faults(record, load, run.aside())
     except ClusterError:
         raise
     except BellmanError as error:  # it may be only a file that is not there
-        lost = f"its functions could not be run to check it, so it was kept as it was: {error}"
-        return Outcome(record, unchecked=lost)
-    if not stale:
-        return Outcome(point.job.measure(record, load, run))
-    run.warnings.append(_STALE)
-    if (again := solve_point(replace(point, finished=None), run)).files is not None:
+        reason = f"its functions could not be run to check it, so it was kept as it was: {error}"
+        return Outcome(record, unchecked=reason)
+    if not faults:
+        return Outcome(point.job.measure(record, load, run) | point.amendments(record))
+    run.warnings.append(SOLVED_AGAIN)
+    again = solve_point(replace(point, finished=None), run)
+    if again.files is not None or not point.may_be_stale(record):  # the old one is wrong
         return again
-    lost = "it fails its check and could not be solved again, so it was kept as it was"
-    return Outcome(record, unchecked=f"{lost}: {again.record['error']}")
+    reason = "it fails its check and could not be solved again, so it was kept as it was"
+    return Outcome(record, unchecked=f"{reason}: {again.record['error']}")
 
 
 def solve_on_worker(errands: list[Errand], staging: Path) -> list[Outcome]:
-    """Solve, compress and hash here; and write here too, if the archive's disk is in reach.
+    """Solve, compress and hash points on a worker, and write them if it can reach the archive.
 
-    If that takes long, leave the later points, so that finished ones are not held back.
+    If that takes long, the later points are left, so that finished ones are not held back.
     """
     outcomes, deadline = [], time.monotonic() + _TASK_SECONDS
     for point, stored, checkpoint in errands:
-        own = finish_point(point, stored, Run(point.settings, threads=1, checkpoint=checkpoint))
-        if own.files is None or can_stage(staging):
-            outcomes.append(own.staged_in(staging))
+        outcome = finish_point(point, stored, Run(point.settings, threads=1, checkpoint=checkpoint))
+        if outcome.files is None or can_stage(staging):
+            outcomes.append(outcome.staged_in(staging))
         else:  # Dask sends arrays without copying them, unlike bytes
-            files = [(name, np.frombuffer(data, np.uint8)) for name, data in own.files]
-            outcomes.append(Outcome(own.record, files))
+            files = [(name, np.frombuffer(data, np.uint8)) for name, data in outcome.files]
+            outcomes.append(Outcome(outcome.record, files))
         if time.monotonic() > deadline:
             break
     return outcomes

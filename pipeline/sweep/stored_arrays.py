@@ -1,118 +1,103 @@
-"""A result as the named arrays of an archive's point, and back."""
+"""Conversion between a result and the named arrays of an archive's point."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from pipeline.solve.result import Fit, Result, Round, Step, TensorFit
+from pipeline.solve.result import Fit, Result, Round, Step
+from pipeline.sweep.point import Load
 from storage.format import Array, Record
-from tasks.bellman import Problem
 from tasks.chains.ergodic import Stationary
-from tasks.streams.certified import Answer, Walk
-from tasks.streams.stream import Splines, stream_of
+from tasks.criteria.base import Problem
+from tasks.streams.certified import CertifiedBounds, Walk
+from tasks.streams.stream import TrialBounds, stream_of
 
 _MINOR = {"history", "ergodic_class", "class_shares", "steps", "absolute_gaps", "relative_gaps"}
 _MINOR |= {f"spline_{name}" for name in ("layout", "points", "shifts", "starts")}
+_VALUES = "value", "lower", "upper"
 _FUNCTIONS = "coefficients", "spline_lower", "spline_scale"
 _WALKS = {"long_run": ("spline_path", "spline_period"), "shown": ("spline_shown",)}
 
 
-def _tensor_arrays(fit: TensorFit, streamed: bool) -> dict[str, Array]:
-    answer, splines = fit.answer, fit.answer.splines
-    axes, per_shock = splines.basis.axes, ("shock_number", "coefficient")
+def _tensor_arrays(certified: CertifiedBounds, streamed: bool) -> dict[str, Array]:
+    """Return the arrays that store a tensor spline's bounds."""
+    splines, axes = certified.splines, certified.splines.basis.axes
     layout = [(len(a.marks), a.degree, a.smoothness, splines.basis.pairs) for a in axes]
     columns = {"columns": ("knots", "degree", "smoothness", "pairs")}
     arrays = {
         "spline_layout": Array(np.array(layout), ("spline_state", "spline_measure"), columns),
-        "knots": Array(np.concatenate([axis.knots for axis in axes]), ("knot",)),
         "spline_points": Array(np.concatenate([axis.marks for axis in axes]), ("knot",)),
-        "spline_shifts": Array(answer.shifts, ("spline_bound",)),
-        **{name: Array(own, per_shock) for name, own in zip(_FUNCTIONS, splines.own, strict=True)},
-        "absolute_gaps": Array(fit.gaps[0], ("partition",)),
-        "relative_gaps": Array(fit.gaps[1], ("partition",)),
-        "steps": Array(fit.steps, ("step", "step_measure"), {"columns": Step._fields}),
+        "spline_shifts": Array(certified.shifts, ("spline_bound",)),
     }
+    for name, values in zip(_FUNCTIONS, splines.coefficients, strict=True):
+        arrays[name] = Array(values, ("shock_number", "coefficient"))
     if streamed and splines.guide.size:
         arrays["spline_guide"] = Array(splines.guide, ("shock_number", "spline_step"))
     if streamed:
-        arrays["spline_starts"] = Array(answer.starts, ("spline_start",))
+        arrays["spline_starts"] = Array(certified.starts, ("spline_start",))
     for name, dims in _WALKS.items():
-        for part, own in zip(Walk._fields, getattr(answer, name) or (), strict=False):
-            arrays[f"spline_{name}_{part}"] = Array(own, dims)
+        for part, values in zip(Walk._fields, getattr(certified, name) or (), strict=False):
+            arrays[f"spline_{name}_{part}"] = Array(values, dims)
     return arrays
 
 
-def _stored_tensor(
-    problem: Problem, record: Record, load: Callable[[str], np.ndarray]
-) -> TensorFit:
+def _stored_tensor(problem: Problem, record: Record, load: Load) -> CertifiedBounds:
+    """Rebuild the bounds that `_tensor_arrays` stored."""
     from tasks.streams.tensor import Axis, Tensor
 
-    stream, layout = (
-        stream_of(problem, record["certified_by"] == "exhaustive"),
-        load("spline_layout"),
-    )
+    stream = stream_of(problem, record["certified_by"] == "exhaustive")
     assert stream
+    layout = load("spline_layout")
     marks = np.split(load("spline_points"), np.cumsum(layout[:-1, 0]))
-    each = zip(stream.grids.values(), marks, layout.tolist(), strict=True)
-    basis = Tensor(tuple(Axis(grid, own, *row[1:3]) for grid, own, row in each), bool(layout[0, 3]))
-    splines = Splines.of(
-        basis, np.array([*map(load, _FUNCTIONS)]), problem.beta * stream.transition
-    )
+    axes = zip(stream.states.grids.values(), marks, layout.tolist(), strict=True)
+    basis = Tensor(tuple(Axis(grid, at, *row[1:3]) for grid, at, row in axes), bool(layout[0, 3]))
+    coefficients = np.array([*map(load, _FUNCTIONS)])
+    splines = TrialBounds.of(basis, coefficients, problem.operator.beta * stream.transition)
     if "spline_guide" in record["arrays"]:
         splines = replace(splines, guide=np.array(load("spline_guide")))
     starts = load("spline_starts") if "spline_starts" in record["arrays"] else np.empty(0, np.int64)
-    answer = Answer(stream, splines, load("spline_shifts"), starts)
+    certified = CertifiedBounds(stream, splines, load("spline_shifts"), starts)
     for name in _WALKS:
         if f"spline_{name}_states" in record["arrays"]:
-            setattr(answer, name, own := Walk(*(load(f"spline_{name}_{p}") for p in Walk._fields)))
-            answer.remember(own)
-    gaps = np.array([load("absolute_gaps"), load("relative_gaps")])
-    return TensorFit(answer, gaps, load("steps"), _ergodic_gap(record))
-
-
-def _ergodic_gap(record: Record) -> float:
-    return np.nan if record["ergodic_gap"] is None else record["ergodic_gap"]
+            walk = Walk(*(load(f"spline_{name}_{part}") for part in Walk._fields))
+            setattr(certified, name, walk)
+            certified.remember(walk)
+    return certified
 
 
 def _per_state(problem: Problem, result: Result) -> dict[str, np.ndarray]:
-    per_state: dict[str, np.ndarray] = {
-        "value": result.value,
-        "lower": result.lower,
-        "upper": result.upper,
-    }
-    per_state |= problem.policy_arrays(result.policy)
+    per_state = {name: getattr(result, name) for name in _VALUES}
+    per_state |= problem.operator.actions.as_arrays(result.policy)
     if result.ergodic:
         per_state |= {"ergodic": result.ergodic.mass, "ergodic_class": result.ergodic.labels}
     return per_state
 
 
 def result_arrays(problem: Problem, result: Result) -> dict[str, Array]:
-    axes = result.streamed.stream.axes if result.streamed else problem.axes
+    axes = problem.states.axes(lazy=bool(result.streamed))
     states, per_state = tuple(axes.sizes), {} if result.streamed else _per_state(problem, result)
     arrays = {name: Array(a.reshape(axes.shape), states) for name, a in per_state.items()}
     for name, (axis, levels) in axes.levels.items():
         if isinstance(levels, np.ndarray):
             arrays[name] = Array(levels, (axis,))
-    if result.tensor:
-        arrays |= _tensor_arrays(result.tensor, bool(result.streamed))
     arrays["history"] = Array(result.history, ("round", "measure"), {"columns": Round._fields})
     if result.shares is not None and len(result.shares) > 1:
         arrays["class_shares"] = Array(result.shares, ("class",))
     if fit := result.fit:
         shocks = states[0] if len(states) == 2 else "shock"
         arrays |= {
-            "knots": Array(fit.knots, ("knot",)),
+            "knots": Array(np.concatenate([*fit.knots.values()]), ("knot",)),
             "coefficients": Array(fit.coefficients, (shocks, "coefficient")),
-            "absolute_gaps": Array(fit.absolute_gaps, ("partition",)),
-            "relative_gaps": Array(fit.relative_gaps, ("partition",)),
+            "absolute_gaps": Array(fit.gaps[0], ("partition",)),
+            "relative_gaps": Array(fit.gaps[1], ("partition",)),
             "steps": Array(fit.steps, ("step", "step_measure"), {"columns": Step._fields}),
         }
+        arrays |= _tensor_arrays(fit.tensor, bool(result.streamed)) if fit.tensor else {}
     return {name: array._replace(minor=name in _MINOR) for name, array in arrays.items()}
 
 
 def result_record(result: Result) -> Record:
-    gap = fit.ergodic_gap if (fit := result.fit or result.tensor) else np.nan
+    gap = result.fit.ergodic_gap if result.fit else np.nan
     return {
         "status": "converged" if result.converged else "not-converged",
         "gap": result.gap,
@@ -124,20 +109,21 @@ def result_record(result: Result) -> Record:
     }
 
 
-def stored_result(problem: Problem, record: Record, load: Callable[[str], np.ndarray]) -> Result:
+def stored_result(problem: Problem, record: Record, load: Load) -> Result:
+    """Rebuild a result from a point's record and arrays."""
+
     def flat(name: str) -> np.ndarray:
         return load(name).reshape(-1)
 
     tensor = _stored_tensor(problem, record, load) if "spline_layout" in record["arrays"] else None
-    streamed = tensor.answer if tensor and "value" not in record["arrays"] else None
+    streamed = tensor if "value" not in record["arrays"] else None
     if streamed:
-        own = streamed.arrays()
+        arrays = streamed.arrays()
     else:
-        own = {name: flat(name) for name in ("value", "lower", "upper")}
-        own["policy"] = problem.stored_policy(flat)
+        arrays = {name: flat(name) for name in _VALUES}
+        arrays["policy"] = problem.operator.actions.from_arrays(flat)
     result = Result(
-        **own,
-        tensor=tensor,
+        **arrays,
         streamed=streamed,
         gap=record["gap"],
         converged=record["status"] == "converged",
@@ -150,7 +136,9 @@ def stored_result(problem: Problem, record: Record, load: Callable[[str], np.nda
         result.ergodic = Stationary(flat("ergodic"), flat("ergodic_class"))
     if "class_shares" in record["arrays"]:
         result.shares = load("class_shares")
-    if "knots" in record["arrays"] and not tensor:
-        names = ("knots", "coefficients", "absolute_gaps", "relative_gaps", "steps")
-        result.fit = Fit(ergodic_gap=_ergodic_gap(record), **{name: load(name) for name in names})
+    if "knots" in record["arrays"]:
+        parts = np.array([load("absolute_gaps"), load("relative_gaps")]), load("steps")
+        line = {"k": load("knots")}, load("coefficients")
+        result.fit = Fit.of_tensor(tensor, *parts) if tensor else Fit(*line, *parts)
+        result.fit.ergodic_gap = np.nan if record["ergodic_gap"] is None else record["ergodic_gap"]
     return result

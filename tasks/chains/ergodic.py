@@ -1,8 +1,14 @@
-"""Stationary distributions of a policy's chain, one per recurrent class.
+"""Stationary distributions of a policy's chain: pi P = pi and sum(pi) = 1 in each recurrent class.
 
-Classes are disjoint, so one array of mass and one of labels hold them all. A narrow chain is
-solved by elimination. A wide one is iterated from two different starts, because in a nearly
-reducible chain one iteration stops moving long before it is right, while two then disagree.
+Classes are disjoint, so one array of mass and one of labels hold them all. There are three methods
+(Stewart 1994, Introduction to the Numerical Solution of Markov Chains). The first two take turns,
+with growing budgets, and the third is a last resort:
+
+1. Elimination without subtraction, which suits a chain with a narrow band.
+2. Gauss-Seidel sweeps, accelerated by BiCGSTAB. They run from two different starts. In a nearly
+   reducible chain one iteration stops moving long before it is right, but two then disagree.
+3. Iterative aggregation and disaggregation (Koury, McAllister and Stewart 1984), which finds the
+   total mass of each nearly closed group of states.
 """
 
 from collections.abc import Iterable
@@ -11,35 +17,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import spsolve
 
-from tasks.arrays import TINY, Floats, Ints
-from tasks.chains.elimination import Elimination, Moves
-from tasks.chains.evaluation import Chain, Pace, Sweeper, off_diagonal
+from tasks.arrays import TINY, Floats, Ints, stochastic
+from tasks.chains.elimination import Elimination, FactoredChain
+from tasks.chains.evaluation import SWEEP_PACE, Chain, Pace, Sweeper, recurrent_classes
 from tasks.chains.kernels import distance
 from tasks.chains.krylov import krylov
-from tasks.chains.occupancy import visits
 from tasks.errors import SolverError
 from tasks.threads import over_spans
 
 # Distances are in the 1-norm, relative to the total mass.
-# The second start only has to agree with the first.
-_SETTLED = 1e-12, 1e-10
-_AGREED = 1e-9
-# Iteration goes on while each bout leaves less than this share of their distance.
-_CLOSER = 0.03
-# In multiplications: an elimination that is too quick to weigh up, the most for one step of
-# aggregation, and the most for any.
-_CHEAP, _WEIGHING, _AFFORDABLE = 1e7, 1e9, 1e11
-# Turn by turn: the multiplications per state that elimination may take, and the steps of iteration.
-_EFFORTS = (2e3, 25), (2e4, 100), (2e5, 400), (np.inf, 400), (0, 400)
+# These are the changes at which the two iterations stop. The second only has to confirm the first.
+_TOLS = 1e-12, 1e-10
+# The distance within which the two iterates agree.
+_AGREEMENT_TOL = 1e-9
+# Iteration goes on while each round shrinks that distance to less than this share.
+_LEAST_CONTRACTION = 0.03
+# In multiplications: the budget that any elimination gets, the most for one step of aggregation,
+# and the most for any elimination.
+_CHEAP, _GROUP_WORK, _MOST_WORK = 1e7, 1e9, 1e11
+# For each attempt: the multiplications per state that elimination may take, and the Krylov steps.
+_EFFORTS = (2e3, 25), (2e5, 400), (np.inf, 400), (0, 400)
 # A class with more states than this may be solved on its own.
 _SMALL_CLASS = 1000
-# Nearly closed parts that aggregation tells apart: few enough to eliminate at once.
+# The nearly closed groups that aggregation tells apart: few enough to eliminate at once.
 _GROUPS = 200
-# Up to this many transient states, a factorisation quickly finds where they lead.
-_FACTORISED, _RARELY = 3000, 1e-7
 
 
 class Stationary(NamedTuple):
@@ -50,6 +52,7 @@ class Stationary(NamedTuple):
 
 
 def _normalise(mass: Floats, labels: Ints) -> Floats:
+    """Zero the transient states and scale each class to sum to one, in place."""
     mass *= labels >= 0
     if labels.max() == 0:
         mass /= mass.sum() + TINY
@@ -58,15 +61,16 @@ def _normalise(mass: Floats, labels: Ints) -> Floats:
     return mass
 
 
-def _by_elimination(ways: Iterable[Moves], labels: Ints, budget: float) -> Any:
-    """Return the mass, or None if every way would take more multiplications than the budget."""
-    for way in map(Elimination, ways):
-        if way.work <= budget and way.work < np.inf:
-            return _normalise(way.stationary(labels), labels)
+def _by_elimination(orderings: Iterable[FactoredChain], labels: Ints, budget: float) -> Any:
+    """Return the mass by the first ordering within `budget` multiplications, or None if none is."""
+    for elimination in map(Elimination, orderings):
+        if elimination.work <= budget and elimination.work < np.inf:
+            return _normalise(elimination.stationary(labels), labels)
     return None
 
 
 def _swept(sweeps: Sweeper, mass: Floats, count: int = 1) -> Floats:
+    """Return a copy of `mass` after `count` sweeps."""
     mass = mass.copy()
     for _ in islice(sweeps(mass), count):
         pass
@@ -74,146 +78,113 @@ def _swept(sweeps: Sweeper, mass: Floats, count: int = 1) -> Floats:
 
 
 def _by_iteration(
-    sweeps: Sweeper, labels: Ints, mass: Floats, steps: int, settled: float
+    sweeps: Sweeper, labels: Ints, mass: Floats, steps: int, tol: float
 ) -> tuple[Floats, float]:
     """Return the distribution that sweeps lead to from `mass`, and the last change.
 
     Negative mass is left in. Cutting it off could empty a nearly closed part from any start.
     """
-    pace = Pace(0.7, 4, diverged=10)
-    change = next(c for c in sweeps(mass) if c <= settled or not pace.keeps_up(c))
-    if change > settled:  # slow or periodic: solve x = sweep(x) by a Krylov method
-        drift, rtol = (
-            _swept(sweeps, mass) - mass,
-            max(0.3 * min(settled, _SETTLED[0]) / change, 1e-12),
-        )
-        size = np.ones(len(mass))
-        mass += krylov(lambda x: (x, x - _swept(sweeps, x)), drift, size, rtol, range(steps))
+    pace = Pace(*SWEEP_PACE)
+    change = next(c for c in sweeps(mass) if c <= tol or not pace.keeps_up(c))
+    if change > tol:  # slow or periodic: solve x = sweep(x) by a Krylov method
+        drift = _swept(sweeps, mass) - mass
+        rtol = max(0.3 * min(tol, _TOLS[0]) / change, 1e-12)
+        scale = np.ones(len(mass))
+        mass += krylov(lambda x: (x, x - _swept(sweeps, x)), drift, scale, rtol, range(steps))
         change = next(sweeps(_normalise(mass, labels)))
     return _normalise(mass, labels), change
 
 
-def _parts(pair: list[Floats]) -> Ints:
-    """Two iterations that disagree do so by one factor throughout a nearly closed part."""
+def _nearly_closed_groups(pair: list[Floats]) -> Ints:
+    """Group states by the ratio of two iterates, which is constant over a nearly closed set."""
     share = pair[0] / (pair[0] + pair[1] + TINY)
     return ((share - share.min()) / (np.ptp(share) + TINY) * (_GROUPS - 1)).round().astype(np.int64)
 
 
-def _by_aggregation(
-    chain: Chain, labels: Ints, pair: list[Floats], given: Ints | None, budget: float
-) -> Any:
-    """Weigh the nearly closed parts of a chain against each other (Koury, McAllister, Stewart).
+def _by_aggregation(chain: Chain, labels: Ints, pair: list[Floats]) -> Floats | None:
+    """Return the distribution by iterative aggregation and disaggregation, starting from `pair`.
 
-    No step subtracts, so the rarest moves between them count. Return None if it does not settle,
-    or if one weighing would take more operations than the budget.
+    Each cycle solves the chain among groups of states exactly, rescales each group, and sweeps.
+    No step subtracts, so the rarest transitions between groups count. Return None if the cycles do
+    not converge, or if the chain among groups is too large.
     """
-    sweeps, pace = chain.mass_sweeper(labels >= 0, one_class=False), Pace(0.9, 10)
-    states = np.flatnonzero(labels >= 0)
-    if _positive(pair):
+    sweeps, states = chain.mass_sweeper(labels >= 0, one_class=False), np.flatnonzero(labels >= 0)
+    if _nonnegative(pair):
         pair = [np.maximum(mass, 0.0) for mass in pair]
     else:
         pair = [_normalise(_swept(sweeps, mass, 30), labels) for mass in _starts(labels)]
     for cycle in range(100):
-        if cycle == 0 or (given is None and cycle % 10 == 0):
-            parts = (_parts(pair) if given is None else given)[states]
-            width = int(parts.max()) + 1
-            keys, own = np.unique(labels[states] * np.int64(width) + parts, return_inverse=True)
-            (groups := np.zeros(len(labels), np.int64))[states] = own
+        if cycle % 10 == 0:
+            parts = labels[states] * np.int64(_GROUPS) + _nearly_closed_groups(pair)[states]
+            keys, numbers = np.unique(parts, return_inverse=True)
+            (groups := np.zeros(len(labels), np.int64))[states] = numbers
+            members = sparse.csr_array((np.ones(len(groups)), groups, np.arange(len(groups) + 1)))
+            to_groups, owners = chain.matrix() @ members, keys // _GROUPS
         before = pair[0]
         for side, mass in enumerate(pair):
-            within = np.where(labels >= 0, mass + TINY**0.5, 0.0)
-            within /= np.bincount(groups, within)[groups]
-            flows, kin = chain.flows(within, groups, given is not None), keys // width
-            if (weights := _by_elimination([Moves.of(flows, kin)], kin, budget)) is None:
+            conditional = np.where(labels >= 0, mass + TINY**0.5, 0.0)
+            conditional /= np.bincount(groups, conditional)[groups]
+            flows = FactoredChain.of(sparse.csr_array(members.T * conditional @ to_groups), owners)
+            if (weights := _by_elimination([flows], owners, _GROUP_WORK)) is None:
                 return None
-            pair[side] = _normalise(_swept(sweeps, within * weights[groups], 8), labels)
-        if (apart := max(distance(*pair), 10 * distance(pair[0], before))) <= _AGREED:
+            pair[side] = _normalise(_swept(sweeps, conditional * weights[groups], 8), labels)
+        if max(distance(*pair), 10 * distance(pair[0], before)) <= _AGREEMENT_TOL:
             return pair[0]
-        if given is not None and not pace.keeps_up(apart):
-            break
     return None
 
 
-def _in_order_of_first_state(labels: Ints) -> Ints:
-    if labels.max() == 0:
-        return labels
-    recurrent = labels >= 0
-    first = np.unique(labels[recurrent], return_index=True)[1]
-    labels[recurrent] = np.argsort(np.argsort(first))[labels[recurrent]]
+def classes(chain: Chain) -> Ints:
+    """Label each state with its recurrent class, numbered by first state, or -1 if transient."""
+    labels = chain.recurrent_classes().astype(np.int32, copy=False)
+    if labels.max() > 0:
+        recurrent = labels >= 0
+        first = np.unique(labels[recurrent], return_index=True)[1]
+        labels[recurrent] = np.argsort(np.argsort(first))[labels[recurrent]]
     return labels
 
 
-def classes(chain: Chain) -> Ints:
-    return _in_order_of_first_state(chain.recurrent_classes().astype(np.int32, copy=False))
-
-
-def _by_class(labels: Ints, amounts: Floats) -> np.ndarray:
+def _class_totals(labels: Ints, amounts: Floats) -> np.ndarray:
     """Return each class's total. With one class, transient states count towards it."""
     if labels.max() == 0:
         return amounts.sum(keepdims=True)
     return np.bincount(labels + 1, amounts)[1:]
 
 
-def flaw(chain: Chain, found: Stationary) -> str | None:
-    """Say what, if anything, keeps `found` from being stationary distributions of the chain."""
-    mass, labels = found
+def stationarity_fault(chain: Chain, distributions: Stationary) -> str | None:
+    """Say why these are not stationary distributions of the chain, or return None if they are."""
+    mass, labels = distributions
     if not (mass.min() >= 0 and labels.max() >= 0) or mass.any(where=labels < 0):
         return "has mass that is negative, not a number, or in a transient state"
-    totals = _by_class(labels, mass)
-    if not abs((total := totals[np.abs(totals - 1).argmax()]) - 1) <= _AGREED:
+    totals = _class_totals(labels, mass)
+    if not abs((total := totals[np.abs(totals - 1).argmax()]) - 1) <= _AGREEMENT_TOL:
         return f"sums to {total:.9g}, not 1"
     moved = chain.push(mass)
     moved -= mass
-    if not (drift := _by_class(labels, np.abs(moved, out=moved)).max()) <= 10 * _AGREED:
+    if not (drift := _class_totals(labels, np.abs(moved, out=moved)).max()) <= 10 * _AGREEMENT_TOL:
         return f"is not stationary: one period moves {drift / 2:.2g} of its mass"
     return None
 
 
 def stationary(chain: Chain, threads: int) -> Stationary:
     """Find the recurrent classes and their distributions, checked; or raise `SolverError`."""
-    if fault := flaw(chain, found := _stationary(chain, threads)):
+    if fault := stationarity_fault(chain, distributions := _stationary(chain, threads)):
         raise SolverError(f"the ergodic distribution {fault}; try another number of states")
-    return found
+    return distributions
 
 
-def _soon_absorbed(chain: Chain, labels: Ints, mass: Floats) -> Floats:
-    """Move mass on for a long and random time, which changes no one's chances."""
-    backward, transient = chain.reversed(1 - _RARELY), labels < 0
-    stay = visits(backward, mass * transient, 1e-4 * _RARELY) * transient
-    return np.where(transient, _RARELY * stay, mass + backward.expect(stay))
+def unique_stationary(transition: Floats) -> Floats | None:
+    """Return the stationary distribution of a small dense matrix, or None if it has several.
 
-
-def class_shares(chain: Chain, labels: Ints, initial: Floats | None = None) -> Floats:
-    """Return the chance of ending in each class, from `initial`.
-
-    Without it, return the share of states that leads to each: in a large chain roughly, and
-    leaving out what takes over some 1 / _RARELY periods to arrive.
+    Rows are scaled to sum to one. Nothing is subtracted, so the rarest moves count.
     """
-    if labels.max() == 0:
-        return np.ones(1)
-    mass = np.full(len(labels), 1 / len(labels)) if initial is None else initial
-    if not mass[transient := np.flatnonzero(labels < 0)].any():
-        return _by_class(labels, mass)
-    rough = initial is None and len(transient) > _FACTORISED
-    if rough and abs((later := _soon_absorbed(chain, labels, mass)).sum() - 1) <= 0.01:
-        return _by_class(labels, later)
-    # A part of the chain that is cut off from the rest, and has one class, needs no solve.
-    matrix, first = chain.matrix(), np.unique(labels, return_index=True)[1][1:]
-    count, parts = connected_components(matrix, connection="weak")
-    alone = np.bincount(parts[first], minlength=count) == 1
-    arrived = np.bincount(parts[transient], mass[transient], count) * alone
-    mass = mass.copy()
-    mass[first] += arrived[parts[first]]
-    if not len(transient := transient[~alone[parts[transient]]]):
-        return _by_class(labels, mass)
-    leaving = matrix[transient]
-    moves = off_diagonal(leaving[:, transient])
-    outflow = moves.sum(axis=1) + leaving @ (labels >= 0)  # 1 - P[s, s], without subtraction
-    stay = spsolve(sparse.csc_array((sparse.diags_array(outflow) - moves).T), mass[transient])
-    return _by_class(labels, mass + stay @ leaving)
+    matrix = sparse.csr_array(stochastic(np.asarray(transition, np.float64)))
+    if (labels := recurrent_classes(matrix).astype(np.int32)).max() > 0:
+        return None
+    return _normalise(Elimination(FactoredChain.of(matrix, labels)).stationary(labels), labels)
 
 
 def _stationary(chain: Chain, threads: int) -> Stationary:
+    """Find the recurrent classes and their distributions, unchecked."""
     labels = classes(chain)
     if labels.max() == 0:
         return Stationary(_distributions(chain, labels, threads), labels)
@@ -228,58 +199,62 @@ def _stationary(chain: Chain, threads: int) -> Stationary:
 
 
 def _starts(labels: Ints) -> list[Floats]:
+    """Return two initial distributions: a uniform one, and a random one with a fixed seed."""
     return [_normalise(f(len(labels)), labels) for f in (np.ones, np.random.default_rng(0).random)]
 
 
-def _positive(pair: list[Floats]) -> bool:
+def _nonnegative(pair: list[Floats]) -> bool:
+    """Whether both iterates are finite and have only negligible negative mass."""
     return all(
-        mass.sum(where=mass < 0) >= -_AGREED / 10 and np.isfinite(mass.sum()) for mass in pair
+        mass.sum(where=mass < 0) >= -_AGREEMENT_TOL / 10 and np.isfinite(mass.sum())
+        for mass in pair
     )
 
 
 class _TwoStarts:
+    """Two iterations from different starts, whose agreement is the test of convergence."""
+
     def __init__(self, chain: Chain, labels: Ints, threads: int) -> None:
         self.labels, self.threads, self.pair = labels, threads, _starts(labels)
         self.sweeps = chain.mass_sweeper(labels >= 0, one_class=labels.max() == 0)
-        self.settled, self.apart = np.array(_SETTLED), 1.0
+        self.tols, self.gap = np.array(_TOLS), 1.0
 
-    def agreed(self, steps: int) -> Floats | None:
-        """Iterate both, `steps` at a time, for as long as that brings them much closer."""
+    def iterate(self, steps: int) -> Floats | None:
+        """Return the distribution once the two agree, or None once their gap stops closing fast.
+
+        Each round allows each of them `steps` Krylov steps.
+        """
         pair, labels = self.pair, self.labels
 
         def run(first: int, stop: int) -> list[tuple[Floats, float]]:
-            own = zip(pair[first:stop], self.settled[first:stop], strict=True)
-            return [_by_iteration(self.sweeps, labels, mass, steps, goal) for mass, goal in own]
+            starts = zip(pair[first:stop], self.tols[first:stop], strict=True)
+            return [_by_iteration(self.sweeps, labels, mass, steps, tol) for mass, tol in starts]
 
         while True:
             parts = over_spans(run, 0, 2, 50.0 * len(labels), self.threads)
-            (pair[0], change), (pair[1], _) = (found for part in parts for found in part)
-            before, self.apart = self.apart, distance(*pair)
-            if change <= 100 * _SETTLED[0]:
-                if self.apart <= _AGREED and _positive(pair):
+            (pair[0], change), (pair[1], _) = (result for part in parts for result in part)
+            before, self.gap = self.gap, distance(*pair)
+            if change <= 100 * _TOLS[0]:
+                if self.gap <= _AGREEMENT_TOL and _nonnegative(pair):
                     return _normalise(np.maximum(pair[0], 0.0, out=pair[0]), labels)
-                # On a slow chain, two starts can each seem settled and still differ.
-                self.settled = np.maximum(self.settled / (10, 1000), 1e-14)
-            if not self.apart < _CLOSER * before:
+                # On a slow chain, two starts can each seem converged and still differ.
+                self.tols = np.maximum(self.tols / (10, 1000), 1e-14)
+            if not self.gap < _LEAST_CONTRACTION * before:
                 return None
 
 
 def _distributions(chain: Chain, labels: Ints, threads: int) -> Floats:
     """Take turns between elimination and iteration, with more effort each time."""
-    race, count = None, np.count_nonzero(labels >= 0)
+    starts, count = None, np.count_nonzero(labels >= 0)
     for work, steps in _EFFORTS:
-        budget = min(_CHEAP + work * count, _AFFORDABLE)
-        if (mass := _by_elimination(chain.moves(labels, budget), labels, budget)) is not None:
+        budget = min(_CHEAP + work * count, _MOST_WORK)
+        if (mass := _by_elimination(chain.orderings(labels, budget), labels, budget)) is not None:
             return mass
-        race = race or _TwoStarts(chain, labels, threads)
-        if (mass := race.agreed(steps)) is not None:
+        starts = starts or _TwoStarts(chain, labels, threads)
+        if (mass := starts.iterate(steps)) is not None:
             return mass
-        if (lumps := chain.lumps()) is not None:
-            mass = _by_aggregation(chain, labels, race.pair, lumps, min(budget / 10, _WEIGHING))
-            if mass is not None:
-                return mass
-    assert race
-    if (mass := _by_aggregation(chain, labels, race.pair, None, _WEIGHING)) is None:
+    assert starts
+    if (mass := _by_aggregation(chain, labels, starts.pair)) is None:
         raise SolverError(
             "the ergodic distribution did not settle: the chain mixes too slowly to iterate and "
             "is too wide to eliminate; use fewer states"
@@ -287,23 +262,23 @@ def _distributions(chain: Chain, labels: Ints, threads: int) -> Floats:
     return mass
 
 
-def moments(found: Stationary, k: Floats) -> Floats:
+def moments(ergodic: Stationary, k: Floats) -> Floats:
     """Return, per class, the mean of k and the 2nd to 4th roots of its central moments."""
-    count = int(found.labels.max()) + 1
+    count = int(ergodic.labels.max()) + 1
     if count == 1:
-        weight, where, own = found.mass.reshape(-1, len(k)).sum(axis=0), k, None
+        weight, levels, labels = ergodic.mass.reshape(-1, len(k)).sum(axis=0), k, None
     else:
-        states = np.flatnonzero(found.labels >= 0)
-        weight, where, own = found.mass[states], k[states % len(k)], found.labels[states]
+        states = np.flatnonzero(ergodic.labels >= 0)
+        weight, levels, labels = ergodic.mass[states], k[states % len(k)], ergodic.labels[states]
 
     def total(terms: Floats) -> np.ndarray:
-        return terms.sum(keepdims=True) if own is None else np.bincount(own, terms, count)
+        return terms.sum(keepdims=True) if labels is None else np.bincount(labels, terms, count)
 
-    mean = total(weight * where)
-    apart = where - (mean if own is None else mean[own])
+    mean = total(weight * levels)
+    deviation = levels - (mean if labels is None else mean[labels])
     central = []
-    weight = weight * apart
+    weight = weight * deviation
     for _ in range(3):
-        weight *= apart
+        weight *= deviation
         central.append(total(weight))
     return np.column_stack([mean, np.sqrt(central[0]), np.cbrt(central[1]), central[2] ** 0.25])

@@ -1,7 +1,14 @@
-"""Policy evaluation: solve v = r + beta P v to a relative accuracy in every state.
+"""Policy evaluation: solve (I - beta P) v = r to a relative accuracy in every state.
 
-Each kind of chain brings a cheap iteration. When that is slow the solve moves on to a Krylov
-method or a sparse factorisation. Nothing here is trusted: the bounds check the result.
+Here r is the policy's reward and P its transition matrix (Puterman 1994, Markov Decision Processes,
+section 6.1). `evaluate` tries three methods in turn:
+
+1. The chain's cheap iteration, `Chain.relax`. By default it is v <- r + beta P v, shifted to the
+   middle of the bounds of MacQueen (1966).
+2. Preconditioned BiCGSTAB, once that iteration has proved slow.
+3. An LU factorisation, once that would have cost less than the Krylov steps.
+
+The last two run inside iterative refinement. Nothing here is trusted: the bounds check the result.
 """
 
 from __future__ import annotations
@@ -14,7 +21,8 @@ from scipy import linalg, sparse
 from scipy.sparse import csgraph, linalg as sparse_linalg
 
 from tasks.arrays import TINY, Floats, Ints
-from tasks.chains.elimination import Moves
+from tasks.chains.discounting import discounted_sum
+from tasks.chains.elimination import FactoredChain
 from tasks.chains.kernels import csr_rows, distance, gauss_seidel, largest_ratio, step_and_shift
 from tasks.chains.krylov import krylov
 from tasks.errors import InputError
@@ -22,22 +30,38 @@ from tasks.errors import InputError
 Operator = Callable[[Floats], Floats]
 Sweeper = Callable[[Floats], Iterator[float]]
 
-# In states. Even a dense factorisation of the first size is quick; below the second, a wrong guess
-# at the fill costs under a second; and past the third, no factors fit in memory.
-_ALWAYS_FACTORISE, _JUDGE_ONCE, _NEVER_FACTORISE = 1500, 4000, 3_000_000
+# Numbers of states. Even a dense factorisation of the first size is quick; below the second, a
+# wrong guess at the fill costs under a second; and past the third, no factors fit in memory.
+_ALWAYS_FACTORISE, _ESTIMATE_FILL_ONCE, _NEVER_FACTORISE = 1500, 4000, 3_000_000
 # Building and ordering a matrix costs about as much as this many multiplications for each state.
 _MATRIX_WORK = 4e3
+# The most Krylov steps in one correction.
 _MOST_STEPS = 300
 # Where a reward is zero, this share of the smallest other one stands in for it in the scale.
 _ZERO_REWARD = 1e-6
+#: The `Pace` of Gauss-Seidel sweeps: the slowest rate worth going on with, the sweeps that it is
+#: judged over, and the growth that counts as divergence.
+SWEEP_PACE = 0.7, 4, 10.0
 
 
 def off_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array(matrix - sparse.diags_array(matrix.diagonal()))
 
 
+def recurrent_classes(matrix: sparse.csr_array) -> Ints:
+    """Label the states of a matrix with no stored zeros, as `Chain.recurrent_classes` does."""
+    count, component = csgraph.connected_components(matrix, connection="strong")
+    source = np.repeat(component, np.diff(matrix.indptr))
+    closed = np.ones(count, bool)
+    closed[source[source != component[matrix.indices]]] = False
+    return np.where(closed, np.cumsum(closed, dtype=np.int32) - 1, -1)[component]
+
+
 class Chain(ABC):
-    """The Markov chain P of a policy. It shares the policy's array: see `policy_changed`."""
+    """The Markov chain of a policy, with transition matrix P.
+
+    It shares the policy's array, so whoever changes that array must call `policy_changed`.
+    """
 
     beta: float
     n_states: int
@@ -56,10 +80,11 @@ class Chain(ABC):
         """Return beta P value, in a new array."""
 
     def relax(self, reward: Floats, value: Floats, scale: Floats, tol: float) -> float:
-        """Iterate on `value` in place while that pays; return the last relative change."""
+        """Iterate on `value` in place while it converges fast; return the last relative change."""
         pace = Pace(rate=0.85, window=6)  # any slower, and a Krylov method wins
+        tail = discounted_sum(self.beta, self.beta)
         while True:
-            change = step_and_shift(reward, self.expect(value), self.beta, scale, tol, value)
+            change = step_and_shift(reward, self.expect(value), tail, scale, tol, value)
             if change <= tol or not pace.keeps_up(change):
                 return change
 
@@ -67,8 +92,9 @@ class Chain(ABC):
     def build_matrix(self) -> sparse.csr_array: ...
 
     def policy_changed(self) -> None:
+        """Discard what was computed for the previous policy."""
         self._matrix = self._inverse = None
-        if self.n_states > _JUDGE_ONCE:  # a wrong guess at this size could take minutes
+        if self.n_states > _ESTIMATE_FILL_ONCE:  # a wrong guess at this size could take minutes
             self._cheap = None
 
     def matrix(self) -> sparse.csr_array:
@@ -83,12 +109,7 @@ class Chain(ABC):
 
     def recurrent_classes(self) -> Ints:
         """Label each state with its recurrent class, in any order, or -1 if it is transient."""
-        matrix = self.matrix()
-        count, component = csgraph.connected_components(matrix, connection="strong")
-        source = np.repeat(component, np.diff(matrix.indptr))
-        closed = np.ones(count, bool)
-        closed[source[source != component[matrix.indices]]] = False
-        return np.where(closed, np.cumsum(closed, dtype=np.int32) - 1, -1)[component]
+        return recurrent_classes(self.matrix())
 
     def preconditioner(self) -> Operator:
         """Return a cheap, linear approximation of the inverse of I - beta P."""
@@ -102,19 +123,13 @@ class Chain(ABC):
 
         return apply
 
-    def moves(self, labels: Ints, budget: float) -> Iterator[Moves]:
-        """Yield ways to eliminate the labelled states that may fit a budget of multiplications."""
+    def orderings(self, labels: Ints, budget: float) -> Iterator[FactoredChain]:
+        """Yield orderings of the recurrent states, whose elimination may fit the budget.
+
+        The budget is in multiplications. States with a negative label are left out.
+        """
         if self.has_matrix or budget >= _MATRIX_WORK * np.count_nonzero(labels >= 0):
-            yield Moves.of(self.matrix(), labels)
-
-    def lumps(self) -> Ints | None:
-        """Number the groups of states that are likeliest to be nearly closed, if that is known."""
-        return None
-
-    def flows(self, mass: Floats, groups: Ints, lumped: bool) -> sparse.csr_array:
-        """Return how much mass moves from each group to each. If `lumped`, they are `lumps`."""
-        members = sparse.csr_array((np.ones(len(groups)), groups, np.arange(len(groups) + 1)))
-        return sparse.csr_array((members.T * mass) @ (self.matrix() @ members))
+            yield FactoredChain.of(self.matrix(), labels)
 
     def mass_sweeper(self, recurrent: np.ndarray, one_class: bool) -> Sweeper:
         """Return a linear iteration whose fixed points are the stationary distributions.
@@ -123,16 +138,16 @@ class Chain(ABC):
         the relative size of each change.
         """
         moves = off_diagonal(self.matrix())
-        leak = moves.sum(axis=1)
-        absorbing = leak == 0
-        leak[absorbing] = 1.0
+        outflow = moves.sum(axis=1)
+        absorbing = outflow == 0
+        outflow[absorbing] = 1.0
         rows = csr_rows(sparse.csr_array(moves.T))
 
         def sweeps(mass: Floats) -> Iterator[float]:
-            kept = np.where(absorbing, mass, 0.0)
+            absorbed = np.where(absorbing, mass, 0.0)
             while True:
                 before = mass.copy()
-                gauss_seidel(rows, leak, kept, mass)
+                gauss_seidel(rows, outflow, absorbed, mass)
                 yield distance(mass, before)
 
         return sweeps
@@ -144,7 +159,7 @@ class Chain(ABC):
         return self._cheap
 
     def factorises_cheaply(self) -> bool:
-        """Judge by the envelope after reordering, which bounds the fill of an LU."""
+        """Whether an LU is cheap, judged by the reordered matrix's envelope, which bounds fill."""
         if self.n_states <= _ALWAYS_FACTORISE:
             return True
         matrix = self.matrix()
@@ -152,16 +167,16 @@ class Chain(ABC):
             return True
         rank = np.argsort(csgraph.reverse_cuthill_mckee(matrix))
         links = sparse.csr_array(matrix + matrix.T)
-        reach = rank - np.minimum.reduceat(rank[links.indices], links.indptr[:-1])
-        return bool(np.square(np.maximum(reach, 0.0)).sum() < 2e4 * self.n_states)
+        envelope = rank - np.minimum.reduceat(rank[links.indices], links.indptr[:-1])
+        return bool(np.square(np.maximum(envelope, 0.0)).sum() < 2e4 * self.n_states)
 
     @property
     def may_factorise(self) -> bool:
-        """Whether to try it as a last resort."""
+        """Whether to try a factorisation as a last resort."""
         return self.n_states <= _NEVER_FACTORISE
 
     def inverse(self) -> Operator:
-        """Factorise I - beta P. Diagonal pivots keep small entries accurate."""
+        """Return a solver for I - beta P, by LU. Diagonal pivots keep small entries accurate."""
         if self._inverse is None:
             system = sparse.eye_array(self.n_states, format="csr") - self.beta * self.matrix()
             if system.nnz > 0.1 * self.n_states**2:
@@ -173,12 +188,14 @@ class Chain(ABC):
                 ).solve
         return self._inverse
 
-    def reversed(self, beta: float) -> Chain:
+    def transposed(self, beta: float) -> Chain:
         """Return the operator P', discounted by beta, for solves only."""
         return Transposed(self, beta)
 
 
 class Transposed(Chain):
+    """The operator P', with which `evaluate` solves x = b + beta P' x. It is never relaxed."""
+
     slow = True
 
     def __init__(self, chain: Chain, beta: float) -> None:
@@ -190,23 +207,24 @@ class Transposed(Chain):
     def expect(self, value: Floats) -> Floats:
         return self.beta * self.chain.push(value)
 
-    def relax(self, reward: Floats, value: Floats, scale: Floats, tol: float) -> float:
-        return np.inf
-
     def worth_factorising(self, steps: int) -> bool:
         return self.chain.worth_factorising(steps)
 
 
 class Pace:
-    """Tells whether an iteration's changes shrink fast enough to go on with it."""
+    """A test of whether an iteration converges fast enough to go on with it."""
 
     def __init__(self, rate: float, window: int, diverged: float = np.inf) -> None:
-        """Give up at once on a change that is `diverged` times the least so far."""
+        """Require changes to shrink by `rate` per step, on average over `window` steps.
+
+        A change that is `diverged` times the least so far fails at once.
+        """
         self.shrink, self.window, self.diverged = rate**window, window, diverged
         self.changes: list[float] = []
         self.least = np.inf
 
     def keeps_up(self, change: float) -> bool:
+        """Record the latest change, and return whether the iteration should go on."""
         self.changes.append(change)
         self.least = min(self.least, change)
         if not change < self.diverged * self.least:
@@ -218,7 +236,10 @@ class Pace:
 def _refine(
     chain: Chain, reward: Floats, value: Floats, scale: Floats, tol: float, correct: Operator
 ) -> float:
-    """Add `correct(residual)` to the value for as long as the residual falls."""
+    """Run iterative refinement on `value`, and return its last relative residual.
+
+    Each step adds `correct(residual)`, for as long as that makes the residual fall.
+    """
     residual = reward + chain.expect(value) - value
     error = largest_ratio(residual, scale)
     for attempt in range(8):
@@ -234,8 +255,11 @@ def _refine(
     return error
 
 
-def _steps(chain: Chain) -> Iterator[int]:
-    """Allow Krylov steps until a factorisation would have cost less; then expect many more."""
+def _krylov_steps(chain: Chain) -> Iterator[int]:
+    """Yield Krylov steps until a factorisation would have cost less, counting in `chain.steps`.
+
+    Steps that are cut short count three times over, since the solve would have needed many more.
+    """
     for step in range(_MOST_STEPS):
         if chain.worth_factorising(chain.steps):
             chain.steps += 2 * step
@@ -252,9 +276,9 @@ def evaluate(
     `scale` may be `value` itself. A residual of `roundoff` is not worth a stronger method.
     Return the residual that was reached.
     """
-    enough = max(tol, roundoff)
+    acceptable = max(tol, roundoff)
     if not chain.slow:
-        if (error := chain.relax(reward, value, scale, tol)) <= enough:
+        if (error := chain.relax(reward, value, scale, tol)) <= acceptable:
             return error
         chain.slow = True
     if not np.isfinite(value).all():
@@ -269,10 +293,10 @@ def evaluate(
         def correct(residual: Floats) -> Floats:
             size = np.abs(scale) + np.abs(reward) + TINY
             rtol = min(max(0.3 * tol / largest_ratio(residual, size), 1e-11), 0.1)
-            return krylov(operator, residual, size, rtol, _steps(chain))
+            return krylov(operator, residual, size, rtol, _krylov_steps(chain))
 
         error = _refine(chain, reward, value, scale, tol, correct)
-        if error <= enough or not chain.may_factorise:
+        if error <= acceptable or not chain.may_factorise:
             return error
     return _refine(chain, reward, value, scale, tol, chain.inverse())
 
@@ -280,14 +304,15 @@ def evaluate(
 def scale_of(
     chain: Chain, reward: Floats, value: Floats, previous: Floats | None = None, fresh: bool = True
 ) -> Floats:
-    """Return the yardstick of relative errors: the discounted sum of |reward| under the policy.
+    """Return the denominator of relative errors: the discounted sum of |reward| under the policy.
 
-    When rewards have one sign that is |value|, and `value` itself is returned, so users of
-    a scale take its absolute value. `previous` is an earlier result, which may be overwritten.
-    Unless a `fresh` one is wanted, a guess from that will do.
+    When rewards have one sign that is |value|, and `value` itself is returned, so users of a scale
+    take its absolute value. `previous` is an earlier result, which may be overwritten. If `fresh`
+    is false, the scale is only estimated from `previous` or `value`, without a solve.
     """
     low, high = float(reward.min()), float(reward.max())
-    if not max(-low, high) < 1e300 * (1 - chain.beta):
+    horizon = discounted_sum(1.0, chain.beta)
+    if not max(-low, high) < 1e300 / horizon:
         raise InputError(
             f"reward: discounted sums of rewards as large as {max(-low, high):g} overflow; "
             "rescale the rewards"
@@ -300,8 +325,7 @@ def scale_of(
     unknown = previous is None or previous is value
     scale = np.abs(value) + size if previous is None or unknown or 0 in (low, high) else previous
     if fresh:
-        rough = 0.05 * (1 - chain.beta)
-        evaluate(chain, size, scale, scale, rough, rough)
+        evaluate(chain, size, scale, scale, 0.05 / horizon, 0.05 / horizon)  # to within 5%
     elif unknown and low < 0 < high:
         np.maximum(scale, np.median(scale), out=scale)
     return np.maximum(scale, size, out=scale)

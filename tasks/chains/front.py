@@ -1,8 +1,11 @@
-"""Kernels of the frontal method (Irons 1970), for the chain on the nodes of `elimination.Moves`.
+"""Kernels of the frontal method (Irons 1970), which factorise I - beta M A for `elimination`.
 
-Blocks are read in order. A node gets a row of the dense front when its own block is read and a
-column when a state first moves to it, and is eliminated once no later state does. So the front is
-only as large as the number of moves that cross the present block.
+This is Gaussian elimination in which only a small dense submatrix, the front, is held at a time.
+Pivots are sums of outflows (Grassmann, Taksar and Heyman 1985).
+
+Blocks are read in order. A node gets a row of the front when its block is read, and a column when
+a state first leads to it. It is eliminated once no later state leads to it. So the front is only
+as large as the number of transitions that cross the present block.
 """
 
 import math
@@ -21,37 +24,43 @@ _PER_NODE, _PER_ROW, _PER_ENTRY = 150, 16, 8
 
 
 class Front(NamedTuple):
-    """Zeros to begin with. Column 0 holds each row's chance of leaving the chain."""
+    """The dense front, all zeros at first. Column 0 is each row's probability of termination."""
 
     entries: Floats
-    #: The row being eliminated.
-    exits: Floats
+    #: The row being eliminated, divided by its outflow.
+    pivot_row: Floats
     #: The rows of `entries`: those in use, and then the free ones.
-    lines: Ints
-    #: The node at each place of `lines`, and in each column.
+    slots: Ints
+    #: The node at each place of `slots`, and in each column.
     row_nodes: Ints
     column_nodes: Ints
-    #: (nodes, 2): the inverses of those two.
+    #: (nodes, 2): each node's place in `slots`, and its column.
     places: Ints
 
 
 class Factors(NamedTuple):
-    """Turn by turn: the node, its outflow, and the later nodes that lead to it and that it leads
-    to, each over the outflow. `onward` is left out if it has no room."""
+    """The LU factors, with an entry or a row for each step of the elimination.
+
+    A step records the node that it eliminates and that node's outflow, which is the pivot. `lower`
+    lists the later nodes that lead to it, and `upper` those that it leads to, with probabilities
+    divided by the outflow. `upper` is not filled in if its arrays are empty.
+    """
 
     order: Ints
     outflows: Floats
-    inward: Rows
-    onward: Rows
+    lower: Rows
+    upper: Rows
 
 
 @kernel
-def survey(rows: Rows, n: int, r: int, spans: Ints, counts: Ints) -> tuple[float, ...]:
-    """Fill `spans` (from -1) with the block that first moves to each node, and the one at which it
-    is eliminated. A block has n states and r nodes, and `counts` is (blocks, 4) zeros.
+def analyse(rows: Rows, n: int, r: int, spans: Ints, counts: Ints) -> tuple[float, ...]:
+    """Plan the elimination from the pattern of the matrix alone.
 
-    Return the multiplications, the nodes reached, and bounds on the entries `inward` and `onward`
-    and on the front's rows and columns.
+    A block has n states and r nodes. `spans` starts at -1, and receives for each node the block
+    that first leads to it and the block at which it is eliminated. `counts` is (blocks, 4) zeros.
+
+    Return the multiplications, the number of nodes reached, and upper bounds on the entries of
+    `lower`, the entries of `upper`, the front's rows and the front's columns.
     """
     indptr, targets, _ = rows
     for t in range(len(counts)):
@@ -66,7 +75,7 @@ def survey(rows: Rows, n: int, r: int, spans: Ints, counts: Ints) -> tuple[float
                 counts[t, 0] += 1
                 counts[at(first), 1] += 1
                 counts[at(last), 2 + (first < last)] += 1
-    work = nodes = inward = onward = tallest = widest = height = 0.0
+    work = nodes = lower = upper = tallest = widest = height = 0.0
     width = 1.0
     for t in range(len(counts)):
         loaded, opened, fresh, old = counts[t]
@@ -76,9 +85,9 @@ def survey(rows: Rows, n: int, r: int, spans: Ints, counts: Ints) -> tuple[float
         updates = fresh * (loaded - fresh / 2 * loaded / max(height, 1)) + old * (height - done / 2)
         work += updates * (width - done / 2 + _PER_ROW)
         work += done * (_PER_NODE + _PER_ENTRY * (height + width))
-        nodes, inward, onward = nodes + done, inward + done * height, onward + done * width
+        nodes, lower, upper = nodes + done, lower + done * height, upper + done * width
         height, width = height - done, width - done
-    return work, nodes, inward, onward, tallest, widest
+    return work, nodes, lower, upper, tallest, widest
 
 
 @inline
@@ -89,56 +98,60 @@ def _append(rows: Rows, end: int, node: int, entry: float) -> int:
 
 @inline
 def _eliminate(
-    node: int, turn: int, height: int, width: int, least: float, front: Front, found: Factors
+    node: int, step: int, height: int, width: int, drop: float, front: Front, factors: Factors
 ) -> None:
-    """The last row and column of the front take the node's places."""
-    entries, exits, lines, row_nodes, column_nodes, places = front
+    """Eliminate one node. The last row and column of the front move into the places it frees."""
+    entries, pivot_row, slots, row_nodes, column_nodes, places = front
     place, column, height = places[at(node), 0], at(places[at(node), 1]), height - 1
-    own, outflow = lines[place], 0.0
-    entries[own, column] = 0.0
+    pivot, outflow = slots[place], 0.0
+    entries[pivot, column] = 0.0
     for c in range(at(width)):
-        outflow += entries[at(own), c]
-    found.order[turn], found.outflows[turn] = node, max(outflow, _LEAST_OUTFLOW)
-    over = 1.0 / found.outflows[turn]
+        outflow += entries[at(pivot), c]
+    factors.order[step], factors.outflows[step] = node, max(outflow, _LEAST_OUTFLOW)
+    inverse = 1.0 / factors.outflows[step]
     for c in range(at(width)):
-        entry = entries[at(own), c]
-        exits[c], entries[at(own), c] = entry * over if entry > least else 0.0, 0.0
-    if len(found.onward[1]):
-        end = found.onward[0][turn]
+        entry = entries[at(pivot), c]
+        pivot_row[c], entries[at(pivot), c] = entry * inverse if entry > drop else 0.0, 0.0
+    if len(factors.upper[1]):
+        end = factors.upper[0][step]
         for c in range(at(1), at(width)):
-            end = _append(found.onward, end, column_nodes[c], exits[c]) - (exits[c] == 0.0)
-        found.onward[0][turn + 1] = end
-    lines[place], lines[height], row_nodes[place] = lines[height], own, row_nodes[height]
+            end = _append(factors.upper, end, column_nodes[c], pivot_row[c]) - (pivot_row[c] == 0.0)
+        factors.upper[0][step + 1] = end
+    slots[place], slots[height], row_nodes[place] = slots[height], pivot, row_nodes[height]
     places[at(row_nodes[place]), 0] = place
-    end, last = found.inward[0][turn], at(width - 1)
+    end, last = factors.lower[0][step], at(width - 1)
     for q in range(at(height)):
-        line = at(lines[q])
-        entry = entries[line, column]
-        if entry > least:
-            end = _append(found.inward, end, row_nodes[q], entry * over)
+        slot = at(slots[q])
+        entry = entries[slot, column]
+        if entry > drop:
+            end = _append(factors.lower, end, row_nodes[q], entry * inverse)
             for c in range(at(width)):
-                entries[line, c] += entry * exits[c]
-        entries[line, column] = entries[line, last]
-        entries[line, last] = 0.0
-    found.inward[0][turn + 1] = end
+                entries[slot, c] += entry * pivot_row[c]
+        entries[slot, column] = entries[slot, last]
+        entries[slot, last] = 0.0
+    factors.lower[0][step + 1] = end
     column_nodes[column] = column_nodes[last]
     places[at(column_nodes[column]), 1] = column
 
 
 @summing_kernel
 def factorise(
-    rows: Rows, mixing: Floats, leaks: Floats, least: float, spans: Ints, front: Front, out: Factors
+    rows: Rows, mixing: Floats, leaks: Floats, drop: float, spans: Ints, front: Front, out: Factors
 ) -> None:
-    """Take chances of `least` or less for none. It uses up `spans`, which comes from `survey`."""
-    (indptr, targets, chances), (r, n) = rows, mixing.shape
-    entries, _, lines, row_nodes, column_nodes, places = front
-    height, width, turn = 0, 1, 0
+    """Compute the factors into `out`, treating probabilities of `drop` or less as zero.
+
+    `leaks` is the probability of termination at each node of a block, which stands for discounting.
+    `spans` comes from `analyse`, and is overwritten.
+    """
+    (indptr, targets, probs), (r, n) = rows, mixing.shape
+    entries, _, slots, row_nodes, column_nodes, places = front
+    height, width, step = 0, 1, 0
     for t in range(len(spans) // r):
-        before, own = height, t * r
-        for v in range(own, own + r):
+        first_row, first_node = height, t * r
+        for v in range(first_node, first_node + r):
             if spans[at(v), 0] >= 0:
                 places[at(v), 0], row_nodes[height] = height, v
-                entries[lines[height], 0] = leaks[v - own]
+                entries[slots[height], 0] = leaks[v - first_node]
                 height += 1
         for j in range(n):
             for p in range(indptr[t * n + j], indptr[t * n + j + 1]):
@@ -146,42 +159,47 @@ def factorise(
                 if places[at(target), 1] == 0:
                     places[at(target), 1], column_nodes[width] = width, target
                     width += 1
-                column, chance = at(places[at(target), 1]), chances[at(p)]
-                for q in range(before, height):
-                    share = chance * mixing[at(row_nodes[at(q)] - own), j]
-                    entries[at(lines[at(q)]), column] += share
+                column, prob = at(places[at(target), 1]), probs[at(p)]
+                for q in range(first_row, height):
+                    flow = prob * mixing[at(row_nodes[at(q)] - first_node), j]
+                    entries[at(slots[at(q)]), column] += flow
         # This block's targets go first, while their columns are still mostly empty.
         stop = indptr[t * n + n]
         for p in range(indptr[t * n], stop + r):
-            v = targets[at(p)] if p < stop else own + p - stop
+            v = targets[at(p)] if p < stop else first_node + p - stop
             if spans[at(v), 1] == t:
-                _eliminate(v, turn, height, width, least, front, out)
-                spans[at(v), 1], height, width, turn = -1, height - 1, width - 1, turn + 1
+                _eliminate(v, step, height, width, drop, front, out)
+                spans[at(v), 1], height, width, step = -1, height - 1, width - 1, step + 1
 
 
 @kernel
 def substitute(order: Ints, outflows: Floats, forward: Rows, back: Rows, x: Floats) -> None:
-    """Solve in place. Swapping the two factors solves the transposed system."""
-    indptr, nodes, shares = forward
-    for turn in range(len(order)):
-        own = x[at(order[turn])]
-        for p in range(indptr[turn], indptr[turn + 1]):
-            x[at(nodes[at(p)])] += shares[at(p)] * own
-    for turn in range(len(order) - 1, -1, -1):
-        v = at(order[turn])
-        x[v] = x[v] / outflows[turn] + row_dot(back[0], back[1], back[2], turn, x)
+    """Substitute forward and back, in place. Swapping the factors solves the transposed system."""
+    indptr, nodes, ratios = forward
+    for step in range(len(order)):
+        pivot_value = x[at(order[step])]
+        for p in range(indptr[step], indptr[step + 1]):
+            x[at(nodes[at(p)])] += ratios[at(p)] * pivot_value
+    for step in range(len(order) - 1, -1, -1):
+        v = at(order[step])
+        x[v] = x[v] / outflows[step] + row_dot(back[0], back[1], back[2], step, x)
 
 
 @kernel
-def weigh(found: Factors, labels: Ints, mantissa: Floats, exponent: Ints, tops: Ints) -> None:
-    """Find each node's stationary mass, unnormalised, as mantissa * 2**exponent: along a chain that
-    drifts it spans more than a float's range. `tops` goes from -1 to each class's top exponent."""
-    indptr, nodes, shares = found.inward
-    for turn in range(len(found.order) - 1, -1, -1):
-        v = found.order[turn]
-        total, top = (1.0, 0) if tops[labels[v]] < 0 else (0.0, -(2**40))
-        for p in range(indptr[turn], indptr[turn + 1]):
-            term, power = shares[at(p)] * mantissa[at(nodes[at(p)])], exponent[at(nodes[at(p)])]
+def stationary_mass(
+    factors: Factors, labels: Ints, mantissa: Floats, exponent: Ints, peaks: Ints
+) -> None:
+    """Find each node's stationary mass, unnormalised, as mantissa * 2**exponent.
+
+    Along a chain that drifts, the mass spans more than a float's range. `peaks` starts at -1, and
+    receives the largest exponent in each class.
+    """
+    indptr, nodes, ratios = factors.lower
+    for step in range(len(factors.order) - 1, -1, -1):
+        v = factors.order[step]
+        total, top = (1.0, 0) if peaks[labels[v]] < 0 else (0.0, -(2**40))
+        for p in range(indptr[step], indptr[step + 1]):
+            term, power = ratios[at(p)] * mantissa[at(nodes[at(p)])], exponent[at(nodes[at(p)])]
             if term == 0.0:
                 continue
             if power > top:
@@ -190,4 +208,4 @@ def weigh(found: Factors, labels: Ints, mantissa: Floats, exponent: Ints, tops: 
         # Neighbours mostly share an exponent, which spares their terms the scaling.
         mantissa[v], power = (total, 0) if 1e-12 < total < 1e12 else math.frexp(total)
         exponent[v] = top + power
-        tops[labels[v]] = max(tops[labels[v]], exponent[v])
+        peaks[labels[v]] = max(peaks[labels[v]], exponent[v])

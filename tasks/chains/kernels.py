@@ -17,6 +17,7 @@ Rows = tuple[Ints, Ints, Floats]
 # Long rows are summed a run at a time, and the runs with compensation, so that round-off
 # does not grow with the row.
 RUN = 256
+#: The number of roundings that the bounds allow for in the sum of a row, however long.
 ROUNDINGS = 32
 # Numbers per row that `mix` keeps in the fastest cache.
 _TILE = 1024
@@ -33,6 +34,7 @@ def csr_rows(matrix: csr_array) -> Rows:
 
 @summing_kernel
 def _dot_run(indices: Ints, data: Floats, first: int, last: int, shift: int, v: Floats) -> float:
+    """Return the product of entries first..last-1 with v. A dense row starts at entry `shift`."""
     total = 0.0
     if len(indices):
         a = b = c = 0.0
@@ -52,6 +54,7 @@ def _dot_run(indices: Ints, data: Floats, first: int, last: int, shift: int, v: 
 
 @inline
 def row_dot(indptr: Ints, indices: Ints, data: Floats, row: int, v: Floats) -> float:
+    """Return the product of one row with v."""
     first, last = indptr[at(row)], indptr[at(row + 1)]
     if last - first > 16 or not len(indices):
         return _long_dot(indices, data, first, last, v)
@@ -64,10 +67,11 @@ def row_dot(indptr: Ints, indices: Ints, data: Floats, row: int, v: Floats) -> f
 
 @kernel
 def _long_dot(indices: Ints, data: Floats, first: int, last: int, v: Floats) -> float:
-    total, lost, run = 0.0, 0.0, RUN // 2 if len(indices) else RUN
+    """Return the product of a long row with v, adding up its runs by Kahan's summation."""
+    total, compensation, run = 0.0, 0.0, RUN // 2 if len(indices) else RUN
     for p in range(first, last, run):
-        term = _dot_run(indices, data, p, min(p + run, last), first, v) - lost
-        lost, total = ((total + term) - total) - term, total + term
+        term = _dot_run(indices, data, p, min(p + run, last), first, v) - compensation
+        compensation, total = ((total + term) - total) - term, total + term
     return total
 
 
@@ -93,12 +97,12 @@ def push(rows: Rows, mass: Floats, out: Floats) -> None:
 
 @kernel
 def step_and_shift(
-    reward: Floats, expected: Floats, beta: float, scale: Floats, tol: float, value: Floats
+    reward: Floats, expected: Floats, tail: float, scale: Floats, tol: float, value: Floats
 ) -> float:
-    """Take a step of value iteration, and return its largest relative change.
+    """Set `value` to reward + expected, and return the largest relative change.
 
-    Unless that meets `tol`, also move to the middle of MacQueen's bounds, which removes the
-    constant error: the only slow one in a chain that mixes well.
+    Unless that meets `tol`, also shift to the middle of MacQueen's bounds. This removes the
+    constant error, the only slow one in a chain that mixes well. `tail` is beta / (1 - beta).
     """
     low, high, largest = math.inf, -math.inf, 0.0
     for s in range(len(value)):
@@ -107,7 +111,7 @@ def step_and_shift(
         low, high = min(low, change), max(high, change)
         largest = max(largest, abs(change) / (abs(scale[s]) + TINY))
     if largest > tol:
-        shift = beta / (1.0 - beta) * (low + high) / 2
+        shift = tail * (low + high) / 2
         for s in range(len(value)):
             value[s] += shift
     return largest
@@ -148,12 +152,11 @@ def mix(weights: Floats, rows: Floats, start: int, stop: int, out: Floats) -> No
 
 @kernel
 def largest_ratio(change: Floats, scale: Floats) -> float:
-    """max |change / scale| over two vectors; NaN if any ratio is."""
+    """Return max |change / scale| over two vectors, or NaN if any ratio is NaN."""
     top = 0  # the bits of non-negative floats sort as integers, and that maximum vectorises
     for i in range(len(change)):
-        top = max(
-            top, int(np.float64(change[i] / (abs(scale[i]) + TINY)).view(np.int64)) & 2**63 - 1
-        )
+        ratio = np.float64(change[i] / (abs(scale[i]) + TINY))
+        top = max(top, int(ratio.view(np.int64)) & 2**63 - 1)
     return float(np.int64(top).view(np.float64))
 
 
@@ -167,9 +170,9 @@ def dot(a: Floats, b: Floats) -> float:
 
 @summing_kernel
 def distance(a: Floats, b: Floats) -> float:
-    """sum |a - b| over sum |a|, for two vectors."""
-    apart = total = 0.0
+    """Return the relative distance in the 1-norm, sum |a - b| / sum |a|."""
+    difference = total = 0.0
     for i in range(len(a)):
-        apart += abs(a[i] - b[i])
+        difference += abs(a[i] - b[i])
         total += abs(a[i])
-    return apart / (total + TINY)
+    return difference / (total + TINY)

@@ -1,4 +1,7 @@
-"""BiCGSTAB (van der Vorst 1992).
+"""BiCGSTAB (van der Vorst 1992), for a nonsymmetric system A x = b, preconditioned on the right.
+
+Each step is one of biconjugate gradients followed by one that minimises the residual. Norms are
+weighted, so that each entry of the residual counts relative to a given scale.
 
 scipy's takes its inner products from BLAS, whose threads would change the last bits of an answer
 with their number, and would fight the kernels' threads for the cores.
@@ -15,61 +18,67 @@ from tasks.compile.jit import summing_kernel
 
 @summing_kernel
 def _step(
-    x: Floats, residual: Floats, by: float, way: Floats, image: Floats, unit: Floats
+    x: Floats, residual: Floats, length: float, update: Floats, image: Floats, weight: Floats
 ) -> float:
-    """Move x along `way`, and return the new residual's squared size."""
+    """Add `length * update` to x, and return the new residual's squared norm.
+
+    `image` is A times `update`.
+    """
     squares = 0.0
     for i in range(len(x)):
-        x[i] += by * way[i]
-        residual[i] -= by * image[i]
-        squares += (residual[i] * unit[i]) ** 2
+        x[i] += length * update[i]
+        residual[i] -= length * image[i]
+        squares += (residual[i] * weight[i]) ** 2
     return squares
 
 
 @summing_kernel
-def _best_step(residual: Floats, image: Floats, unit: Floats) -> float:
-    along = squares = 0.0
+def _minimal_residual_step(residual: Floats, image: Floats, weight: Floats) -> float:
+    """Return the omega that minimises the weighted norm of residual - omega * image."""
+    inner = squares = 0.0
     for i in range(len(image)):
-        along += (image[i] * unit[i]) * (residual[i] * unit[i])
-        squares += (image[i] * unit[i]) ** 2
-    return along / (squares + TINY)
+        inner += (image[i] * weight[i]) * (residual[i] * weight[i])
+        squares += (image[i] * weight[i]) ** 2
+    return inner / (squares + TINY)
 
 
 @summing_kernel
-def _turn(direction: Floats, residual: Floats, share: float, omega: float, image: Floats) -> None:
-    for i in range(len(direction)):
-        direction[i] = residual[i] + share * (direction[i] - omega * image[i])
+def _redirect(p: Floats, residual: Floats, beta: float, omega: float, image: Floats) -> None:
+    """Update the search direction p in place. `beta` is BiCGSTAB's, and not a discount factor."""
+    for i in range(len(p)):
+        p[i] = residual[i] + beta * (p[i] - omega * image[i])
 
 
 @np.errstate(all="ignore")
 def krylov(
     operator: Callable[[Floats], tuple[Floats, Floats]],
-    target: Floats,
-    size: Floats,
+    rhs: Floats,
+    scale: Floats,
     rtol: float,
     steps: Iterable[int],
 ) -> Floats:
-    """Solve A x = target roughly, with errors relative to `size`. The caller checks the answer.
+    """Solve A x = rhs approximately, with errors relative to `scale`. The caller checks the answer.
 
-    `operator(y)` returns a guess at the inverse of A times y, and A times that guess.
+    `operator(y)` returns K y and A K y, where the preconditioner K approximates the inverse of A.
+    It stops when the residual has shrunk by the factor `rtol`, or when `steps` runs out.
     """
-    unit = 1 / size
-    unit /= np.abs(target * unit).max() + TINY  # so that squares neither overflow nor vanish
-    residual, direction, shadow = target.copy(), target.copy(), target * unit * unit
-    x, best = np.zeros((2, len(target)))
-    rho = least = error = np.float64(dot(shadow, residual))
-    goal = rtol**2 * least
+    weight = 1 / scale
+    weight /= np.abs(rhs * weight).max() + TINY  # so that squares neither overflow nor vanish
+    residual, direction, shadow = rhs.copy(), rhs.copy(), rhs * weight * weight
+    x, best = np.zeros((2, len(rhs)))
+    rho = best_error = error = np.float64(dot(shadow, residual))
+    goal = rtol**2 * best_error
     for _ in steps:
-        way, image = operator(direction)
+        update, image = operator(direction)
         alpha = rho / dot(shadow, image)
-        if (error := _step(x, residual, alpha, way, image, unit)) > goal:
-            way, turned = operator(residual)
-            omega = _best_step(residual, turned, unit)
-            error = _step(x, residual, omega, way, turned, unit)
+        if (error := _step(x, residual, alpha, update, image, weight)) > goal:
+            update, residual_image = operator(residual)
+            omega = _minimal_residual_step(residual, residual_image, weight)
+            error = _step(x, residual, omega, update, residual_image, weight)
         if not goal < error < np.inf:  # solved, or broken down
             break
-        if error < least / 100:
-            best[:], least = x, error
-        last, rho = rho, np.float64(dot(shadow, residual))
-        _turn(direction, residual, rho / last * alpha / omega, omega, image)
-    return x if error <= least else best
+        if error < best_error / 100:
+            best[:], best_error = x, error
+        previous_rho, rho = rho, np.float64(dot(shadow, residual))
+        _redirect(direction, residual, rho / previous_rho * alpha / omega, omega, image)
+    return x if error <= best_error else best

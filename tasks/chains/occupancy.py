@@ -1,23 +1,29 @@
-"""The dual solution: how often, in discounted periods, a policy visits each state."""
+"""The discounted occupancy measure: how often, in discounted periods, a policy visits each state.
+
+It solves x = initial + beta P' x, and is the solution of the dual linear program (Puterman 1994,
+Markov Decision Processes, section 6.9). The method is that of `evaluation`, on the transpose.
+"""
 
 import numpy as np
 
 from tasks.arrays import Floats
+from tasks.chains.discounting import discounted_sum
 from tasks.chains.evaluation import Chain, evaluate
 from tasks.errors import SolverError
 
 
-def visits(backward: Chain, initial: Floats, tol: float) -> Floats:
+def visits(transposed: Chain, initial: Floats, tol: float) -> Floats:
     """Solve x = initial + beta P' x, for non-negative weights `initial`. Nothing is checked."""
-    found = initial.copy()
-    mean = float(found.mean()) / (1 - backward.beta)
-    for own in (tol**0.5, tol):  # the first pass finds the scale of each state
-        evaluate(backward, initial, found, np.abs(found) + mean, own, 30 * own)
-    return np.maximum(found, 0.0, out=found)
+    x = initial.copy()
+    mean = discounted_sum(float(x.mean()), transposed.beta)
+    for pass_tol in (tol**0.5, tol):  # the first pass finds the scale of each state
+        evaluate(transposed, initial, x, np.abs(x) + mean, pass_tol, 30 * pass_tol)
+    return np.maximum(x, 0.0, out=x)
 
 
 def occupancy(chain: Chain, initial: Floats) -> Floats:
-    found = visits(backward := chain.reversed(chain.beta), initial, 1e-14)
-    if not np.abs(initial + backward.expect(found) - found).sum() <= 1e-11 * found.sum():
+    """Return the occupancy from the weights `initial`, checked; or raise `SolverError`."""
+    x = visits(transposed := chain.transposed(chain.beta), initial, 1e-14)
+    if not np.abs(initial + transposed.expect(x) - x).sum() <= 1e-11 * x.sum():
         raise SolverError("the occupancy did not settle; use fewer states")
-    return found
+    return x

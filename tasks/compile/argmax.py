@@ -1,4 +1,4 @@
-"""What the kernels share to find the first best of many totals, in vector instructions."""
+"""A vectorised argmax: what the kernels share to find the first largest of many totals."""
 
 import math
 

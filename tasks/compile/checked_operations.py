@@ -47,7 +47,11 @@ def _overloaded(name: str, choose: Function) -> Function:
 
 
 def _checked(function: Function, unusual: Function, kinds: tuple[type, ...] = _REAL) -> Function:
-    """`unusual(result, first, last)` is asked when all the arguments are of these `kinds`."""
+    """Return a twin of `function` that raises ArithmeticError in an unusual case.
+
+    The test is `unusual(result, first argument, last argument)`. It is made only when all the
+    arguments are of these `kinds`.
+    """
     test = inline(unusual)
 
     def choose(*given):
@@ -98,6 +102,7 @@ def _negative_exponent(result, a, b):
 
 
 def _near_a_tie(result, a, digits):
+    """Whether round(a, digits) is so near a tie, or so large, that Python may round otherwise."""
     return not (abs(abs(a - result) * 10.0**digits - 0.5) > 1e-6 and abs(a) * 10.0**digits < 1e9)
 
 
@@ -182,6 +187,7 @@ def _choose_round(*given):
 
 @inline
 def require(assigned: bool) -> None:
+    """Raise as Python does when a local variable is read before it is assigned."""
     if not assigned:
         raise UnboundLocalError
 

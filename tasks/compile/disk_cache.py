@@ -25,8 +25,8 @@ from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
 
 from tasks.clock import loading
+from tasks.fingerprint import KERNEL_SOURCE
 
-_SHARED = "shared"
 # Each edit of a user's function leaves a folder of a few hundred kB, so old ones are dropped.
 _MOST_FOLDERS = 500
 # The workers of one run share a screen, and should say only once that they are compiling.
@@ -37,9 +37,8 @@ _locked: set[Path] = set()
 
 @cache
 def _root() -> Path | None:
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
-    compiled = b"".join(code for code in sources if b"numba" in code or b"jit import" in code)
-    key = hashlib.sha256(compiled + np.__version__.encode()).hexdigest()[:16]
+    """Return this user's cache folder for this source, or None if there is no safe one."""
+    key = hashlib.sha256((KERNEL_SOURCE + np.__version__).encode()).hexdigest()[:16]
     try:
         home = Path(numba.config.CACHE_DIR or tempfile.gettempdir()) / f"bellmanlp-{os.getuid()}"
         home.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -55,6 +54,7 @@ def _root() -> Path | None:
 
 @cache
 def _folder(name: str) -> Path | None:
+    """Return a subfolder of the cache, and delete the least recently used beyond the limit."""
     if (root := _root()) is None:
         return None
     try:
@@ -69,49 +69,52 @@ def _folder(name: str) -> Path | None:
 
 
 @cache
-def _say(message: str) -> None:
+def _warn(message: str) -> None:
     logging.getLogger("bellmanlp").warning(message)
 
 
 def _announce(folder: Path | None, what: str) -> None:
+    """Say that `what` is being compiled, unless a process sharing the folder has just said so."""
     if folder is not None:
         with suppress(OSError):
             if time.time() - (folder / "announced").stat().st_mtime < _QUIET_SECONDS:
                 return
         with suppress(OSError):
             (folder / "announced").touch()
-    _say(f"bellmanlp: compiling {what}, which takes some seconds the first time")
+    _warn(f"bellmanlp: compiling {what}, which takes some seconds the first time")
 
 
-def _unwritable() -> None:
-    _say(
+def _warn_unwritable() -> None:
+    _warn(
         "bellmanlp: compiled code cannot be saved, so each process compiles it again; set "
         "NUMBA_CACHE_DIR to a folder of your own with room"
     )
 
 
-class _Forgiving(FunctionCache):
+class _TolerantCache(FunctionCache):
+    """numba's cache, except that a failure to load or to save is never an error."""
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            found = super().load_overload(signature, context)
+            compiled = super().load_overload(signature, context)
         except Exception:  # damage shows up as any of a dozen errors
-            found = None
+            compiled = None
             with suppress(OSError):
                 self.flush()
-        if found is None:
+        if compiled is None:
             _announce(self.folder, self.what)
-        return found
+        return compiled
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         try:
             super().save_overload(signature, compiled)
         except Exception:
-            _unwritable()
+            _warn_unwritable()
 
 
 @contextmanager
-def _turn(folder: Path) -> Iterator[None]:
-    """Keep other processes out of a folder. A kernel's callees compile within its turn."""
+def _folder_lock(folder: Path) -> Iterator[None]:
+    """Keep other processes out of a folder. A kernel's callees compile under the same lock."""
     with global_compiler_lock, ExitStack() as stack:
         if folder not in _locked:
             with suppress(OSError):  # some file systems have no locks
@@ -122,36 +125,37 @@ def _turn(folder: Path) -> Iterator[None]:
 
 
 def _attach(dispatcher: Any, folder: Path, what: str) -> bool:
+    """Give a kernel a cache in `folder`, and return whether that worked."""
     configured, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
-        found = _Forgiving(dispatcher.py_func)
+        store = _TolerantCache(dispatcher.py_func)
     except (RuntimeError, OSError):
         return False
     finally:
         numba.config.CACHE_DIR = configured
-    if not Path(found.cache_path).is_relative_to(folder):  # numba fell back on a shared place
+    if not Path(store.cache_path).is_relative_to(folder):  # numba fell back on a shared place
         return False
-    found.folder, found.what, dispatcher._cache = folder, what, found
+    store.folder, store.what, dispatcher._cache = folder, what, store
     return True
 
 
-def keep_on_disk(dispatcher: Any, name: str | None = _SHARED, what: str = "its kernels") -> None:
+def keep_on_disk(dispatcher: Any, name: str | None = "shared", what: str = "its kernels") -> None:
     """Cache a kernel in the folder `name`; or, with None, only say when it compiles."""
-    compile_it = dispatcher.compile
+    compile_unlocked = dispatcher.compile
 
     @cache
     def place() -> Path | None:
         folder = _folder(name) if name else None
         return folder if folder and _attach(dispatcher, folder, what) else None
 
-    def compile_in_turn(signature: Any) -> Any:
+    def compile_with_lock(signature: Any) -> Any:
         with global_compiler_lock, loading():
             if folder := place():
-                with _turn(folder):
-                    return compile_it(signature)
+                with _folder_lock(folder):
+                    return compile_unlocked(signature)
             _announce(None, what)
             if name:
-                _unwritable()
-            return compile_it(signature)
+                _warn_unwritable()
+            return compile_unlocked(signature)
 
-    dispatcher.compile = compile_in_turn
+    dispatcher.compile = compile_with_lock

@@ -13,17 +13,15 @@ Kernel = Callable[..., Any]
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def kernel(function: Kernel) -> Kernel:
+def kernel(function: Kernel, **options: Any) -> Kernel:
     """Compile a function that allocates nothing, and so needs no reference counting."""
-    keep_on_disk(dispatcher := numba.njit(**OPTIONS, _nrt=False)(function))
+    keep_on_disk(dispatcher := numba.njit(**OPTIONS, _nrt=False, **options)(function))
     return dispatcher
 
 
 def summing_kernel(function: Kernel) -> Kernel:
     """Compile a kernel whose sums may be reordered, which lets them be vectorised."""
-    dispatcher = numba.njit(**OPTIONS, _nrt=False, fastmath={"reassoc", "contract"})(function)
-    keep_on_disk(dispatcher)
-    return dispatcher
+    return kernel(function, fastmath={"reassoc", "contract"})
 
 
 def inline(function: Kernel, **options: Any) -> Kernel:

@@ -1,7 +1,5 @@
 """Fast powers."""
 
-import math
-
 from tasks.compile.jit import inline
 
 #: `whole_power` squares three times.
@@ -10,7 +8,7 @@ LARGEST_WHOLE_POWER = 15
 
 @inline
 def whole_power(x: float, n: int) -> float:
-    """x**n for 0 <= n <= 15, without a branch or a call."""
+    """Return x**n for 0 <= n <= 15, without a branch or a call."""
     x2 = x * x
     x4 = x2 * x2
     low = (x if n & 1 else 1.0) * (x2 if n & 2 else 1.0)
@@ -19,9 +17,7 @@ def whole_power(x: float, n: int) -> float:
 
 @inline
 def power(x: float, y: float) -> float:
-    """x**y, several times faster for the exponents that economists choose most."""
-    if y == 0.5:
-        return math.sqrt(x)
+    """Return x**y, several times faster than `pow` where y is a small whole number."""
     if abs(y) <= LARGEST_WHOLE_POWER and y == int(y):
         return whole_power(x, int(y)) if y >= 0 else 1.0 / whole_power(x, int(-y))
     return x**y

@@ -10,14 +10,16 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core import compiler, compiler_machinery, ir, ir_utils, untyped_passes
+from numba.core import compiler, compiler_machinery, ir, ir_utils, typed_passes, untyped_passes
 
 from tasks.compile.checked_operations import TWINS, natural_power, numpy_sum, require
+from tasks.compile.containers import refuse_collections
 
 _OPERATIONS = ("binop", "inplace_binop", "unary")
 
 
 def _reads(statement: Any) -> set[str]:
+    """Return the names of the variables that a statement reads."""
     if not isinstance(statement, ir.Assign):
         return {variable.name for variable in statement.list_vars()}
     if isinstance(statement.value, ir.Var):
@@ -26,7 +28,7 @@ def _reads(statement: Any) -> set[str]:
     return {variable.name for variable in statement.value.list_vars()} if is_expression else set()
 
 
-def _doubtful_reads(blocks: dict[int, Any]) -> Iterator[tuple[Any, str]]:
+def _possibly_unbound_reads(blocks: dict[int, Any]) -> Iterator[tuple[Any, str]]:
     """Yield each statement, and name, that some path reaches before assigning that name."""
     assigns = {n: {s.target.name for s in b.find_insts(ir.Assign)} for n, b in blocks.items()}
     on_entry, waiting = {min(blocks): set[str]()}, [min(blocks)]
@@ -38,38 +40,41 @@ def _doubtful_reads(blocks: dict[int, Any]) -> Iterator[tuple[Any, str]]:
                 waiting.append(successor)
     for label, assigned in on_entry.items():
         for statement in blocks[label].body:
-            own = (name for name in _reads(statement) - assigned if not name.startswith("$"))
-            yield from ((statement, name) for name in sorted(own))
+            names = (name for name in _reads(statement) - assigned if not name.startswith("$"))
+            yield from ((statement, name) for name in sorted(names))
             if isinstance(statement, ir.Assign):
                 assigned = assigned | {statement.target.name}
 
 
 def _is_natural(function: Any, variable: Any) -> bool:
+    """Whether a variable is a constant integer that is not negative."""
     constant = ir_utils.guard(ir_utils.get_definition, function, variable)
     return isinstance(constant, ir.Const) and type(constant.value) is int and constant.value >= 0
 
 
-def _may_be_numpys(function: Any, value: Any, seen: set[str]) -> bool:
+def _may_be_numpys(function: Any, value: Any, visited: set[str]) -> bool:
     """Whether a value may come from an array or a call, and not from plain numbers alone."""
     if isinstance(value, ir.Var):
-        sources = () if value.name in seen else function._definitions[value.name]
-        seen.add(value.name)
+        sources = () if value.name in visited else function._definitions[value.name]
+        visited.add(value.name)
     elif isinstance(value, ir.Expr) and value.op in _OPERATIONS:
         sources = value.list_vars()
     else:
         return isinstance(value, ir.Expr) or isinstance(getattr(value, "value", None), np.generic)
-    return any(_may_be_numpys(function, source, seen) for source in sources)
+    return any(_may_be_numpys(function, source, visited) for source in sources)
 
 
 class _Rewrite:
+    """Rewrites one function's blocks, to call checked operators and to test for unbound names."""
+
     def __init__(self, function: Any) -> None:
         self.function, self.scope = function, function.blocks[min(function.blocks)].scope
-        self.doubts: dict[int, list[str]] = {}
-        for statement, name in _doubtful_reads(function.blocks):
-            self.doubts.setdefault(id(statement), []).append(name)
+        self.unbound: dict[int, list[str]] = {}
+        for statement, name in _possibly_unbound_reads(function.blocks):
+            self.unbound.setdefault(id(statement), []).append(name)
         self.flags = {
             name: self.scope.redefine(f"assigned_{name}_".replace(".", "_"), function.loc)
-            for names in self.doubts.values()
+            for names in self.unbound.values()
             for name in names
         }
 
@@ -83,6 +88,7 @@ class _Rewrite:
         return ir.Expr.call(loaded, arguments, (), where)
 
     def _checked(self, value: Any, body: list[Any]) -> Any:
+        """Return a call to an operation's checked twin, or the value itself if it needs none."""
         if isinstance(value, ir.Expr) and value.op == "make_function":
             raise numba.UnsupportedError("Use of an inner function as a value")
         if not (isinstance(value, ir.Expr) and value.op in _OPERATIONS and value.fn in TWINS):
@@ -101,7 +107,7 @@ class _Rewrite:
             body.append(ir.Assign(ir.Const(False, flag.loc), flag, flag.loc))
         for statement in statements:
             where, assigns = statement.loc, isinstance(statement, ir.Assign)
-            for name in self.doubts.get(id(statement), ()):
+            for name in self.unbound.get(id(statement), ()):
                 self._temporary(self._call(require, [self.flags[name]], where, body), body)
             if assigns:
                 statement.value = self._checked(statement.value, body)
@@ -130,9 +136,24 @@ class _PythonMeaning(compiler_machinery.FunctionPass):
         return True
 
 
+@compiler_machinery.register_pass(mutates_CFG=False, analysis_only=True)
+class _ParametersAreOnlyRead(compiler_machinery.AnalysisPass):
+    _name = "bellmanlp_parameters_are_only_read"
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def run_pass(self, state: Any) -> bool:
+        refuse_collections(state.typemap, state.func_ir.blocks)
+        return False
+
+
 class Compiler(compiler.CompilerBase):
+    """numba's nopython pipeline, with the passes above added."""
+
     def define_pipelines(self) -> list[Any]:
         passes = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
         passes.add_pass_after(_PythonMeaning, untyped_passes.InlineClosureLikes)
+        passes.add_pass_after(_ParametersAreOnlyRead, typed_passes.NopythonTypeInference)
         passes.finalize()
         return [passes]

@@ -1,8 +1,14 @@
 """The coarse half of the two-grid method that solves for a policy's value or distribution.
 
-What sweeps leave of an error is smooth in k, on the scale of the policy's moves, and lies in the
-few modes of the shocks that fade slowest. The system is projected onto such functions (Galerkin)
-and solved there directly. Where the policy moves by a point or less, every point is a node.
+The error that sweeps leave is smooth in k, on the scale of the policy's moves, and lies in the few
+eigenvectors (modes) of the shocks' chain that decay slowest. Let the columns of B be products of
+those modes with hat functions on some grid points, the nodes, and let W restrict to them. The
+Galerkin correction for a residual d is
+
+    B (W (I - beta P) B)^-1 W d
+
+(Briggs, Henson and McCormick 2000, A Multigrid Tutorial). The coarse matrix is banded, and is
+factorised directly. Where the policy moves by a point or less, every point is a node.
 """
 
 from functools import lru_cache
@@ -14,13 +20,13 @@ from tasks.arrays import Actions, Floats
 from tasks.chains.kernels import mix
 from tasks.grid.kernels import coarse
 
-# A mode of the shocks that keeps more than this share of itself in a sweep is a slow one.
+# A mode of the shocks is slow if more than this share of it survives a sweep.
 _SLOW_MODE, _MOST_MODES = 0.4, 6
-# Modes are cut off this many deviations out, where they would swamp the values of rare shocks.
-_FARTHEST = 4.0
-# Nodes lie this many typical moves apart, and farther where shocks last.
+# Modes are cut off this many standard deviations out, lest they swamp rare shocks' values.
+_MODE_CLIP = 4.0
+# Nodes lie this many typical moves apart, and farther where shocks are persistent.
 _SPACING = 1.2
-# Shocks rarer than this, against the likeliest, do not widen the band.
+# Shocks rarer than this, relative to the likeliest, do not widen the band.
 _RARE = 1e-3
 # The band may have this many entries for each state of the fine grid, and some more.
 _ENTRIES_PER_STATE, _FREE_ENTRIES = 2, 2e7
@@ -29,19 +35,24 @@ _REACH = 6
 
 
 class ShockModes(NamedTuple):
-    #: Roughly the long-run chance of each shock, and never zero.
-    odds: Floats
-    #: The shocks, likeliest first: news travels from those to the rare ones.
+    """The slowest eigenvectors of the shocks' chain, after it is made reversible."""
+
+    #: Roughly the stationary probability of each shock, and never zero.
+    probs: Floats
+    #: The shocks, likeliest first: a sweep carries changes from those to the rare ones.
     order: list[int]
-    #: (n_z, modes), and its left inverse.
+    #: The modes as columns, (n_z, modes); and its left inverse.
     basis: Floats
     weights: Floats
     #: The mean number of periods that a shock lasts.
-    spell: float
+    duration: float
 
 
-def _long_run(matrix: Floats) -> Floats:
-    """Eliminate a small positive matrix in NumPy, so that a plain solve compiles no more."""
+def _stationary(matrix: Floats) -> Floats:
+    """Return the stationary distribution of a small positive matrix, which is overwritten.
+
+    This repeats `elimination` in NumPy, so that a plain solve need not compile those kernels.
+    """
     mass = np.ones(n := len(matrix))
     for s in range(n - 1, 0, -1):
         matrix[:s, s] /= matrix[s, :s].sum()
@@ -55,21 +66,21 @@ def _long_run(matrix: Floats) -> Floats:
 def _modes(data: bytes, n: int) -> ShockModes:
     matrix = np.frombuffer(data).reshape(n, n)
     matrix = matrix / matrix.sum(axis=1, keepdims=True) + 1e-20  # which leaves one class
-    odds = _long_run(matrix.copy())
-    order = np.argsort(-odds.round(12), kind="stable").tolist()
-    flows = odds[:, None] * matrix
+    probs = _stationary(matrix.copy())
+    order = np.argsort(-probs.round(12), kind="stable").tolist()
+    flows = probs[:, None] * matrix
     flows = (flows + flows.T) / 2
     leaving = flows.sum(axis=1) - flows.diagonal()
-    spell = 1 / max(float(leaving.sum()), 1e-9)
-    root = np.sqrt(odds)
+    duration = 1 / max(float(leaving.sum()), 1e-9)
+    root = np.sqrt(probs)
     rates, vectors = np.linalg.eigh((np.diag(flows.sum(axis=1)) - flows) / root / root[:, None])
-    count = min(int((rates * spell < 1 - _SLOW_MODE).sum()) + 1, _MOST_MODES)
+    count = min(int((rates * duration < 1 - _SLOW_MODE).sum()) + 1, _MOST_MODES)
     if n <= max(count + 1, 4):
-        return ShockModes(odds, order, np.eye(n), np.eye(n), spell)
-    basis = np.clip(vectors[:, :count] / root[:, None], -_FARTHEST, _FARTHEST, order="C")
+        return ShockModes(probs, order, np.eye(n), np.eye(n), duration)
+    basis = np.clip(vectors[:, :count] / root[:, None], -_MODE_CLIP, _MODE_CLIP, order="C")
     basis[:, 0] = 1.0
-    weights = np.linalg.solve(basis.T * odds @ basis, basis.T * odds)
-    return ShockModes(odds, order, basis, weights, spell)
+    weights = np.linalg.solve(basis.T * probs @ basis, basis.T * probs)
+    return ShockModes(probs, order, basis, weights, duration)
 
 
 def shock_modes(transition: Floats) -> ShockModes:
@@ -77,18 +88,20 @@ def shock_modes(transition: Floats) -> ShockModes:
 
 
 class CoarseChain:
+    """A policy's coarse system, factorised. `discounted` is beta times the shocks' matrix."""
+
     def __init__(self, policy: Actions, discounted: Floats, modes: ShockModes) -> None:
         (self.n_z, n_k), self.modes, r = policy.shape, modes, len(modes.weights)
-        room = (_ENTRIES_PER_STATE * policy.size + _FREE_ENTRIES) / (r * r * (2 * _REACH + 4))
-        least = int(n_k / room) + 1
-        nodes = np.empty(n_k // least + 2, np.int64)
-        spacing = _SPACING * modes.spell**0.5
-        self.nodes = nodes[: coarse.choose_nodes(policy, modes.odds, spacing, least, nodes)].copy()
+        most_nodes = (_ENTRIES_PER_STATE * policy.size + _FREE_ENTRIES) / (r * r * (2 * _REACH + 4))
+        gap = int(n_k / most_nodes) + 1
+        nodes = np.empty(n_k // gap + 2, np.int64)
+        spacing = _SPACING * modes.duration**0.5
+        self.nodes = nodes[: coarse.choose_nodes(policy, modes.probs, spacing, gap, nodes)].copy()
         count, self.targets = len(self.nodes), policy.take(self.nodes, axis=1)
-        self.fading = 1 - discounted[0].sum()
+        self.decay = 1 - discounted[0].sum()
         cells = np.repeat(np.arange(count, dtype=np.int32), np.diff(self.nodes, append=n_k))
-        usual = np.flatnonzero(modes.odds >= _RARE * modes.odds.max())
-        reach = 1 + max(coarse.longest_move(policy[j], self.nodes, cells) for j in usual)
+        likely = np.flatnonzero(modes.probs >= _RARE * modes.probs.max())
+        reach = 1 + max(coarse.longest_move(policy[j], self.nodes, cells) for j in likely)
         reach = min(reach, max(_REACH, 2000 // count))
         blocks = np.empty((self.n_z + 1, r, r))
         blocks[:-1] = modes.weights.T[:, :, None] * (discounted @ modes.basis)[:, None, :]
@@ -100,22 +113,24 @@ class CoarseChain:
         coarse.factorise(self.band, self.ends)
 
     def suits(self, policy: Actions) -> bool:
-        return coarse.is_close(policy, self.targets, self.nodes, self.modes.odds, self.fading)
+        """Whether `policy` is close enough to the one that this was built for to reuse it."""
+        return coarse.is_close(policy, self.targets, self.nodes, self.modes.probs, self.decay)
 
     def restricted(self, fine: Floats) -> Floats:
+        """Return a fine-grid array summed onto the nodes, with a row for each shock."""
         by_shock = np.empty((self.n_z, len(self.nodes)))
         coarse.restrict(fine.reshape(self.n_z, -1), self.nodes, by_shock)
         return by_shock
 
     def solved(self, by_shock: Floats, transposed: bool) -> Floats:
         """Turn a restricted residual, in place, into the correction at the nodes."""
-        down, up, count = self.modes.weights, self.modes.basis, len(self.nodes)
+        to_modes, to_shocks, count = self.modes.weights, self.modes.basis, len(self.nodes)
         if transposed:
-            down, up = up.T.copy(), down.T.copy()
-        mix(down, by_shock, 0, count, by_mode := np.empty((len(down), count)))
+            to_modes, to_shocks = to_shocks.T.copy(), to_modes.T.copy()
+        mix(to_modes, by_shock, 0, count, by_mode := np.empty((len(to_modes), count)))
         unknowns = by_mode.T.flatten()
         (coarse.solve_transposed if transposed else coarse.solve)(self.band, self.ends, unknowns)
-        mix(up, unknowns.reshape(count, -1).T.copy(), 0, count, by_shock)
+        mix(to_shocks, unknowns.reshape(count, -1).T.copy(), 0, count, by_shock)
         return by_shock
 
     def correct(self, residual: Floats, x: Floats, transposed: bool = False) -> None:

@@ -1,30 +1,35 @@
-"""The problem of choosing k_next anywhere on the grid's span, with a lottery over its neighbours.
+"""The Bellman operator of choosing k_next anywhere between the ends of the grid.
 
-The LP has the grid's variables and a continuum of constraints. An action is a position, a float:
-see `kernels/positions.py`.
+A choice between two points leads to a lottery over them, so the continuation value is linear on
+each segment, and the best consumption there solves u'(c) = its slope. The LP has the grid's
+variables and a continuum of constraints. An action is a position: see `kernels/positions.py`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from tasks.actions import Positions
 from tasks.arrays import Actions, Floats, Ints, indices
-from tasks.bellman import Basis, Cuts, Problem
-from tasks.cuts import keep_violated
+from tasks.bellman import Keep
+from tasks.cuts import Cuts
+from tasks.grid.form import GridForm
+from tasks.grid.guesses import GridCoarsening
 from tasks.grid.kernels import between, sweeps
 from tasks.grid.kernels.utility import utility_terms
-from tasks.grid.operator import GridProblem
+from tasks.grid.operator import GridOperator
 from tasks.grid.rewards import Consumption
 from tasks.grid.windows import Best
-from tasks.threads import over_spans
+from tasks.parts import LocalSearch, Simulator, part
+from tasks.policy import Guess
+from tasks.threads import Span, over_spans
 
 
-def _wanted(rho: float, k: Floats, w: Floats, out: Floats) -> None:
+def _best_consumption(rho: float, k: Floats, w: Floats, out: Floats) -> None:
     """Find the consumption at which marginal utility equals the slope of w, on each segment."""
     between.flatness(k, w, out)
     with np.errstate(over="ignore", under="ignore"):
@@ -36,23 +41,45 @@ def _wanted(rho: float, k: Floats, w: Floats, out: Floats) -> None:
             out **= 1 / (1 - rho)
 
 
+class _LotteryCoarsening(GridCoarsening):
+    operator: LotteryOperator
+
+    def first_actions(self) -> Actions:
+        """Consume what staying put allows, but no less than at k_min, so as to be feasible."""
+        spare = self.operator.budgets - self.operator.k
+        return self._positions(self.operator.budgets - np.maximum(spare, spare[:, :1]))
+
+    def _from(self, other: GridOperator, value: Floats, actions: Actions) -> Guess:
+        """Interpolate another grid's solution by its consumption, which is smoother than k_next."""
+        assert isinstance(other.reward, Consumption)
+        k_next = np.interp(actions, np.arange(other.n_k), other.k).reshape(other.shape)
+        consumption = self._interpolated(other, other.reward.resources(other.k, other.z) - k_next)
+        actions = self._positions(self.operator.budgets - consumption)
+        return self.made_feasible(self._interpolated(other, value).reshape(-1), actions)
+
+    def refine(self, stride: int, value: Floats, actions: Actions, threads: int = 1) -> Guess:
+        coarse = replace(self.operator, grid=self.operator.grid.thinned(stride))
+        return self._from(coarse, value, actions)
+
+
 @dataclass(eq=False)
-class LotteryProblem(GridProblem):
+class LotteryOperator(GridForm):
+    """The operator of a consumption model whose actions are positions between grid points."""
+
     reward: Consumption
 
-    climbs, continuous = False, True
-    _HARMLESS_DRIFT = 1.0
+    coarsening = part(_LotteryCoarsening)
+    local_search = part(LocalSearch)
+    simulator = part(Simulator)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.roundings += 4
-
-    @property
-    def pivots_in_sweeps(self) -> bool:  # type: ignore[override]
-        return False
+        self.actions, self.precision = Positions(self.n_k, self.actions.n_pairs), self._precision(4)
+        count = self.states.count
+        self.cost = self.cost._replace(search=30.0 * count, scan=8.0 * self.n_k * count)
 
     @cached_property
-    def _budgets(self) -> Floats:
+    def budgets(self) -> Floats:
         return self.reward.resources(self.k, self.z)
 
     @cached_property
@@ -61,71 +88,37 @@ class LotteryProblem(GridProblem):
 
     def rewards(self, states: Ints, actions: Actions) -> Floats:
         pairs = np.asarray(states, np.int32), np.asarray(actions, np.float64)
-        out = np.empty(len(states))
-        between.rewards_at(self._terms, self._budgets.reshape(-1), self.k, *pairs, out)
-        return out
+        rewards = np.empty(len(states))
+        between.rewards_at(self._terms, self.budgets.reshape(-1), self.k, *pairs, rewards)
+        return rewards
 
     def best_between(self, j: int, *window: Any) -> Best:
         k, k_next, w, low, high = window
-        _wanted(self.reward.rho, k_next, w[None], wanted := np.empty((1, len(w) - 1)))
-        row = between.Row(self.reward.resources(k, self.z[j : j + 1])[0], k_next, w, wanted[0])
+        _best_consumption(self.reward.rho, k_next, w[None], c := np.empty((1, len(w) - 1)))
+        row = between.Row(self.reward.resources(k, self.z[j : j + 1])[0], k_next, w, c[0])
         between.best_between(self._terms, row, low, high, best := tuple(np.empty((3, len(k)))))
         return Best(*best)
 
-    def first_policy(self) -> Actions:
-        return np.zeros(self.n_states)  # the model has checked that k_min is always in reach
+    def feasible_actions(self) -> Actions:
+        return np.zeros(self.states.count)  # the model has checked that k_min is always in reach
 
-    def first_guess(self) -> Actions:
-        """Consume what staying put would leave; but no less than at k_min, which is feasible."""
-        spare = self._budgets - self.k
-        return self._placed(self._budgets - np.maximum(spare, spare[:, :1]))
-
-    def search_work(self, exhaustive: bool) -> float:
-        return self.n_states * (8.0 * self.n_k if exhaustive else 30.0)
-
-    def search(
-        self, value: Floats, start: int, stop: int, slack: float, exhaustive: bool, threads: int
-    ) -> Cuts:
-        w, chosen = self._ahead(value, (start, stop), threads), np.empty(self.shape)
-        rows = between.Row(self._budgets, self.k, w, np.empty((self.n_z, self.n_k - 1)))
-        work = self.search_work(exhaustive) * (stop - start) / self.n_states
+    def maximize(self, w: Floats, block: Span, exhaustive: bool, threads: int, keep: Keep) -> Cuts:
+        (start, stop), best = block, np.empty(self.shape)
+        rows = between.Row(self.budgets, self.k, w, np.empty((self.n_z, self.n_k - 1)))
+        work = self.cost.work(exhaustive) * (stop - start) / self.states.count
 
         def shocks(first: int, end: int) -> None:
-            _wanted(self.reward.rho, self.k, w[first:end], rows.wanted[first:end])
+            span = slice(first, end)
+            _best_consumption(self.reward.rho, self.k, w[span], rows.best_consumption[span])
             if not exhaustive:  # whole shocks, so that the result does not depend on the blocks
                 spans = np.empty((2, self.n_k), np.int32)
-                between.search(self._terms, rows, first, end, spans, chosen)
+                between.search(self._terms, rows, first, end, spans, best)
 
         over_spans(shocks, start // self.n_k, (stop - 1) // self.n_k + 1, work, threads)
         if exhaustive:
             scan = partial(between.scan, self._terms, rows)
-            over_spans(lambda a, b: scan(a, b, chosen), start, stop, work, threads)
-        states, actions = indices(slice(start, stop)), chosen.reshape(-1)[start:stop]
+            over_spans(lambda a, b: scan(a, b, best), start, stop, work, threads)
+        states, actions = indices(slice(start, stop)), best.reshape(-1)[start:stop]
         cuts = Cuts(states, actions, self.rewards(states, actions), np.empty(stop - start))
         sweeps.totals(w, *cuts)
-        return cuts.take(slice(keep_violated(value, slack, *cuts)))
-
-    def _basis_from(self, other: GridProblem, value: Floats, policy: Actions) -> Basis:
-        """Consumption is smoother than k_next, so that is what carries over."""
-        assert isinstance(other.reward, Consumption)
-        levels = np.interp(policy, np.arange(other.n_k), other.k).reshape(other.shape)
-        spent = self._carried(other, other.reward.resources(other.k, other.z) - levels)
-        guess = self._placed(self._budgets - spent)
-        return self._mended(self._carried(other, value).reshape(-1), guess)
-
-    def refine(self, stride: int, value: Floats, policy: Actions, threads: int = 1) -> Basis:
-        return self._basis_from(replace(self, grid=self.grid.thinned(stride)), value, policy)
-
-    def stepper(self, policy: Actions) -> Callable[[int, float], int]:
-        return Problem.stepper(self, policy)
-
-    def labels(self, policy: Actions) -> Ints:
-        return policy.astype(np.int32)
-
-    def policy_arrays(self, policy: Actions) -> dict[str, np.ndarray]:
-        return {"policy": self.labels(policy), "policy_weight": policy % 1}
-
-    def stored_policy(self, load: Callable[[str], np.ndarray]) -> Actions:
-        index, weight = super().stored_policy(load), load("policy_weight")
-        valid = (weight >= 0) & (weight < 1) & (index >= 0) & (index + weight <= self.n_k - 1)
-        return np.where(valid, index + weight, -1.0)
+        return keep(cuts)

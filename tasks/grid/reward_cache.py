@@ -1,4 +1,4 @@
-"""The rewards of a small grid, kept during a solve that tries every action again and again."""
+"""A cache of a small grid's rewards, for a solve that repeats an exhaustive search many times."""
 
 import math
 
@@ -11,12 +11,12 @@ from tasks.compile.jit import kernel
 from tasks.grid.searches import GridReward
 
 #: The pairs that may be kept: 64 MB.
-MOST_KEPT = 2**23
+MOST_CACHED_PAIRS = 2**23
 
 
 @kernel
 def _feasible_spans(table: Floats, states: Ints, spans: Ints) -> None:
-    """Give a state with no feasible action just the first."""
+    """Record each state's range of feasible actions. A state with none gets action 0 alone."""
     for state in states:
         row, low, stop = table[at(state)], table.shape[1], 1
         for a in range(len(row)):
@@ -27,21 +27,21 @@ def _feasible_spans(table: Floats, states: Ints, spans: Ints) -> None:
 
 @kernel
 def _best(table: Floats, spans: Ints, w: Floats, states: Ints, keys: Ints, action: Ints) -> None:
-    """Ties go to the lowest action."""
+    """Find each state's action that maximises reward + w. Ties go to the lowest action."""
     for t in range(len(states)):
         low, stop = spans[at(states[t])]
-        row, ahead = table[at(states[t]), low:stop], w[states[t] // len(keys), low:stop]
+        row, continuation = table[at(states[t]), low:stop], w[states[t] // len(keys), low:stop]
         top, first = NO_KEY, len(row)
         for a in range(len(row)):
-            keys[a] = key_of(row[a] + ahead[a])
+            keys[a] = key_of(row[a] + continuation[a])
             top = max(top, keys[a])
         for a in range(len(row)):
             first = min(first, a if keys[a] == top else len(row))
         action[t] = low + first
 
 
-class KeptRewards:
-    """A state's row is worked out when it is first scanned. Threads take different states."""
+class RewardCache:
+    """A table of rewards whose rows are computed on first use. Threads take different states."""
 
     def __init__(self, reward: GridReward, n_states: int, n_k: int) -> None:
         self.reward, self.table = reward, np.empty((n_states, n_k))
@@ -49,6 +49,7 @@ class KeptRewards:
         self.spans = np.zeros((n_states, 2), np.int64)
 
     def scan(self, w: Floats, states: Ints) -> Ints:
+        """Return the greedy action of each state, given the continuation values `w`."""
         if len(new := states[self.spans[states, 1] == 0]):
             self.reward.tabulate(new, self.table)
             _feasible_spans(self.table, new, self.spans)

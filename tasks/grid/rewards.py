@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tasks.arrays import Floats, Ints, batches
-from tasks.bellman import Cuts
 from tasks.compile.argmax import DOUBT, TILE
 from tasks.compile.jit import Kernel
+from tasks.cuts import Cuts
+from tasks.errors import InputError
 from tasks.grid.kernels import pivots, search
 from tasks.grid.kernels.utility import Isoelastic, utility_terms
-from tasks.grid.searches import BatchReward, Foothold, GridReward, Names
+from tasks.grid.searches import BatchReward, GridReward, Names
 from tasks.grid.windows import Best
 from tasks.threads import Span
 
@@ -30,26 +31,23 @@ class Reward(ABC):
         return 20.0
 
     @abstractmethod
-    def on(self, k: Floats, z: Floats) -> GridReward: ...
+    def on(self, k: Floats, z: Floats) -> GridReward:
+        """Return the reward on this grid and these levels of the shock."""
 
     def best_between(self, z: Floats, j: int, *window: Any) -> Best:
-        """Under shock j, do what a `Pick` does."""
+        """Under shock j, return the best action in each range. See `windows.Pick`."""
         raise NotImplementedError
 
     def audit(self, k: Floats, z: Floats, policy: Ints, share: float = 1.0) -> None:  # noqa: B027
-        """Raise `Miscompiled` if what the searches saw is not what the user wrote."""
+        """Raise `Miscompiled` if the searches' rewards differ from those that Python gives."""
 
-    def plainly(self) -> Reward:
+    def in_plain_python(self) -> Reward:
         """Return the same reward, evaluated by Python alone."""
         return self
 
     def allows(self, k: float, z: float, k_next: float) -> bool:
         """Whether a choice, which may lie off the grid, is known to be feasible."""
         return True
-
-    def was_misread(self, k: Floats, z: Floats) -> bool:
-        """Whether version 0.1, which made fewer checks, may have solved another model."""
-        return False
 
 
 class Kernels(NamedTuple):
@@ -71,7 +69,7 @@ class CompiledReward(GridReward):
 
     kernels: Kernels
     terms: tuple[Any, ...]
-    #: What the formula knows of each state: a row per shock, or one for all.
+    #: The formula's argument for each state, k or a budget: a row per shock, or one row for all.
     x: Floats
     z: Floats
     k: Floats
@@ -91,7 +89,7 @@ class CompiledReward(GridReward):
 
     @property
     def _carefully(self) -> BatchReward:
-        """The same searches through `at`, for where a kernel meets NaN or +inf."""
+        """The same searches in numpy, for states in which a kernel meets NaN or +inf."""
         return BatchReward(self.at, len(self.k))
 
     def scan(self, w: Floats, states: Ints) -> Ints:
@@ -113,16 +111,24 @@ class CompiledReward(GridReward):
         return self._carefully.bisect(w, start, stop)
 
     def best_between(self, w: Floats, low: Ints, high: Ints) -> Best:
-        """`x` is one row, and need not be as long as `k`. A doubt gets a total of NaN."""
+        """Return the best action in low..high for each state in the single row of `x`.
+
+        That row need not be as long as `k`. Where the kernel gives up, the total is NaN.
+        """
         best = Best(np.empty(len(low), np.int64), *np.empty((2, len(low))))
         keys = np.empty(TILE, np.int64)
         self.kernels.best_between(*self._row(0), w, (low, high), keys, tuple(best))
         return best
 
-    def climb(self, j: int, w: Floats, block: Span, near: Foothold) -> Cuts:
-        cuts = Cuts.empty(block[1] - block[0])
-        found = self.kernels.climb(*self._row(j), w[j], *block, *near, *cuts)
-        return cuts.take(slice(found))
+    def climb(self, j: int, w: Floats, points: Span, policy: list[Any], slack: float) -> Cuts:
+        """Under shock j, hill-climb from a policy, and return the constraints that improve on it.
+
+        `policy` holds the (n_z, n_k) tables of actions, rewards and scales.
+        """
+        cuts, start = Cuts.empty(points[1] - points[0]), (table[j] for table in policy)
+        count = self.kernels.climb(*self._row(j), w[j], *points, *start, slack, *cuts)
+        cuts.states[:count] += j * len(self.k)
+        return cuts.take(slice(count))
 
     def rewards_around(self, j: int, *arrays: Any) -> None:
         self.kernels.rewards_around(*self._row(j), *arrays)
@@ -145,13 +151,16 @@ class Consumption(Reward):
     carry: float
     wage: float = 1.0
 
+    def resources_at(self, k: Floats, z: Floats, out: Floats | None = None) -> Floats:
+        out = np.multiply(self.wage * z, k**self.alpha, out=out)
+        out += self.carry * k
+        return out
+
     def resources(self, k: Floats, z: Floats) -> Floats:
         """Return the (n_z, n_k) budget."""
         resources = np.empty((len(z), len(k)))
-        for own in batches(0, len(k)):
-            part, out = k[own], resources[:, own]
-            np.multiply(self.wage * z[:, None], part**self.alpha, out=out)
-            out += self.carry * part
+        for batch in batches(0, len(k)):
+            self.resources_at(k[batch], z[:, None], resources[:, batch])
         return resources
 
     @property
@@ -167,9 +176,37 @@ class Consumption(Reward):
         x, terms = self.resources(k, z[j : j + 1]), utility_terms(self.rho)
         return CompiledReward(Kernels(), terms, x, z[j:], k_next).best_between(*rest)
 
-    def was_misread(self, k: Floats, z: Floats) -> bool:
-        # It took zero consumption for infeasible.
-        return self.rho > 0 and any(
-            (k.take(np.searchsorted(k, row), mode="clip") == row).any()
-            for row in self.resources(k, z)
-        )
+
+@dataclass(frozen=True, eq=False)
+class PricedReward(Reward):
+    """`weight * reward - prices . costs`, where the reward alone decides what is feasible."""
+
+    reward: Reward
+    costs: tuple[Reward, ...]
+    weight: float
+    prices: Floats
+
+    def on(self, k: Floats, z: Floats) -> GridReward:
+        reward, costs = self.reward.on(k, z), [cost.on(k, z) for cost in self.costs]
+
+        def evaluate(states: Ints, actions: Ints) -> Floats:
+            total = reward.at(states, actions)
+            feasible = np.flatnonzero(total > -np.inf)
+            states, actions = states[feasible], actions[feasible]
+            total[feasible] *= self.weight
+            for number, (price, cost) in enumerate(zip(self.prices, costs, strict=True)):
+                amounts = cost.at(states, actions)
+                if not (finite := np.isfinite(amounts)).all():
+                    place = self.names.pair(k, z, states[t := np.argmin(finite)], actions[t])
+                    raise InputError(
+                        f"constraints[{number}].cost: got {amounts[t]} in {place}; a cost must be "
+                        "finite wherever the reward is"
+                    )
+                total[feasible] -= price * amounts
+            return total
+
+        return BatchReward(evaluate, len(k))
+
+    def audit(self, k: Floats, z: Floats, policy: Ints, share: float = 1.0) -> None:
+        for function in (self.reward, *self.costs):
+            function.audit(k, z, policy, share)

@@ -11,7 +11,11 @@ from tasks.arrays import Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Every `stride`-th of `count` points, and the last: even, unless `given` or `curved`."""
+    """Every `stride`-th of `count` points from `low` to `high`, and always the last.
+
+    The points are evenly spaced, unless they are `given` or `curved`. Curved points are spaced as
+    (1 + t)^8 - 1 for t evenly spaced in [0, 1], and so are densest near `low`.
+    """
 
     low: float
     high: float
@@ -29,6 +33,7 @@ class Grid:
 
     @property
     def least_step(self) -> float:
+        """A lower bound on the distance between neighbours, unless the points are `given`."""
         return (self.high - self.low) / self.count / (32 if self.curved else 1)
 
     def thinned(self, stride: int) -> Grid:
@@ -42,6 +47,7 @@ class Grid:
         return points
 
     def _levels(self, points: Floats) -> Floats:
+        """Return the levels at these indices, which are floats and may be overwritten."""
         if self.curved:  # squaring gives the same bits on every machine, unlike exp
             points = np.square(np.square(np.square(1 + points / (self.count - 1)))) - 1
         points *= (self.high - self.low) / (255 if self.curved else max(self.count - 1, 1))

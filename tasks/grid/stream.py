@@ -1,7 +1,9 @@
-"""A grid problem without its arrays.
+"""Maximising against a spline on one grid, with no array over the states.
 
-If the best action rises with the state, a guide holds it at every so many points. Each state
-between two of them then has a short range to try.
+In state (z_j, k), the best action maximises r(k, z_j, k') + w_j(k'), where the spline w_j is the
+continuation value of the upper function. If the best action rises with k, a *guide* stores it at
+every `step`-th grid point. The two entries either side of a state then bracket its action, and
+divide and conquer (Gordon and Qiu 2018) fills in the states between them.
 """
 
 from __future__ import annotations
@@ -11,267 +13,301 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from tasks import claim
+from tasks import crossings
 from tasks.arrays import Actions, Floats, Ints, batches, stochastic
-from tasks.bellman import Problem
+from tasks.criteria.discounted import Discounted
 from tasks.errors import FalseClaim
-from tasks.grid.operator import GridProblem
+from tasks.grid.operator import GridOperator
 from tasks.grid.spacing import Grid
 from tasks.grid.windows import Best, Window
-from tasks.streams.stream import Each, Moves, Seen, Splines, Stream, stream_of
+from tasks.searches import divide_and_conquer
+from tasks.streams.stream import Each, PairRows, Residuals, Stream, TrialBounds
 
 _TILE = 2**16
-# A guide has at most this many steps for each shock, and skips at least that many points.
+# A guide has at most _GUIDE steps for each shock, and a step is at least _LEAST_STEP points.
 _GUIDE, _LEAST_STEP = 2**16, 64
-# The rest of a guide is shared out once this many steps of it are known.
+# A guide is found first at the ends of this many spans, which are then filled in as separate tasks.
 _SPANS = 32
-# A glance tries this many actions, then this many around the best, and so on.
-_FIRST_LOOK, _ZOOM = 1024, 16
-# In reward evaluations: a scan that replaces a claim, and the spot checks of one that stands.
+# `zoom` tries _FIRST_TRIES actions, then _ZOOM around the best of them, and so on.
+_FIRST_TRIES, _ZOOM = 1024, 16
+# In reward evaluations: a scan so cheap that a monotone claim is ignored, and the work of `audit`.
 _CHEAP_SCAN, _SPOT_CHECKS = 2e9, 1e9
+# Other actions are tried at the ends of this many stretches of a tile in which the reward jumps.
+_SUSPECTS = 4
 
 
-class _Row:
-    """One shock's searches, against the upper function."""
+class _ShockSearch:
+    """The searches under shock j, against the upper function. States are given as levels, `k`."""
 
-    def __init__(self, stream: GridStream, trial: Splines, j: int) -> None:
-        self.stream, self.grid, self.j, self.axis = (
-            stream,
-            stream.problem.grid,
-            j,
-            trial.basis.axes[0],
-        )
-        self.own = [self.axis.cubics(f) for f in trial.own[:, j]]
-        self.ahead = [partial(self.axis.along, self.axis.cubics(f)) for f in trial.ahead[:, j]]
-        self.pick, self.last = partial(stream.problem.best_between, j), len(self.grid) - 1
-        #: The same, but never between points.
-        self.on_points = partial(stream.problem.reward.best_between, stream.problem.z, j)
+    def __init__(self, stream: GridStream, trial: TrialBounds, j: int) -> None:
+        self.stream, self.grid, self.j = stream, stream.operator.grid, j
+        self.axis = trial.basis.axes[0]
+        self.coefficients = [self.axis.cubics(f) for f in trial.coefficients[:, j]]
+        #: The continuation value of levels of k_next, under the upper and the lower function.
+        self.w = [partial(self.axis.along, self.axis.cubics(f)) for f in trial.continuation[:, j]]
+        self.pick, self.last = partial(stream.operator.best_between, j), len(self.grid) - 1
 
     def window(self, low: Actions, high: Actions) -> Window:
-        return Window(self.grid, self.pick, self.ahead[0], *_whole(low, high))
+        return Window(self.grid, self.pick, self.w[0], *_rounded_out(low, high))
 
     def within(self, k: Floats, low: Actions, high: Actions) -> Best:
-        low, high = _whole(low, high)
+        """Return each state's best action in low..high."""
+        low, high = _rounded_out(low, high)
         order = np.argsort(low, kind="stable")
         return self.window(low[order], np.maximum.accumulate(high[order])).best(k, low, high)
 
     def scan(self, k: Floats) -> Best:
         return self.within(k, np.zeros(len(k), np.int64), np.full(len(k), self.last))
 
-    def at(self, k: Floats, actions: Ints) -> Best:
-        levels, own = self.grid.at(actions), np.arange(len(k))
-        return self.on_points(k, levels, self.ahead[0](levels), own, own)._replace(actions=actions)
+    def among(self, k: Floats, points: Ints, low: Ints, high: Ints) -> Best:
+        """Return each k's best place in low..high among these grid points, never between two."""
+        operator, k_next = self.stream.operator, self.grid.at(points)
+        w = self.w[0](k_next)
+        return operator.reward.best_between(operator.z, self.j, k, k_next, w, low, high)
 
-    def fill(self, k: Floats, found: Best, step: int) -> None:
-        """Divide and conquer, given the actions at every `step`-th level and at the last."""
-        actions, last = found.actions, len(k) - 1
-        known = np.append(actions[::step], actions[-1])
+    def at(self, k: Floats, actions: Ints) -> Best:
+        """Return the rewards and the totals of the given actions."""
+        places = np.arange(len(k))
+        return self.among(k, actions, places, places)._replace(actions=actions)
+
+    def fill(self, k: Floats, best: Best, step: int) -> None:
+        """Complete `best` by divide and conquer, from its every `step`-th action and its last."""
+        known = np.append(best.actions[::step], best.actions[-1])
         window = self.window(known.min(keepdims=True), known.max(keepdims=True))
-        while (step := step // 2) and last:
-            if len(own := np.arange(step, last, 2 * step)):
-                ends = _whole(actions[own - step], actions[np.minimum(own + step, last)])
-                for mine, theirs in zip(found, window.best(k[own], *ends), strict=True):
-                    mine[step : last : 2 * step] = theirs
+
+        def best_between(points: Ints, low: Actions, high: Actions) -> Actions:
+            part = window.best(k[points], *_rounded_out(low, high))
+            best.rewards[points], best.totals[points] = part.rewards, part.totals
+            return part.actions
+
+        divide_and_conquer(best_between, best.actions, step, (0, len(k)))
 
     def between(self, k: Floats, first: float, last: float) -> Actions:
+        """Return the best actions of rising states, given those of the first and the last."""
         actions = np.full(len(k), first)
         actions[-1] = max(first, last)
         self.fill(k, Best(actions, *np.empty((2, len(k)))), 1 << (len(k) - 1).bit_length())
         return actions
 
     def zoom(self, k: Floats, points: Ints) -> Best:
-        step = max(-(-self.last // _FIRST_LOOK), 1)
+        """Return good actions, by trying a coarse set and then ever finer sets around the best.
+
+        `points` are the states' own grid points. The result is feasible if any action is.
+        """
+        step = max(-(-self.last // _FIRST_TRIES), 1)
         tried = np.append(np.arange(0, self.last, step), self.last)
-        levels, none = self.grid.at(tried), np.zeros(len(k), np.int64)
-        places = self.on_points(
-            k, levels, self.ahead[0](levels), none, none + len(tried) - 1
-        ).actions
-        centres, starts = tried[places], np.arange(len(k)) * (_ZOOM + 1)
+        zeros, starts = np.zeros(len(k), np.int64), np.arange(len(k)) * (_ZOOM + 1)
+        centres = tried[self.among(k, tried, zeros, zeros + len(tried) - 1).actions]
         while step > _ZOOM // 2:
             step = -(-2 * step // _ZOOM)
-            near = centres[:, None] + step * np.arange(-_ZOOM // 2, _ZOOM // 2 + 1)
-            levels = self.grid.at(tried := np.clip(near, 0, self.last).ravel())
-            places = self.on_points(
-                k, levels, self.ahead[0](levels), starts, starts + _ZOOM
-            ).actions
-            centres = tried[places]
-        found = self.within(k, np.maximum(centres - step, 0), np.minimum(centres + step, self.last))
-        found.improve(np.arange(len(k)), self.at(k, points))  # a fixed cost favours staying put
-        if len(stuck := np.flatnonzero(found.totals == -np.inf)):
-            found.improve(stuck, self.scan(k[stuck]))
-        return found
+            around = centres[:, None] + step * np.arange(-_ZOOM // 2, _ZOOM // 2 + 1)
+            tried = np.clip(around, 0, self.last).ravel()
+            centres = tried[self.among(k, tried, starts, starts + _ZOOM).actions]
+        best = self.within(k, np.maximum(centres - step, 0), np.minimum(centres + step, self.last))
+        best.improve(np.arange(len(k)), self.at(k, points))  # a fixed cost favours staying put
+        if len(stuck := np.flatnonzero(best.totals == -np.inf)):
+            best.improve(stuck, self.scan(k[stuck]))
+        return best
 
     def expected(self, function: int, actions: Actions) -> Floats:
+        """Return the actions' continuation values under the upper (0) or lower (1) function."""
         below = actions.astype(np.int64, copy=False)
-        w = self.ahead[function](self.grid.at(below))
+        w = self.w[function](self.grid.at(below))
         if actions.dtype.kind == "f":
-            above = self.ahead[function](self.grid.at(np.minimum(below + 1, self.last)))
+            above = self.w[function](self.grid.at(np.minimum(below + 1, self.last)))
             w += (actions - below) * (above - w)
         return w
 
-    def seen(self, points: Ints, k: Floats, found: Best) -> Seen:
-        states, (actions, rewards, totals) = self.j * len(self.grid) + points, found
+    def residuals(self, points: Ints, k: Floats, best: Best) -> Residuals:
+        """Return the Bellman residuals under `best`, or raise an error if it is infeasible."""
+        states, (actions, rewards, totals) = self.j * len(self.grid) + points, best
         if rewards.min() == -np.inf:
             t = int(rewards.argmin())
             if self.scan(k[t : t + 1]).totals[0] > -np.inf:
                 raise self.stream.false_claim(states[t])
-            raise self.stream.problem.no_action(self.stream.name_state(states[t]))
-        upper, lower, floor = (self.axis.along(cubics, k) for cubics in self.own)
-        fall = lower - rewards - self.expected(1, actions)
-        return Seen(states, actions, upper, lower, floor, totals - upper, fall, np.zeros(0, bool))
+            raise self.stream.operator.no_feasible_action(states[t])
+        upper, lower, floor = (self.axis.along(cubics, k) for cubics in self.coefficients)
+        above, below = totals - upper, lower - rewards - self.expected(1, actions)
+        return Residuals(states, actions, upper, lower, floor, above, below, np.zeros(0, bool))
 
 
-def _whole(low: Actions, high: Actions) -> tuple[Ints, Ints]:
+def _rounded_out(low: Actions, high: Actions) -> tuple[Ints, Ints]:
+    """Widen ranges of positions between grid points to whole grid points."""
     if low.dtype.kind == "i":
         return low, high
     return low.astype(np.int64), np.ceil(high).astype(np.int64)
 
 
-def _guide_ends(stream: GridStream, trial: Splines, j: int) -> Actions:
-    row, k = _Row(stream, trial, j), stream.problem.grid.at(stream.spans)
-    return row.between(k, *row.scan(k[[0, -1]]).actions)
+def _guide_ends(stream: GridStream, trial: TrialBounds, j: int) -> Actions:
+    """Return the best actions under shock j at the ends of the spans."""
+    search, k = _ShockSearch(stream, trial, j), stream.operator.grid.at(stream.spans)
+    return search.between(k, *search.scan(k[[0, -1]]).actions)
 
 
-def _guide_span(stream: GridStream, trial: Splines, piece: tuple[int, int, Actions]) -> Actions:
+def _guide_span(stream: GridStream, trial: TrialBounds, piece: tuple[int, int, Actions]) -> Actions:
+    """Return the guide within the n-th span under shock j, given the actions at its ends."""
     j, n, ends = piece
-    points = np.append(
-        np.arange(stream.spans[n], stream.spans[n + 1], stream.step), stream.spans[n + 1]
-    )
-    return _Row(stream, trial, j).between(stream.problem.grid.at(points), *ends)[:-1]
+    first, last = stream.spans[n : n + 2]
+    points = np.append(np.arange(first, last, stream.step), last)
+    return _ShockSearch(stream, trial, j).between(stream.operator.grid.at(points), *ends)[:-1]
 
 
 class GridStream(Stream):
-    problem: GridProblem
+    """The stream of a problem on one grid."""
 
-    def __init__(self, problem: GridProblem, exhaustive: bool) -> None:
-        self.grids = {problem.reward.names.state: problem.grid}
-        self.shocks = problem.reward.names.shock_axes(problem.z)
+    operator: GridOperator
+
+    def __init__(self, problem: Discounted, exhaustive: bool) -> None:
         super().__init__(problem, exhaustive)
-        cheap = not problem.concave and problem.search_work(True) <= _CHEAP_SCAN
-        self.scans = exhaustive or not problem.monotone or cheap or self.n_x < 2
-        self.step = max(_LEAST_STEP, 1 << ((self.n_x - 1) // _GUIDE).bit_length())
-        width = self.step * -(-self.n_x // (self.step * _SPANS))
-        self.spans = np.append(np.arange(0, self.n_x - 1, width), self.n_x - 1)
-
-    def _levels(self, name: str) -> np.ndarray:
-        return super()._levels(name).astype(self.problem.reward.names.dtype)
+        operator, self.n_k = self.operator, self.states.n_points
+        cheap = not operator.concave and operator.cost.scan <= _CHEAP_SCAN
+        self.scans = exhaustive or not operator.monotone or cheap or self.n_k < 2
+        self.step = max(_LEAST_STEP, 1 << ((self.n_k - 1) // _GUIDE).bit_length())
+        width = self.step * -(-self.n_k // (self.step * _SPANS))
+        self.spans = np.append(np.arange(0, self.n_k - 1, width), self.n_k - 1)
 
     @property
     def transition(self) -> Floats:
-        return self.problem.transition
+        return self.operator.transition
 
     @property
     def state_work(self) -> float:
-        return 80 + (self.n_x if self.scans else 40) * self.problem.reward.cost
+        return 80 + (self.n_k if self.scans else 40) * self.operator.reward.cost
 
     @property
-    def glance_work(self) -> float:
-        return 3000 + _FIRST_LOOK * self.problem.reward.cost
+    def rough_work(self) -> float:
+        return 3000 + _FIRST_TRIES * self.operator.reward.cost
 
     def false_claim(self, state: int) -> FalseClaim:
-        name = self.problem.reward.names.state
-        return FalseClaim(claim.false_claim(name, self.name_state(state)))
+        return FalseClaim(self.operator.false_claim(state))
 
-    def guide(self, trial: Splines, each: Each) -> Actions:
+    def guide(self, trial: TrialBounds, each: Each) -> Actions:
         if self.scans:
             return trial.guide
-        ends, count = list(each(_guide_ends, range(self.n_shocks))), len(self.spans) - 1
-        pieces = [(j, n, own[n : n + 2]) for j, own in enumerate(ends) for n in range(count)]
-        rows = np.concatenate(list(each(_guide_span, pieces))).reshape(self.n_shocks, -1)
-        return np.column_stack([rows, [own[-1] for own in ends]])
+        ends, count = list(each(_guide_ends, range(self.states.n_shocks))), len(self.spans) - 1
+        pieces = [(j, n, row[n : n + 2]) for j, row in enumerate(ends) for n in range(count)]
+        rows = np.concatenate(list(each(_guide_span, pieces))).reshape(self.states.n_shocks, -1)
+        return np.column_stack([rows, [row[-1] for row in ends]])
 
-    def _by_shock(self, trial: Splines, states: Ints, exact: bool) -> Seen:
-        parts, edges = [], np.searchsorted(states, self.n_x * np.arange(self.n_shocks + 1))
+    def _by_shock(self, trial: TrialBounds, states: Ints, exact: bool) -> Residuals:
+        parts, edges = [], np.searchsorted(states, self.n_k * np.arange(self.states.n_shocks + 1))
         for j in np.flatnonzero(np.diff(edges)).tolist():
-            row = _Row(self, trial, j)
-            for own in batches(edges[j], edges[j + 1], 2**13):
-                k = self.problem.grid.at(points := states[own] - j * self.n_x)
+            search = _ShockSearch(self, trial, j)
+            for batch in batches(edges[j], edges[j + 1], 2**13):
+                k = self.operator.grid.at(points := states[batch] - j * self.n_k)
                 if not exact:
-                    found = row.zoom(k, points)
+                    best = search.zoom(k, points)
                 elif self.scans:
-                    found = row.scan(k)
+                    best = search.scan(k)
                 else:
                     steps = np.minimum(points // self.step, trial.guide.shape[1] - 2)
-                    found = row.within(k, trial.guide[j, steps], trial.guide[j, steps + 1])
-                parts.append(row.seen(points, k, found))
-        return Seen(*map(np.concatenate, zip(*parts, strict=True)))
+                    best = search.within(k, trial.guide[j, steps], trial.guide[j, steps + 1])
+                parts.append(search.residuals(points, k, best))
+        return Residuals(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def look(self, trial: Splines, states: Ints) -> Seen:
+    def maximize(self, trial: TrialBounds, states: Ints) -> Residuals:
         return self._by_shock(trial, states, exact=True)
 
-    def glance(self, trial: Splines, states: Ints) -> Seen:
-        return self._by_shock(trial, states, exact=self.scans and self.n_x <= 4 * _FIRST_LOOK + 1)
+    def maximize_roughly(self, trial: TrialBounds, states: Ints) -> Residuals:
+        return self._by_shock(trial, states, exact=self.scans and self.n_k <= 4 * _FIRST_TRIES + 1)
 
     @cached_property
     def _tiles_per_shock(self) -> int:
-        return -(-(self.n_x - 1) // max(_TILE, self.step))
+        return -(-(self.n_k - 1) // max(_TILE, self.step))
 
     @property
     def tiles(self) -> int:
-        return super().tiles if self.scans else self.n_shocks * self._tiles_per_shock
+        return super().tiles if self.scans else self.states.n_shocks * self._tiles_per_shock
 
-    def look_at_tile(self, trial: Splines, tile: int) -> Seen:
+    def maximize_tile(self, trial: TrialBounds, tile: int) -> Residuals:
         if self.scans:
-            return super().look_at_tile(trial, tile)
+            return super().maximize_tile(trial, tile)
         (j, n), width = divmod(tile, self._tiles_per_shock), max(_TILE, self.step)
-        points = np.arange(n * width, min((n + 1) * width + 1, self.n_x))
-        row, k = _Row(self, trial, j), self.problem.grid.at(points)
+        points = np.arange(n * width, min((n + 1) * width + 1, self.n_k))
+        search, k = _ShockSearch(self, trial, j), self.operator.grid.at(points)
         known = np.append(np.arange(0, len(k) - 1, self.step), len(k) - 1)
         guide = trial.guide[j, n * width // self.step :][: len(known)]
-        found = Best(np.empty(len(k), guide.dtype), *np.empty((2, len(k))))
-        for mine, theirs in zip(found, row.within(k[known], guide, guide), strict=True):
-            mine[known] = theirs
-        row.fill(k, found, self.step)
-        if not self.problem.concave:
-            self._check_against(trial, j * self.n_x + points, found, row.at(k, points))
-        return row.seen(points, k, found)
+        best = Best(np.empty(len(k), guide.dtype), *np.empty((2, len(k))))
+        for column, values in zip(best, search.within(k[known], guide, guide), strict=True):
+            column[known] = values
+        search.fill(k, best, self.step)
+        if not self.operator.concave:
+            self._test_claim(trial, search, points, k, best)
+        return search.residuals(points, k, best)
 
-    def _check_against(self, trial: Splines, states: Ints, found: Best, rival: Best) -> None:
-        if (beaten := rival.totals > found.totals + trial.roundoff).any():
+    def _test_claim(
+        self, trial: TrialBounds, search: _ShockSearch, points: Ints, k: Floats, best: Best
+    ) -> None:
+        """Test the monotone claim on a tile, by trying other actions where `tasks.claim` does."""
+        states, actions = search.j * self.n_k + points, best.actions
+
+        def check(places: Ints, rival: Best) -> None:
+            self._check_against(trial, states[places], best.totals[places], rival)
+
+        self._check_against(trial, states, best.totals, search.at(k, points))
+        if len(flat := np.flatnonzero(actions[1:] == actions[:-1])):
+            for side, step in ((flat, 1), (flat + 1, -1)):
+                check(side, search.at(k[side], np.clip(actions[side] + step, 0, search.last)))
+        # The tile is one line, whose states are numbered from zero.
+        line = crossings.Lines(
+            name=self.operator.reward.names.state,
+            n=self.n_k,
+            stride=1,
+            pair_values=lambda places, tried: search.at(k[places], tried)[1:],
+            best=lambda places: search.scan(k[places]).totals,
+        )
+        zero, span = np.zeros(1, np.int64), range(points[0], points[-1] + 1)
+        suspects = crossings.suspects(line, zero, span, actions, zero).worst(_SUSPECTS)
+        if len(ends := np.union1d(suspects.starts, suspects.ends)):
+            # Whole rows of a longer grid would cost far more than the tile itself.
+            short = self.n_k <= 2 * _TILE
+            check(ends, search.scan(k[ends]) if short else search.zoom(k[ends], points[ends]))
+
+    def _check_against(self, trial: TrialBounds, states: Ints, totals: Floats, rival: Best) -> None:
+        """Raise `FalseClaim` if a rival action beats a state's total by more than round-off."""
+        if (beaten := rival.totals > totals + trial.roundoff).any():
             raise self.false_claim(states[beaten.argmax()])
 
-    def audit(self, trial: Splines) -> None:
-        if self.scans or self.problem.concave:
+    def audit(self, trial: TrialBounds) -> None:
+        """Scan every action where the guide jumps most, and in some random states."""
+        if self.scans or self.operator.concave:
             return
-        count = max(int(_SPOT_CHECKS / self.n_states / self.problem.reward.cost), 2)
+        count = max(int(_SPOT_CHECKS / self.states.count / self.operator.reward.cost), 2)
         for j, guide in enumerate(trial.guide):
             jumps = np.argsort(-np.diff(guide), kind="stable")[: count // 4 + 1] * self.step
-            anywhere = np.random.default_rng(j).integers(self.n_x, size=count)
-            points = np.unique(np.minimum([*jumps, *(jumps + self.step), *anywhere], self.n_x - 1))
-            row, seen = _Row(self, trial, j), self.look(trial, j * self.n_x + points)
-            found = Best(seen.actions, seen.rise, seen.upper + seen.rise)
-            self._check_against(trial, seen.states, found, row.scan(row.grid.at(points)))
+            anywhere = np.random.default_rng(j).integers(self.n_k, size=count)
+            points = np.unique(np.minimum([*jumps, *(jumps + self.step), *anywhere], self.n_k - 1))
+            residuals = self.maximize(trial, j * self.n_k + points)
+            totals = residuals.upper + residuals.above
+            rival = _ShockSearch(self, trial, j).scan(self.operator.grid.at(points))
+            self._check_against(trial, residuals.states, totals, rival)
 
     def _lottery(self, actions: Actions) -> tuple[Ints, Ints, Floats]:
+        """Return the grid points below and above each action, and the probability of the upper."""
         below = actions.astype(np.int64)
-        return below, np.minimum(below + 1, self.n_x - 1), actions - 1.0 * below
+        return below, np.minimum(below + 1, self.n_k - 1), actions - 1.0 * below
 
-    def moves(self, states: Ints, actions: Actions) -> Moves:
-        (shocks, points), grid = np.divmod(states, self.n_x), self.problem.grid
+    def moves(self, states: Ints, actions: Actions) -> PairRows:
+        (shocks, points), grid = np.divmod(states, self.n_k), self.operator.grid
         below, above, share = self._lottery(actions)
         k_next = grid.at(below) + share * (grid.at(above) - grid.at(below))
         rewards = np.empty(len(states))
         for j in np.unique(shocks).tolist():
-            own = np.flatnonzero(shocks == j)
-            k, places = grid.at(points[own]), np.arange(len(own))
-            found = self.problem.reward.best_between(
-                self.problem.z, j, k, k_next[own], 0 * k, places, places
-            )
-            rewards[own] = found.rewards
+            pairs = np.flatnonzero(shocks == j)
+            k, places = grid.at(points[pairs]), np.arange(len(pairs))
+            window = k, k_next[pairs], 0 * k, places, places
+            rewards[pairs] = self.operator.reward.best_between(self.operator.z, j, *window).rewards
         targets = np.concatenate([below, above]) + np.tile(states - points, 2)
-        return Moves(
-            rewards, np.tile(np.arange(len(states)), 2), targets, np.append(1 - share, share)
-        )
+        pairs = np.tile(np.arange(len(states)), 2)
+        return PairRows(rewards, pairs, targets, np.append(1 - share, share))
 
     def advance(self, states: Ints, actions: Actions, draws: Floats) -> Ints:
         below, above, share = self._lottery(actions)
-        odds = stochastic(self.transition)[states // self.n_x]
-        both = np.hstack([odds * (1 - share)[:, None], odds * share[:, None]]).cumsum(axis=1)
-        up, shocks = np.divmod((both <= draws[:, None] * both[:, -1:]).sum(axis=1), self.n_shocks)
-        return shocks * self.n_x + np.where(up, above, below)
+        prob = stochastic(self.transition)[states // self.n_k]
+        cdf = np.hstack([prob * (1 - share)[:, None], prob * share[:, None]]).cumsum(axis=1)
+        outcomes = (cdf <= draws[:, None] * cdf[:, -1:]).sum(axis=1)
+        up, shocks = np.divmod(outcomes, self.states.n_shocks)
+        return shocks * self.n_k + np.where(up, above, below)
 
-    def on_points(self, marks: list[Ints]) -> Problem:
-        return replace(self.problem, grid=Grid.of(self.problem.grid.at(marks[0])))
-
-
-stream_of.register(GridProblem, lambda problem, exhaustive=False: GridStream(problem, exhaustive))
+    def on_points(self, marks: list[Ints]) -> GridOperator:
+        return replace(self.operator, grid=Grid.of(self.operator.grid.at(marks[0])))

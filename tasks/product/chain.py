@@ -13,7 +13,7 @@ from scipy import sparse
 
 from tasks.arrays import Floats, Ints, indices
 from tasks.chains import kernels
-from tasks.chains.elimination import Moves
+from tasks.chains.elimination import FactoredChain
 from tasks.chains.evaluation import Chain, Operator, Sweeper
 from tasks.chains.kernels import Rows
 from tasks.errors import SolverError
@@ -41,8 +41,8 @@ def through_shocks(matrices: list[Floats], value: Floats, threads: int) -> Float
         out = np.empty_like(rows)
 
         def columns(start: int, stop: int) -> None:
-            for own, mixed in zip(rows, out, strict=True):  # noqa: B023
-                kernels.mix(matrix, own, start, stop, mixed)  # noqa: B023
+            for by_shock, mixed in zip(rows, out, strict=True):  # noqa: B023
+                kernels.mix(matrix, by_shock, start, stop, mixed)  # noqa: B023
 
         over_spans(columns, 0, rows.shape[2], rows.size * (1 + len(matrix) / 8), threads)
         value, before = out, before * len(matrix)
@@ -92,11 +92,11 @@ class ProductChain(Chain):
     def _rows(self, number: int) -> Rows:
         if number in self.kept:
             return self.kept[number][1]
-        own = self.batches[number]
-        rows = self.evaluator.rows(indices(own), self.policy[own])[0]
+        batch = self.batches[number]
+        rows = self.evaluator.rows(indices(batch), self.policy[batch])[0]
         self.entries[number] = len(rows[2])
         if sum(array.nbytes for array in rows) <= self.share:
-            self.kept[number] = self.policy[own].copy(), rows
+            self.kept[number] = self.policy[batch].copy(), rows
         return rows
 
     def expect(self, value: Floats) -> Floats:
@@ -104,8 +104,8 @@ class ProductChain(Chain):
 
         def span(first: int, stop: int) -> None:
             for number in range(first, stop):
-                own = out[self.batches[number]]
-                kernels.expect(self._rows(number), self.order, 1.0, w, 0, len(own), own)
+                part = out[self.batches[number]]
+                kernels.expect(self._rows(number), self.order, 1.0, w, 0, len(part), part)
 
         missing = (len(self.batches) - len(self.kept)) * _BATCH * 50
         over_spans(span, 0, len(self.batches), self.entries.sum() + missing, self.threads)
@@ -113,8 +113,8 @@ class ProductChain(Chain):
 
     def push(self, mass: Floats) -> Floats:
         moved = np.zeros(self.n_states)
-        for number, own in enumerate(self.batches):
-            kernels.push(self._rows(number), np.require(mass[own], None, "W"), moved)
+        for number, batch in enumerate(self.batches):
+            kernels.push(self._rows(number), np.require(mass[batch], None, "W"), moved)
         return through_shocks([matrix.T.copy() for matrix in self.shocks], moved, self.threads)
 
     @property
@@ -130,7 +130,7 @@ class ProductChain(Chain):
                 f"this needs the policy's whole transition matrix, whose {self._size:.2g} entries "
                 "do not fit in memory; use fewer grid points"
             )
-        n_x = self.evaluator.plan.n_x
+        n_x = self.evaluator.spec.n_x
         parts = [with_shocks(self._rows(n), self.shocks, n_x) for n in range(len(self.batches))]
         return sparse.csr_array(sparse.vstack(parts, format="csr"))
 
@@ -168,9 +168,9 @@ class ProductChain(Chain):
                 return np.subtract(reached, 1, dtype=np.int32)
         return super().recurrent_classes()
 
-    def moves(self, labels: Ints, budget: float) -> Iterator[Moves]:
+    def orderings(self, labels: Ints, budget: float) -> Iterator[FactoredChain]:
         if self._small:
-            yield from super().moves(labels, budget)
+            yield from super().orderings(labels, budget)
 
     def mass_sweeper(self, recurrent: np.ndarray, one_class: bool) -> Sweeper:
         if self._small:

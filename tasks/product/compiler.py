@@ -1,27 +1,28 @@
 """Compiling a model's functions into the kernels, once whatever its grids and parameters.
 
-The names of the arguments say what depends on what. From them this writes the few small
-functions, and the flags, that `tasks.product.kernels` leaves open.
+The names of the functions' arguments say what depends on what. From them, this module writes the
+source of the small functions and flags that `kernels.py` and `spline_kernels.py` declare, and then
+compiles a copy of those templates with them. The templates state each function's signature.
 """
 
 import hashlib
 import math
-import threading
 import types
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from tasks.arrays import Ints, writable
-from tasks.clock import loading
+from tasks.compile import trials
 from tasks.compile.argmax import SHORTEST_VECTOR
+from tasks.compile.containers import as_tuples
 from tasks.compile.functions import can_be_cached, compiled
 from tasks.compile.jit import Kernel, inline, specialised
 from tasks.compile.plain import plain
 from tasks.compile.wired import Wired
 from tasks.product import kernels, spline_kernels
 from tasks.product.placing import place, ruler
-from tasks.product.spec import Blueprint, Motion, over_product
+from tasks.product.spec import ModelSpec, Motion, over_product
 
 
 class Kernels(NamedTuple):
@@ -31,36 +32,44 @@ class Kernels(NamedTuple):
 
 
 class _Writer:
-    """Gathers `values`, and writes source that reads them as v[0], v[1], ..."""
+    """Writes a model's source into `lines`.
 
-    def __init__(self, plan: Blueprint, possible: Ints) -> None:
-        self.plan, self.values, self.lines = plan, list[Any](), list[str]()
-        self.variables = {name: f"here[{n}]" for n, name in enumerate(plan.axes.levels)}
-        choices = over_product([{name: plan.choices[name]} for name in plan.order])
-        self.variables |= {name: f"{self.hold(table)}[at(c)]" for name, table in choices.items()}
-        events = over_product([event.levels for event in plan.events])
-        self.variables |= {n: f"{self.hold(row[possible])}[at(e)]" for n, row in events.items()}
+    Arrays and parameters go into `values`, which the source reads as v[0], v[1] and so on. The
+    source therefore stays the same when they change.
+    """
 
-    def hold(self, value: Any) -> str:
+    def __init__(self, spec: ModelSpec, possible: Ints) -> None:
+        self.spec, self.values, self.lines = spec, list[Any](), list[str]()
+        self.variables = {name: f"here[{n}]" for n, name in enumerate(spec.axes.levels)}
+        choices = over_product([{name: spec.choices[name]} for name in spec.order])
+        self.variables |= {name: f"{self.store(table)}[at(c)]" for name, table in choices.items()}
+        events = over_product([event.levels for event in spec.events])
+        self.variables |= {n: f"{self.store(row[possible])}[at(e)]" for n, row in events.items()}
+
+    def store(self, value: Any) -> str:
+        """Add a value, and return the expression that reads it."""
         self.values.append(writable(value))
         return f"v[{len(self.values) - 1}]"
 
     def call(self, function: Wired) -> str:
-        sources = self.variables | {n: self.hold(x) for n, x in function.constants().items()}
-        number = self.plan.functions.index(function)
-        return f"function_{number}({', '.join(sources[name] for name in function.arguments)})"
+        """Return the expression that calls one of the user's functions."""
+        constants = {n: self.store(as_tuples(x)) for n, x in function.constants().items()}
+        sources = self.variables | constants
+        number = self.spec.functions.index(function)
+        return f"function_{number}({', '.join(function.expressions(sources))})"
 
     def define(self, name: str, body: list[str], failure: str) -> None:
+        """Write a function of (v, here, c, e), which returns `failure` if its body raises."""
         self.lines += [f"def {name}(v, here, c, e):", "    try:"]
         self.lines += [f"        {line}" for line in body]
         self.lines += ["    except Exception:", f"        return {failure}"]
 
     def _decode(self, name: str) -> dict[str, str]:
         """Begin a function of a state; return the variable that holds its index along each axis."""
-        plan, places = self.plan, {}
+        spec, places = self.spec, {}
         self.lines += [f"def {name}(v, state):", "    rest = at(state)"]
-        for n, (axis, size) in reversed(list(enumerate(plan.axes.sizes.items()))):
-            count, places[axis] = f"at({self.hold(size)})", f"i{n}"
+        for n, (axis, size) in reversed(list(enumerate(spec.axes.sizes.items()))):
+            count, places[axis] = f"at({self.store(size)})", f"i{n}"
             self.lines.append(
                 f"    i{n}, rest = rest % {count}, rest // {count}" if n else "    i0 = rest"
             )
@@ -68,29 +77,26 @@ class _Writer:
 
     def state_of(self) -> None:
         places = self._decode("state_of")
-        levels = (f"{self.hold(x)}[{places[axis]}]" for axis, x in self.plan.axes.levels.values())
+        levels = (f"{self.store(x)}[{places[axis]}]" for axis, x in self.spec.axes.levels.values())
         self.lines.append(f"    return ({', '.join(levels)},)")
 
     def reward(self) -> None:
-        (reward, *costs), weights = self.plan.payoffs, self.plan.weights
+        (reward, *costs), weights = self.spec.payoffs, self.spec.weights
         body = [f"total = 1.0 * {self.call(reward)}"]
         if costs:
             body += ["if total == -math.inf:", "    return total"]
-            terms = [f"{self.hold(weights[0])} * total"]
-            terms += [
-                f"{self.hold(p)} * {self.call(f)}" for p, f in zip(weights[1:], costs, strict=True)
-            ]
-            body += [
-                f"total = {' + '.join(terms)}",
-                "total = total if total > -math.inf else math.nan",
-            ]
+            terms = [f"{self.store(weights[0])} * total"]
+            for price, cost in zip(weights[1:], costs, strict=True):
+                terms.append(f"{self.store(price)} * {self.call(cost)}")
+            body.append(f"total = {' + '.join(terms)}")
+            body.append("total = total if total > -math.inf else math.nan")
         self.define("reward", [*body, "return total"], "math.nan")
 
-    def chance(self) -> None:
+    def probability(self) -> None:
         body = ["total = 1.0"]
-        for function in self.plan.varying_chances:
+        for function in self.spec.varying_probs:
             body += [f"p = {self.call(function)}", "total *= p if p >= 0 else math.nan"]
-        self.define("chance", [*body, "return total"], "math.nan")
+        self.define("probability", [*body, "return total"], "math.nan")
 
     def _placed(self, motions: list[Motion], body: list[str]) -> dict[str, str]:
         """Write the motions into a body; return the stem of each moved state's variables."""
@@ -100,32 +106,35 @@ class _Writer:
             targets = ", ".join(moved) + "," * motion.returns_tuple
             body.append(f"{targets} = {self.call(motion.function)}")
             for x, state in zip(moved, motion.states, strict=True):
-                grid, stems[state] = self.hold(ruler(self.plan.states[state])), x
+                grid, stems[state] = self.store(ruler(self.spec.states[state])), x
                 body.append(f"{x}_point, {x}_share, flag = place({x} + 0, {grid})")
                 body.append("report |= flag")
         return stems
 
     def motions(self, name: str, motions: list[Motion]) -> None:
+        """Write `settled` or `decided`, which finds the cell of the grids that motions lead to."""
         body, sides = ["corner = report = 0"], []
         for state, x in self._placed(motions, body).items():
-            stride = self.hold(self.plan.strides[state])
+            stride = self.store(self.spec.strides[state])
             body.append(f"corner += {x}_point * {stride}")
             sides.append(f"({x}_share, {stride})")
-        nothing = f"(0.0, {self.hold(0)}), "
+        nothing = f"(0.0, {self.store(0)}), "
         body.append(f"return corner, ({', '.join(sides) + ',' if sides else nothing}), report")
         self.define(name, body, f"0, ({nothing * max(len(sides), 1)}), {kernels.FAULTY}")
 
     def spots(self) -> None:
-        plan, places, body = self.plan, self._decode("spot_of"), ["report = 0"]
-        self.lines.append(f"    return ({''.join(f'({places[n]}, 0.0), ' for n in plan.states)})")
-        spots = {n: f"{x}_point, {x}_share" for n, x in self._placed([*plan.motions], body).items()}
-        points = over_product([{name: np.arange(size)} for name, size in plan.order.items()])
-        spots |= {n: f"{self.hold(points[c])}[at(c)], 0.0" for c, n in plan.chosen.items()}
-        body.append(f"return ({''.join(f'({spots[n]}), ' for n in plan.states)}), report")
-        nowhere = f"({self.hold(0)}, 0.0), " * len(plan.states)
+        """Write `spot_of` and `landing`."""
+        spec, places, body = self.spec, self._decode("spot_of"), ["report = 0"]
+        self.lines.append(f"    return ({''.join(f'({places[n]}, 0.0), ' for n in spec.states)})")
+        spots = {n: f"{x}_point, {x}_share" for n, x in self._placed([*spec.motions], body).items()}
+        points = over_product([{name: np.arange(size)} for name, size in spec.order.items()])
+        spots |= {n: f"{self.store(points[c])}[at(c)], 0.0" for c, n in spec.chosen.items()}
+        body.append(f"return ({''.join(f'({spots[n]}), ' for n in spec.states)}), report")
+        nowhere = f"({self.store(0)}, 0.0), " * len(spec.states)
         self.define("landing", body, f"({nowhere}), {kernels.FAULTY}")
 
     def spline(self, widths: tuple[int, ...], terms: list[tuple[int, ...]]) -> None:
+        """Write `spline`, with its sums over the B-splines unrolled."""
         body = ["total, start = 0.0, 0"]
         for n, width in enumerate(widths):
             body += [f"firsts, rows, size{n} = tables[{n}]", f"i, share = spot[{n}]"]
@@ -138,8 +147,8 @@ class _Writer:
             if not term:
                 return f"w[at(start + {index})]"
             n, rest = term[0], term[1:]
-            own = (f"({index}) * size{n} + first{n} + {m}" for m in range(widths[n]))
-            return " + ".join(f"b{n}[{m}] * ({summed(rest, i)})" for m, i in enumerate(own))
+            places = (f"({index}) * size{n} + first{n} + {m}" for m in range(widths[n]))
+            return " + ".join(f"b{n}[{m}] * ({summed(rest, i)})" for m, i in enumerate(places))
 
         for term in terms:
             body += [f"total += {summed(term, '0')}"]
@@ -148,78 +157,71 @@ class _Writer:
         self.lines.append("    return total")
 
     def flags(self) -> None:
-        plan = self.plan
-        settled = [motion for motion in plan.motions if motion not in plan.decided]
+        spec = self.spec
+        last_states = list(spec.states)[len(spec.states) - len(spec.inner) :]
         flags = {
-            "REWARD_BY_EVENT": any(map(plan.takes_event, plan.payoffs)),
-            "SETTLED_BY_EVENT": any(plan.takes_event(m.function) for m in settled),
-            "DECIDED_BY_EVENT": any(plan.takes_event(m.function) for m in plan.decided),
-            "MOVES_BY_EVENT": any(plan.takes_event(m.function) for m in plan.motions),
-            "MANY_EVENTS": plan.n_events >= SHORTEST_VECTOR,
-            "CHANCE_BY_STATE": bool(plan.varying_chances),
-            "CHANCE_BY_CHOICE": any(map(plan.takes_choice, plan.varying_chances)),
-            "CONSECUTIVE": [plan.chosen[name] for name in plan.inner]
-            == list(plan.states)[len(plan.states) - len(plan.inner) :],
+            "REWARD_BY_EVENT": any(map(spec.takes_event, spec.payoffs)),
+            "SETTLED_BY_EVENT": spec.moves_by_event(spec.settled),
+            "DECIDED_BY_EVENT": spec.moves_by_event(spec.decided),
+            "MOVES_BY_EVENT": spec.moves_by_event(spec.motions),
+            "MANY_EVENTS": spec.n_events >= SHORTEST_VECTOR,
+            "PROB_BY_STATE": bool(spec.varying_probs),
+            "PROB_BY_CHOICE": any(map(spec.takes_choice, spec.varying_probs)),
+            "CONSECUTIVE": [spec.chosen[name] for name in spec.inner] == last_states,
         }
         self.lines += [f"{name} = {flag}" for name, flag in flags.items()]
 
 
 def _compile(source: str, functions: list[Wired], key: str) -> dict[str, Kernel]:
+    """Return the entry kernels of a copy of the templates, whose globals the source completes."""
     names = {**vars(spline_kernels), **vars(kernels), "math": math, "place": place}
-    names |= {
-        f"function_{n}": compiled(plain(f.payload), f.digest) for n, f in enumerate(functions)
-    }
+    for n, function in enumerate(functions):
+        names[f"function_{n}"] = compiled(plain(function.payload), function.digest)
     exec(compile(source, "<wiring>", "exec"), names)
-    lasting = all(can_be_cached(plain(function.payload)) for function in functions)
-    templates, entries = (kernels.__name__, spline_kernels.__name__), (*Kernels._fields, "look")
+    cacheable = all(can_be_cached(plain(function.payload)) for function in functions)
+    templates, entries = (kernels.__name__, spline_kernels.__name__), (*Kernels._fields, "maximize")
     for name, value in names.items():
         if isinstance(value, types.FunctionType) and value.__module__ in templates:
             twin = types.FunctionType(value.__code__, names, name)
             twin.__qualname__ = f"{name}_{key}"  # cached code is linked by name
             if name in entries:
-                names[name] = specialised(twin, key if lasting else None)
+                names[name] = specialised(twin, key if cacheable else None)
             else:
                 names[name] = inline(twin)
     return {name: names[name] for name in entries}
 
 
-_compiling = threading.Lock()
-_compiled: dict[str, dict[str, Kernel]] = {}
-
-
 def _finished(writer: _Writer) -> tuple[str, dict[str, Kernel]]:
+    """Write what every kernel needs. Return a key for the code, and the kernels by name."""
     writer.state_of()
     writer.reward()
-    writer.chance()
+    writer.probability()
     writer.flags()
-    source, functions = "\n".join(writer.lines), writer.plan.functions
+    source, functions = "\n".join(writer.lines), writer.spec.functions
     for function in functions:
         plain(function.payload)  # code that may not run is refused, whatever this process has seen
     text = source + "".join(function.digest for function in functions)
     key = hashlib.sha256(text.encode()).hexdigest()[:24]
-    with _compiling, loading():
-        if key not in _compiled:
-            _compiled[key] = _compile(source, functions, key)
-    return key, _compiled[key]
+    return key, trials.once(key, lambda: _compile(source, functions, key))
 
 
-def kernels_for(plan: Blueprint, possible: Ints) -> tuple[str, Kernels, tuple[Any, ...]]:
+def kernels_for(spec: ModelSpec, possible: Ints) -> tuple[str, Kernels, tuple[Any, ...]]:
     """Return a key for the compiled code, the kernels, and the values that they read.
 
     They see only the `possible` combinations of events.
     """
-    writer = _Writer(plan, possible)
-    writer.motions("settled", [motion for motion in plan.motions if motion not in plan.decided])
-    writer.motions("decided", plan.decided)
-    key, found = _finished(writer)
-    return key, Kernels(*(found[name] for name in Kernels._fields)), tuple(writer.values)
+    writer = _Writer(spec, possible)
+    writer.motions("settled", spec.settled)
+    writer.motions("decided", spec.decided)
+    key, entries = _finished(writer)
+    return key, Kernels(*(entries[name] for name in Kernels._fields)), tuple(writer.values)
 
 
 def spline_kernel_for(
-    plan: Blueprint, possible: Ints, widths: tuple[int, ...], terms: list[tuple[int, ...]]
+    spec: ModelSpec, possible: Ints, widths: tuple[int, ...], terms: list[tuple[int, ...]]
 ) -> tuple[Kernel, tuple[Any, ...]]:
-    """Return `look` and its values, for `widths` B-splines at a point along each state."""
-    writer = _Writer(plan, possible)
+    """Return `maximize` and its values, for `widths` B-splines at a point along each state."""
+    writer = _Writer(spec, possible)
     writer.spots()
     writer.spline(widths, terms)
-    return _finished(writer)[1]["look"], tuple(writer.values)
+    return _finished(writer)[1]["maximize"], tuple(writer.values)

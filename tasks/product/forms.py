@@ -1,4 +1,4 @@
-"""From a blueprint to the fastest problem form that can hold it, and to its terminal value."""
+"""Choosing a back end for a `ModelSpec` by its structure, and computing its terminal value."""
 
 import math
 from dataclasses import dataclass
@@ -8,82 +8,102 @@ from itertools import product
 import numpy as np
 
 from tasks.arrays import Floats, kron
-from tasks.bellman import Axes, Problem
+from tasks.bellman import BellmanOperator
+from tasks.compile.trials import slow_warning
 from tasks.compile.wired import Wired
-from tasks.grid.operator import GridProblem
+from tasks.grid.form import GridForm
 from tasks.grid.searches import Names
-from tasks.grid.spacing import Grid
 from tasks.grid.user_reward import UserReward
+from tasks.parts import part
+from tasks.product.checks import ProductDiagnostics, ProductShortcuts
 from tasks.product.evaluator import SLOWDOWN
+from tasks.product.guesses import ProductCoarsening, ProductLocalSearch
 from tasks.product.in_python import InPython
-from tasks.product.operator import ProductProblem
-from tasks.product.spec import Blueprint, over_product
+from tasks.product.operator import ProductOperator
+from tasks.product.paths import ProductSimulator
+from tasks.product.spec import ModelSpec, over_product
+from tasks.product.stream import ProductStream
 
 # A grid problem has one dense matrix for all shocks together, which past this size is too slow.
 _MOST_SHOCKS = 512
 
 
-def _on_one_grid(stages: list[tuple[Blueprint, float]]) -> list[Problem]:
-    plan = stages[0][0]
-    ((state, points),), axes = plan.states.items(), plan.axes
-    read = "int({})" if points.dtype.kind == "i" else "{}"
-    sources = {state: read.format("k"), f"{state}_next": read.format("k_next")}
-    tables = over_product([shock.levels for shock in plan.shocks])
-    transition = kron(plan.transitions(1.0))
+class ProductForm(ProductOperator):
+    """The product operator with its optional parts."""
+
+    coarsening = part(ProductCoarsening)
+    local_search = part(ProductLocalSearch)
+    shortcuts = part(ProductShortcuts)
+    diagnostics = part(ProductDiagnostics)
+    simulator = part(ProductSimulator)
+    stream = ProductStream
+
+
+def _on_one_grid(stages: list[tuple[ModelSpec, float]]) -> list[BellmanOperator]:
+    """Return grid operators for a model whose only choice is the next value of its one state.
+
+    The reward is wrapped as a function of (k, z, k_next), and the shocks are combined into one.
+    """
+    spec = stages[0][0]
+    ((state, points),) = spec.states.items()
+
+    def as_typed(argument: str, name: str, levels: np.ndarray) -> str:
+        is_integer = levels.dtype.kind == "i" and name not in spec.payoffs[0].floats
+        return f"int({argument})" if is_integer else argument
+
+    sources = {n: as_typed(k, n, points) for n, k in ((state, "k"), (f"{state}_next", "k_next"))}
+    tables = over_product([shock.levels for shock in spec.shocks])
+    first_transition = kron(spec.transitions(1.0))
     if len(tables) == 1:
         ((name, z),), extra = tables.items(), {}
-        sources[name] = "int(z)" if z.dtype.kind == "i" else "z"
+        sources[name] = as_typed("z", name, z)
     else:  # z numbers the combinations
-        z = np.arange(len(transition))
+        z = np.arange(len(first_transition))
         extra = {f"levels_{n}": table for n, table in enumerate(tables.values())}
         sources |= {name: f"levels_{n}[int(z)]" for n, name in enumerate(tables)}
-    shocks = Axes(
-        {axis: axes.sizes[axis] for axis in axes.exogenous},
-        {name: axes.levels[name] for name in tables},
-        axes.exogenous,
-    )
-    names, grid = Names(state, shocks, points.dtype), Grid.of(np.array(points, np.float64))
-    digest, payload, constants = plan.payoffs[0].adapted("k, z, k_next", sources, tuple(extra))
+    names, grid = Names(state, spec.space.shocks, points.dtype.kind == "i"), spec.space.grids[state]
+    digest, payload, constants = spec.payoffs[0].adapted("k, z, k_next", sources, tuple(extra))
 
-    def stage(own: Blueprint, beta: float) -> GridProblem:
-        params = extra | {constants[n]: value for n, value in own.payoffs[0].constants().items()}
+    def stage(period: ModelSpec, beta: float) -> GridForm:
+        params = extra | {constants[n]: value for n, value in period.payoffs[0].constants().items()}
         reward = UserReward(digest, payload, params, names=names)
-        return GridProblem(grid, z.astype(np.float64), transition, beta, reward, bool(own.monotone))
+        is_alike = all(a is b for a, b in zip(period.shocks, spec.shocks, strict=True))
+        transition = first_transition if is_alike else kron(period.transitions(1.0))
+        return GridForm(grid, z.astype(np.float64), transition, beta, reward, bool(period.monotone))
 
-    return [stage(*own) for own in stages]
+    return [stage(*pair) for pair in stages]
 
 
-def fastest(stages: list[tuple[Blueprint, float]]) -> list[Problem]:
-    """Return a problem for each period's blueprint and discount factor."""
-    plan = stages[0][0]
-    simple = len(plan.states) == len(plan.choices) == len(plan.chosen) == 1 and not plan.events
-    if simple and math.prod(shock.size for shock in plan.shocks) <= _MOST_SHOCKS:
+def fastest(stages: list[tuple[ModelSpec, float]]) -> list[BellmanOperator]:
+    """Return an operator of the fastest back end, for each period's spec and discount factor."""
+    spec = stages[0][0]
+    simple = len(spec.states) == len(spec.choices) == len(spec.chosen) == 1 and not spec.events
+    simple = simple and not spec.side_costs
+    if simple and math.prod(shock.size for shock in spec.shocks) <= _MOST_SHOCKS:
         return _on_one_grid(stages)
-    return [ProductProblem(*own) for own in stages]
+    return [ProductForm(*stage) for stage in stages]
 
 
-def try_out(problem: Problem) -> str | None:
-    """Run the functions on a few pairs, which finds most faults; say if they will run slowly."""
-    if isinstance(problem, GridProblem):
-        assert isinstance(problem.reward, UserReward)
-        return problem.reward.slowness(problem.few_points, problem.z)
-    assert isinstance(problem, ProductProblem)
-    python = InPython(problem.plan)
-    for state, choice in zip(*(array.tolist() for array in problem.sample(500)), strict=True):
+def try_out(operator: BellmanOperator) -> str | None:
+    """Run the functions on a few pairs, to find most faults. Return a warning if they are slow."""
+    if isinstance(operator, GridForm):
+        assert isinstance(operator.reward, UserReward)
+        return operator.reward.slowness(operator.few_points, operator.z, operator.cost.search)
+    assert isinstance(operator, ProductOperator)
+    python = InPython(operator.spec)
+    for state, choice in zip(*(array.tolist() for array in operator.sample(500)), strict=True):
         python.pair(state, choice)
-    if reason := problem.evaluator.reason:
-        return (
-            f"the model's functions cannot be compiled ({reason}), so they run in Python, some "
-            f"{SLOWDOWN:,} times slower"
-        )
+    if reason := operator.evaluator.reason:
+        how = "they run in Python"
+        return slow_warning("the model's functions", reason, how, SLOWDOWN, operator.cost.scan)
     return None
 
 
 @dataclass(eq=False)
 class Terminal:
-    """Called, it gives each state's value after the last period."""
+    """A callable that returns each state's value after the last period."""
 
-    plan: Blueprint
+    spec: ModelSpec
     function: Wired | None
 
     def __call__(self) -> Floats:
@@ -91,15 +111,17 @@ class Terminal:
 
     @cached_property
     def _values(self) -> Floats:
-        (sizes, levels, _), function = self.plan.axes, self.function
+        """Evaluate the function along the axes that it reads, and broadcast along the others."""
+        (sizes, levels, _), function = self.spec.axes, self.function
         if function is None:
             return np.zeros(math.prod(sizes.values()))
         taken = {name: levels[name] for name in levels if name in function.variables}
         shape = [n if any(a == axis for a, _ in taken.values()) else 1 for axis, n in sizes.items()]
-        own = [(name, list(sizes).index(axis), row.tolist()) for name, (axis, row) in taken.items()]
-        python = InPython(self.plan)
+        axes = list(sizes)
+        columns = [(name, axes.index(axis), row.tolist()) for name, (axis, row) in taken.items()]
+        python = InPython(self.spec)
         values = [
-            python.finite(function, {name: row[index[axis]] for name, axis, row in own})
+            python.finite(function, {name: row[index[axis]] for name, axis, row in columns})
             for index in product(*map(range, shape))
         ]
         return np.broadcast_to(np.reshape(values, shape), tuple(sizes.values())).flatten()

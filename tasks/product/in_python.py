@@ -1,12 +1,14 @@
-"""One state and choice at a time, in plain Python: what the kernels are held to.
+"""Evaluating one state and choice at a time in plain Python, as the reference for the kernels.
 
-It settles the pairs on which they give up, says what is wrong with a faulty one, and is the
-independent guard. So it shares no arithmetic with them.
+The reward is the mean of r(z, x, c, e) over the events e. Each next value is split between the two
+grid points around it, with the probabilities that preserve its mean.
+
+This module evaluates the pairs on which the kernels give up, explains faulty pairs, and audits the
+kernels. To be an independent check, it shares no arithmetic with them.
 """
 
 import math
 from bisect import bisect_right
-from collections.abc import Callable
 from functools import cached_property, lru_cache
 from itertools import product
 from typing import Any, NamedTuple
@@ -15,20 +17,23 @@ import numpy as np
 
 from tasks.compile.wired import Wired
 from tasks.errors import InputError
-from tasks.product.spec import NEAR_ONE, OVERSHOOT, SNAP, Blueprint, Draw, Motion
+from tasks.product.spec import NEAR_ONE, OVERSHOOT, SNAP, Draw, ModelSpec, Motion
 
 Values = dict[str, Any]
-#: The chances of the next grid points; and how a motion left the grid, if one did.
-Moves = tuple[list[tuple[float, int]], str | None]
+#: (probability, grid point) for each next point; and a message if a motion left the grid.
+Landings = tuple[list[tuple[float, int]], str | None]
 
 
 class Pair(NamedTuple):
+    """A pair's reward, its probability of each next grid point, and any message about clipping."""
+
     reward: float
     lottery: dict[int, float]
     clipped: str | None
 
 
 def _rows(draw: Draw) -> list[Values]:
+    """Return the levels of an event's variables in each of its outcomes."""
     columns = [levels.tolist() for levels in draw.levels.values()]
     return [dict(zip(draw.levels, row, strict=True)) for row in zip(*columns, strict=True)]
 
@@ -44,33 +49,35 @@ def _several(value: Any) -> list[float]:
 
 
 class InPython:
-    def __init__(self, blueprint: Blueprint) -> None:
-        self.plan = blueprint
-        self.outcomes = [_rows(event) for event in blueprint.events]
-        self._uncertain = [m for m in blueprint.motions if blueprint.takes_event(m.function)]
-        self._certain = [m for m in blueprint.motions if m not in self._uncertain]
+    def __init__(self, spec: ModelSpec) -> None:
+        self.spec = spec
+        self.outcomes = [_rows(event) for event in spec.events]
+        self._uncertain = [m for m in spec.motions if spec.takes_event(m.function)]
+        self._certain = [m for m in spec.motions if m not in self._uncertain]
         self._placed = lru_cache(2**12)(self._sides)
 
     def values(self, state: int, choice: int) -> Values:
-        plan, values = self.plan, {}
-        for name, (axis, levels) in plan.axes.levels.items():
-            values[name] = levels.item(state // plan.strides[axis] % plan.axes.sizes[axis])
-        for name, size in reversed(plan.order.items()):
+        """Return the level of each variable in a state and a choice, by name."""
+        spec, values = self.spec, {}
+        for name, (axis, levels) in spec.axes.levels.items():
+            values[name] = levels.item(state // spec.strides[axis] % spec.axes.sizes[axis])
+        for name, size in reversed(spec.order.items()):
             choice, index = divmod(choice, size)
-            values[name] = plan.choices[name].item(index)
+            values[name] = spec.choices[name].item(index)
         return values
 
     def _error(self, function: Wired, fault: str, values: Values, fix: str) -> InputError:
         def listed(names: Any) -> str:
             return ", ".join(f"{name} = {values[name]:g}" for name in names if name in values)
 
-        plan = self.plan
-        others = [*plan.choices, *(name for event in plan.events for name in event.levels)]
-        state, rest = listed(plan.axes.levels), listed(n for n in others if n in function.variables)
+        spec = self.spec
+        others = [*spec.choices, *(name for event in spec.events for name in event.levels)]
+        state, rest = listed(spec.axes.levels), listed(n for n in others if n in function.variables)
         place = (f" in the state {state}" if state else "") + (f", for {rest}" if rest else "")
         return InputError(f"{function.name}: {fault}{place}; {fix}")
 
     def _call(self, function: Wired, values: Values, fix: str, read: Any = _real) -> Any:
+        """Call a user's function. If it raises, raise an error that names the place and `fix`."""
         try:
             return function(values, read)
         except InputError:
@@ -80,43 +87,40 @@ class InPython:
         raise self._error(function, fault, values, fix)
 
     @np.errstate(all="ignore")
-    def _chances_of(self, number: int, values: Values) -> list[float]:
-        if not callable(function := self.plan.events[number].odds):
+    def _probs_of(self, number: int, values: Values) -> list[float]:
+        """Return the checked probabilities of one event's outcomes."""
+        if not callable(function := self.spec.events[number].probs):
             return function.tolist()
-        fix, chances = "return chances that are not negative, and sum to 1", []
+        fix, probs = "return chances that are not negative, and sum to 1", []
         for outcome in self.outcomes[number]:
-            chances.append(self._call(function, values | outcome, fix))
-            if not 0 <= chances[-1] < math.inf:
-                raise self._error(function, f"got {chances[-1]:g}", values | outcome, fix)
-        if abs((total := math.fsum(chances)) - 1) > NEAR_ONE:
+            probs.append(self._call(function, values | outcome, fix))
+            if not 0 <= probs[-1] < math.inf:
+                raise self._error(function, f"got {probs[-1]:g}", values | outcome, fix)
+        if abs((total := math.fsum(probs)) - 1) > NEAR_ONE:
             raise self._error(function, f"they sum to {total:.9g}", values, fix)
-        return [chance / total for chance in chances]
+        return [prob / total for prob in probs]
 
     @cached_property
-    def fixed_chances(self) -> list[list[float] | None]:
-        """Each event's chances, unless they depend on the state or the choice."""
-        varying = self.plan.varying_chances
+    def fixed_probs(self) -> list[list[float] | None]:
+        """Each event's probabilities, or None if they depend on the state or the choice."""
+        varying = self.spec.varying_probs
         return [
-            None if any(event.odds is f for f in varying) else self._chances_of(number, {})
-            for number, event in enumerate(self.plan.events)
+            None if any(event.probs is f for f in varying) else self._probs_of(number, {})
+            for number, event in enumerate(self.spec.events)
         ]
 
     def events(self, values: Values) -> list[tuple[float, Values]]:
-        """Return the combinations of events that can happen, with their chances."""
+        """Return the combinations of events that can happen, with their probabilities."""
         return self._fixed_events or self._events(values)
 
     @cached_property
     def _fixed_events(self) -> list[tuple[float, Values]]:
-        return [] if self.plan.varying_chances else self._events({})
+        return [] if self.spec.varying_probs else self._events({})
 
     def _events(self, values: Values) -> list[tuple[float, Values]]:
         each = (
-            [
-                pair
-                for pair in zip(fixed or self._chances_of(n, values), rows, strict=True)
-                if pair[0]
-            ]
-            for n, (fixed, rows) in enumerate(zip(self.fixed_chances, self.outcomes, strict=True))
+            [pair for pair in zip(fixed or self._probs_of(n, values), rows, strict=True) if pair[0]]
+            for n, (fixed, rows) in enumerate(zip(self.fixed_probs, self.outcomes, strict=True))
         )
         return [
             (math.prod(p for p, _ in drawn), {n: v for _, row in drawn for n, v in row.items()})
@@ -124,11 +128,12 @@ class InPython:
         ]
 
     def _payoff(self, function: Wired, values: Values, may_forbid: bool) -> float:
+        """Return a function's value, which must be finite, or else -inf if `may_forbid`."""
         fix = "return a finite number" + (", or -inf where infeasible" if may_forbid else "")
-        gained = self._call(function, values, fix)
-        if not (abs(gained) < math.inf or (may_forbid and gained == -math.inf)):
-            raise self._error(function, f"got {gained}", values, fix)
-        return gained
+        payoff = self._call(function, values, fix)
+        if not (abs(payoff) < math.inf or (may_forbid and payoff == -math.inf)):
+            raise self._error(function, f"got {payoff}", values, fix)
+        return payoff
 
     @np.errstate(all="ignore")
     def finite(self, function: Wired, values: Values) -> float:
@@ -142,15 +147,14 @@ class InPython:
         except InputError:
             return False
 
-    def _mean(
-        self, function: Wired, values: Values, events: Callable[[], Any], first: bool
-    ) -> float:
-        if not self.plan.takes_event(function):
-            return self._payoff(function, values, first)
+    def _mean(self, function: Wired, values: Values, may_forbid: bool) -> float:
+        """Return a payoff's expectation over the events."""
+        if not self.spec.takes_event(function):
+            return self._payoff(function, values, may_forbid)
         terms, fault = [], None
-        for chance, event in events():
+        for prob, event in self.events(values):
             try:
-                terms.append(chance * self._payoff(function, values | event, first))
+                terms.append(prob * self._payoff(function, values | event, may_forbid))
             except InputError as error:  # it does not matter if another event rules the choice out
                 fault = fault or error
         if fault and -math.inf not in terms:
@@ -158,12 +162,13 @@ class InPython:
         return math.fsum(terms)
 
     def reward(self, values: Values) -> float:
-        total, payoffs = 0.0, zip(self.plan.payoffs, self.plan.weights, strict=True)
+        """Return the weighted sum of the expected payoffs, or -inf if the choice is infeasible."""
+        total, payoffs = 0.0, zip(self.spec.payoffs, self.spec.weights, strict=True)
         for number, (function, weight) in enumerate(payoffs):
-            gained = self._mean(function, values, lambda: self.events(values), first=not number)
-            if gained == -math.inf:
-                return gained
-            total += weight * gained
+            payoff = self._mean(function, values, may_forbid=not number)
+            if payoff == -math.inf:
+                return payoff
+            total += weight * payoff
         return total
 
     def _next_values(self, motion: Motion, values: Values) -> list[float]:
@@ -177,21 +182,23 @@ class InPython:
         return moved
 
     def _sides(self, name: str, x: float) -> tuple[list[tuple[float, int]], bool]:
-        """Return the chances of the points either side of x, and whether it is off the grid."""
-        grid = self.plan.states[name]
+        """Return the lottery over the points either side of x, and whether x is off the grid."""
+        grid = self.spec.states[name]
         low, high, i = grid.item(0), grid.item(-1), max(bisect_right(grid, x) - 1, 0)
         share = float((x - grid[i]) / (grid[i + 1] - grid[i])) if low < x < high else 0.0
         share = round(share) if min(share, 1 - share) <= SNAP else share
-        sides = [(p, n * self.plan.strides[name]) for p, n in ((1 - share, i), (share, i + 1)) if p]
+        sides = [(p, n * self.spec.strides[name]) for p, n in ((1 - share, i), (share, i + 1)) if p]
         return sides, max(low - x, x - high) > OVERSHOOT * (high - low or abs(high))
 
     def _clipping(self, motion: Motion, name: str, x: float, values: Values) -> str:
-        low, high = self.plan.states[name][[0, -1]]
+        """Return the message for a motion that takes a state beyond its grid."""
+        low, high = self.spec.states[name][[0, -1]]
         fault = f"takes {name} to {x:g}, beyond its grid from {low:g} to {high:g},"
         fix = "it is clipped to the grid. Widen the grid, or clip it in the function"
         return str(self._error(motion.function, fault, values, fix))
 
-    def _moved(self, motions: list[Motion], values: Values, so_far: Moves) -> Moves:
+    def _moved(self, motions: list[Motion], values: Values, so_far: Landings) -> Landings:
+        """Combine the lottery `so_far` with those of some more motions."""
         points, clipped = so_far
         for motion in motions:
             for name, x in zip(motion.states, self._next_values(motion, values), strict=True):
@@ -201,13 +208,15 @@ class InPython:
                 points = [(p * q, at + step) for p, at in points for q, step in sides]
         return points, clipped
 
-    def _before_events(self, values: Values) -> Moves:
-        plan = self.plan
-        start = sum(self._placed(name, values[c])[0][0][1] for c, name in plan.chosen.items())
+    def _before_events(self, values: Values) -> Landings:
+        """Return the lottery from the chosen states, and from motions that take no event."""
+        spec = self.spec
+        start = sum(self._placed(name, values[c])[0][0][1] for c, name in spec.chosen.items())
         return self._moved(self._certain, values, ([(1.0, start)], None))
 
     @np.errstate(all="ignore")
-    def moves(self, values: Values) -> Moves:
+    def moves(self, values: Values) -> Landings:
+        """Return the lottery over next grid points, given the state, choice and events."""
         return self._moved(self._uncertain, values, self._before_events(values))
 
     @np.errstate(all="ignore")
@@ -216,8 +225,8 @@ class InPython:
         if (reward := self.reward(values)) == -math.inf:
             return Pair(reward, lottery, None)
         events, (start, clipped) = self.events(values), self._before_events(values)
-        for chance, event in events if self._uncertain else [(1.0, {})]:
+        for prob, event in events if self._uncertain else [(1.0, {})]:
             points, clipped = self._moved(self._uncertain, values | event, (start, clipped))
             for share, point in points:
-                lottery[point] = lottery.get(point, 0.0) + chance * share
+                lottery[point] = lottery.get(point, 0.0) + prob * share
         return Pair(reward, lottery, clipped)

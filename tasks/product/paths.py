@@ -1,7 +1,7 @@
 """Simulating a policy. One uniform draw a period picks the events, grid point and shocks."""
 
 from bisect import bisect_right
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from itertools import accumulate
 from typing import Any
@@ -9,64 +9,89 @@ from typing import Any
 import numpy as np
 
 from tasks.arrays import Floats, Ints
+from tasks.parts import Outcomes, Simulator, Stepper
 from tasks.product.in_python import InPython
+from tasks.product.operator import ProductOperator
 
 # Paths return to the same states. This many lotteries take some tens of megabytes.
-_REMEMBERED = 2**16
+_CACHE_SIZE = 2**16
 
 
 class _Lottery:
+    """A discrete distribution, from (probability, outcome) pairs."""
+
     def __init__(self, outcomes: Iterable[tuple[float, Any]]) -> None:
-        chances, self.prizes = zip(*(pair for pair in outcomes if pair[0]), strict=True)
-        self.edges = [0.0, *accumulate(chances)]
+        probs, self.outcomes = zip(*(pair for pair in outcomes if pair[0]), strict=True)
+        self.edges = [0.0, *accumulate(probs)]
 
     def draw(self, uniform: float) -> tuple[int, float]:
-        """Return which prize is won, and what is left of the draw: again uniform."""
+        """Return the index of the outcome, and the draw rescaled within it, which is uniform."""
         edges, spot = self.edges, uniform * self.edges[-1]
-        n = min(bisect_right(edges, spot), len(self.prizes)) - 1
+        n = min(bisect_right(edges, spot), len(self.outcomes)) - 1
         return n, (spot - edges[n]) / (edges[n + 1] - edges[n] or 1.0)
 
 
+def _row_lotteries(matrix: Floats) -> list[_Lottery]:
+    """Return the distribution of the next index, for each row of a transition matrix."""
+    return [_Lottery((p, n) for n, p in enumerate(row)) for row in matrix.tolist()]
+
+
 class Paths:
+    """Draws a model's transitions in Python, and caches the lotteries of recent pairs."""
+
     def __init__(self, python: InPython) -> None:
-        self.plan = plan = python.plan
-        fixed = None if plan.varying_chances else _Lottery(python.events({}))
+        self.spec = spec = python.spec
+        fixed = None if spec.varying_probs else _Lottery(python.events({}))
 
-        values = lru_cache(_REMEMBERED)(python.values)
+        values = lru_cache(_CACHE_SIZE)(python.values)
 
-        @lru_cache(_REMEMBERED)
+        @lru_cache(_CACHE_SIZE)
         def events(state: int, choice: int) -> _Lottery:
             return fixed or _Lottery(python.events(values(state, choice)))
 
-        @lru_cache(_REMEMBERED)
+        @lru_cache(_CACHE_SIZE)
         def points(state: int, choice: int, event: int) -> _Lottery:
-            known = values(state, choice) | events(state, choice).prizes[event]
+            known = values(state, choice) | events(state, choice).outcomes[event]
             return _Lottery(python.moves(known)[0])
 
         self._events, self._points = events, points
-        self._shocks = [
-            (
-                plan.strides[shock.axis],
-                [_Lottery((p, n) for n, p in enumerate(row)) for row in rows],
-            )
-            for shock in plan.shocks
-            for rows in [shock.odds.tolist()]
-        ]
+        self._shocks = [(spec.strides[s.axis], _row_lotteries(s.probs)) for s in spec.shocks]
 
     def step(self, state: int, choice: int, uniform: float) -> int:
+        """Return the next state."""
         event, uniform = self._events(state, choice).draw(uniform)
         n, uniform = (points := self._points(state, choice, event)).draw(uniform)
-        successor = points.prizes[n]
+        successor = points.outcomes[n]
         for stride, rows in self._shocks:
             n, uniform = (row := rows[state // stride % len(rows)]).draw(uniform)
-            successor += stride * row.prizes[n]
+            successor += stride * row.outcomes[n]
         return successor
 
     def events(self, states: Ints, choices: Ints, draws: Floats) -> dict[str, np.ndarray]:
         """Return the events that `step` drew."""
-        names = [name for event in self.plan.events for name in event.levels]
-        pairs = zip(
-            map(self._events, states.tolist(), choices.tolist()), draws.tolist(), strict=True
-        )
-        drawn = [lottery.prizes[lottery.draw(u)[0]] for lottery, u in pairs] if names else []
+        names = [name for event in self.spec.events for name in event.levels]
+        lotteries = map(self._events, states.tolist(), choices.tolist())
+        pairs = zip(lotteries, draws.tolist(), strict=True)
+        drawn = [lottery.outcomes[lottery.draw(u)[0]] for lottery, u in pairs] if names else []
         return {name: np.array([event[name] for event in drawn]) for name in names}
+
+
+class ProductSimulator(Simulator):
+    operator: ProductOperator
+
+    @property
+    def can_run(self) -> bool:
+        return not isinstance(self.operator.spec.payoffs[0].payload, str)
+
+    def stepper(self, actions: Ints) -> Stepper:
+        step = Paths(InPython(self.operator.spec)).step
+        return lambda state, draw: step(state, actions.item(state), draw)
+
+    def events(self, states: Ints, labels: Ints, draws: Floats) -> dict[str, np.ndarray]:
+        actions = self.operator.actions.from_labels(labels)
+        return Paths(InPython(self.operator.spec)).events(states, actions, draws)
+
+    def outcomes(self, states: Ints, labels: Ints) -> Iterator[Outcomes]:
+        python, actions = InPython(self.operator.spec), self.operator.actions.from_labels(labels)
+        pairs = zip(states.tolist(), actions.tolist(), strict=True)
+        return (python.events(python.values(*pair)) for pair in pairs)

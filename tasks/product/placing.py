@@ -1,4 +1,8 @@
-"""Placing a next value on its grid, in compiled code."""
+"""Placing a next value on its grid, in compiled code.
+
+A value x between points i and i + 1 goes to the upper with probability, or *share*,
+(x - grid[i]) / (grid[i + 1] - grid[i]). A value beyond the grid is clipped to its end.
+"""
 
 from typing import Any
 
@@ -12,8 +16,11 @@ from tasks.product.spec import OVERSHOOT, SNAP
 
 
 def ruler(grid: np.ndarray) -> tuple[Floats, float, int, bool]:
-    """Return the points; their number per unit, or 0 if they are uneven; the first; and whether
-    they are consecutive whole numbers."""
+    """Return what `place` needs to know about a grid.
+
+    That is its points; their number per unit, or 0 if they are uneven; the first point, if they are
+    integers; and whether they are consecutive integers.
+    """
     points, whole = np.array(grid, np.float64), grid.dtype.kind == "i"
     step = points[1] - points[0] if len(points) > 1 else 1.0
     even = np.abs(points - points[0] - step * np.arange(len(points))).max() <= step
@@ -47,7 +54,7 @@ def _between(x: float, points: Floats, density: float) -> tuple[int, float, int]
 
 @inline
 def place(x: Any, ruler: Any) -> tuple[int, float, int]:
-    """Return the point at or below x, the share that goes to the next, and a report."""
+    """Return the point at or below x, the share of the next, and any CLIPPED or FAULTY bit."""
     points, density, first, consecutive = ruler
     if isinstance(x, int):  # noqa: SIM102  (numba prunes only a test that stands alone)
         if consecutive and 0 <= x - first < len(points):

@@ -1,4 +1,4 @@
-"""A product problem as it travels, and how its states and choices are numbered.
+"""The description of a product problem, and how its states and choices are numbered.
 
 State j * n_x + x is the j-th combination of shocks at the x-th combination of grid points.
 Choices are numbered so that those which share a lottery over the next states lie side by side.
@@ -7,6 +7,7 @@ Choices are numbered so that those which share a lottery over the next states li
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,23 +15,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tasks.arrays import Floats, Ints
-from tasks.bellman import Axes
 from tasks.compile.wired import Wired
+from tasks.grid.spacing import Grid
+from tasks.states import Axes, StateSpace
 
 #: A next value within this share of a step from a grid point is that point, off by round-off.
 SNAP = 1e-11
 #: One that overshoots the grid by this share of its span, or less, is not reported as clipped.
 OVERSHOOT = 1e-9
-#: How far chances may be from summing to one. They are then rescaled.
+#: How far probabilities may be from summing to one. They are then rescaled.
 NEAR_ONE = 1e-6
 
 
 class Draw(NamedTuple):
-    """A shock or an event: the levels of its variables, and their odds."""
+    """A shock or an event: the levels of its variables, and their probabilities."""
 
     levels: dict[str, np.ndarray]
-    #: A shock's transition matrix; an event's chances, or the function that gives each.
-    odds: Any
+    #: A shock's transition matrix; an event's probabilities, or the function that gives each.
+    probs: Any
 
     @property
     def axis(self) -> str:
@@ -42,6 +44,8 @@ class Draw(NamedTuple):
 
 
 class Motion(NamedTuple):
+    """A law of motion: the function that gives the next values of some states."""
+
     states: tuple[str, ...]
     function: Wired
     returns_tuple: bool
@@ -58,7 +62,9 @@ def over_product(axes: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
 
 
 @dataclass(frozen=True, eq=False)
-class Blueprint:
+class ModelSpec:
+    """A model's grids and functions, from which a worker can rebuild its operator."""
+
     shocks: tuple[Draw, ...]
     states: dict[str, np.ndarray]
     actions: dict[str, np.ndarray]
@@ -69,34 +75,47 @@ class Blueprint:
     weights: tuple[float, ...] = (1.0,)
     #: The chosen state whose best next value is claimed to rise with it.
     monotone: str | None = None
+    #: Costs that are not yet among the payoffs.
+    side_costs: tuple[Wired, ...] = ()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Blueprint, tuple(getattr(self, field.name) for field in fields(self))
+        return ModelSpec, tuple(getattr(self, field.name) for field in fields(self))
 
-    def given(self, **values: Any) -> Blueprint:
-        """Return it with these values for the functions' arguments of those names."""
+    def given(self, **values: Any) -> ModelSpec:
+        """Return the spec with these values for the functions' arguments of those names."""
         return replace(
             self,
             events=tuple(
-                event._replace(odds=event.odds.given(**values)) if callable(event.odds) else event
+                event._replace(probs=event.probs.given(**values))
+                if callable(event.probs)
+                else event
                 for event in self.events
             ),
             motions=tuple(m._replace(function=m.function.given(**values)) for m in self.motions),
             payoffs=tuple(payoff.given(**values) for payoff in self.payoffs),
+            side_costs=tuple(cost.given(**values) for cost in self.side_costs),
         )
+
+    def in_period(self, t: int, beta: float) -> ModelSpec:
+        """Return one period's spec, in which each shock has a single matrix."""
+        shocks = (s._replace(probs=s.probs[t]) if s.probs.ndim > 2 else s for s in self.shocks)
+        return replace(self.given(t=t, beta=beta), shocks=tuple(shocks))
+
+    @cached_property
+    def space(self) -> StateSpace:
+        sizes = {shock.axis: shock.size for shock in self.shocks}
+        levels = {n: (shock.axis, v) for shock in self.shocks for n, v in shock.levels.items()}
+        grids = {name: Grid.of(np.array(x, np.float64)) for name, x in self.states.items()}
+        integers = [name for name, x in self.states.items() if x.dtype.kind == "i"]
+        return StateSpace(Axes(sizes, levels, tuple(sizes)), grids, integers)
 
     @cached_property
     def axes(self) -> Axes:
-        sizes = {shock.axis: shock.size for shock in self.shocks}
-        levels = {n: (shock.axis, v) for shock in self.shocks for n, v in shock.levels.items()}
-        return Axes(
-            sizes | {name: len(grid) for name, grid in self.states.items()},
-            levels | {name: (name, grid) for name, grid in self.states.items()},
-            exogenous=tuple(sizes),
-        )
+        return self.space.axes()
 
     @cached_property
     def n_x(self) -> int:
+        """The number of combinations of grid points."""
         return math.prod(map(len, self.states.values()))
 
     @cached_property
@@ -125,13 +144,15 @@ class Blueprint:
         return math.prod(event.size for event in self.events)
 
     @cached_property
-    def varying_chances(self) -> list[Wired]:
-        """The functions whose chances depend on the state or the choice."""
-        return [e.odds for e in self.events if callable(e.odds) and e.odds.variables - {*e.levels}]
+    def varying_probs(self) -> list[Wired]:
+        """The events' probability functions that depend on the state or the choice."""
+        return [
+            e.probs for e in self.events if callable(e.probs) and e.probs.variables - {*e.levels}
+        ]
 
     @cached_property
     def functions(self) -> list[Wired]:
-        return [*self.payoffs, *self.varying_chances, *(m.function for m in self.motions)]
+        return [*self.payoffs, *self.varying_probs, *(m.function for m in self.motions)]
 
     def takes_choice(self, function: Wired) -> bool:
         return bool(function.variables & self.choices.keys())
@@ -139,41 +160,47 @@ class Blueprint:
     def takes_event(self, function: Wired) -> bool:
         return any(function.variables & event.levels.keys() for event in self.events)
 
+    def moves_by_event(self, motions: Iterable[Motion]) -> bool:
+        return any(self.takes_event(motion.function) for motion in motions)
+
     @cached_property
     def inner(self) -> list[str]:
-        """The last choices: chosen states that nothing but the payoffs looks at."""
-        seen = {name for f in self.functions[len(self.payoffs) :] for name in f.variables}
+        """The choices that vary fastest: next states that only the payoffs take as arguments."""
+        read = {name for f in self.functions[len(self.payoffs) :] for name in f.variables}
         last = f"{self.monotone}_next"
-        if self.monotone and last in seen:
+        if self.monotone and last in read:
             return []
-        return sorted((name for name in self.chosen if name not in seen), key=last.__eq__)
+        return sorted((name for name in self.chosen if name not in read), key=last.__eq__)
 
     @cached_property
     def order(self) -> dict[str, int]:
-        """The size of each choice, in the order of the problem's own numbering."""
+        """The size of each choice, in the order of the kernels' numbering."""
         last = f"{self.monotone}_next"
         names = sorted(self.choices, key=lambda name: (name in self.inner, name == last))
         return {name: len(self.choices[name]) for name in names}
 
     @cached_property
     def decided(self) -> list[Motion]:
-        """The motions to work out for each choice. The others need it once per state."""
-        own = [m for m in self.motions if self.takes_choice(m.function)]
-        entangled = any(self.takes_event(m.function) for m in own) or any(
-            map(self.takes_choice, self.varying_chances)
-        )
-        return [
-            m
-            for m in self.motions
-            if self.takes_choice(m.function) or (entangled and self.takes_event(m.function))
-        ]
+        """The motions that are evaluated for each choice.
+
+        They are those that take a choice. If the choice also bears on the events' effects or
+        probabilities, they include every motion that takes an event.
+        """
+        by_choice = [m for m in self.motions if self.takes_choice(m.function)]
+        if self.moves_by_event(by_choice) or any(map(self.takes_choice, self.varying_probs)):
+            return [m for m in self.motions if m in by_choice or self.takes_event(m.function)]
+        return by_choice
+
+    @property
+    def settled(self) -> list[Motion]:
+        """The motions that are evaluated once for each state, whatever the choice."""
+        return [motion for motion in self.motions if motion not in self.decided]
 
     @cached_property
     def longest_row(self) -> int:
         """The most grid points that one choice can lead to, counting repeats."""
-        by_event = any(self.takes_event(motion.function) for motion in self.motions)
         moved = sum(len(self.states[name]) > 1 for m in self.motions for name in m.states)
-        return (self.n_events if by_event else 1) * 2**moved
+        return (self.n_events if self.moves_by_event(self.motions) else 1) * 2**moved
 
     def offsets(self) -> Ints:
         """Return each choice's part of the number of the next grid point."""
@@ -183,16 +210,24 @@ class Blueprint:
         ]
         return sum(over_product(steps).values(), np.zeros(self.n_choices, np.int64))
 
-    def renumber(self, choices: Ints, to_user: bool) -> Ints:
-        own, users = list(self.order), list(self.choices)
-        if own == users:
-            return choices
-        old, new = (own, users) if to_user else (users, own)
-        index = dict(zip(old, np.unravel_index(choices, [self.order[n] for n in old]), strict=True))
-        numbers = np.ravel_multi_index([index[n] for n in new], [self.order[n] for n in new])
-        return np.asarray(numbers, np.int32)
+    def along(self, name: str, values: np.ndarray) -> np.ndarray:
+        """Return one state's values, shaped to broadcast against an array over all states."""
+        return values.reshape([-1 if axis == name else 1 for axis in self.axes.sizes])
+
+    def actions_from(self, index: dict[str, np.ndarray]) -> Ints:
+        """Return every state's action, given its index along each choice. A missing index is 0."""
+        actions = np.zeros(self.axes.shape, np.int32)
+        for name, size in self.order.items():
+            actions *= size
+            actions += np.asarray(index.get(name, 0), np.int32)
+        return actions.reshape(-1)
+
+    def staying(self) -> Ints:
+        """Return the actions that keep every chosen state where it is."""
+        points = {c: self.along(name, np.arange(self.order[c])) for c, name in self.chosen.items()}
+        return self.actions_from(points)
 
     def transitions(self, beta: float) -> list[Floats]:
         """Return each shock's matrix, the first of them discounted."""
-        matrices = [shock.odds for shock in self.shocks] or [np.ones((1, 1))]
+        matrices = [shock.probs for shock in self.shocks] or [np.ones((1, 1))]
         return [beta * matrices[0], *(matrix.copy() for matrix in matrices[1:])]

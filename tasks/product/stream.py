@@ -1,4 +1,8 @@
-"""A product problem without its arrays. Every choice is tried, whatever the model claims."""
+"""Maximising against a spline in a product problem, with no array over the states.
+
+In each state, the best choice maximises E[r + w(f)] over the events, where the spline w is the
+continuation value of the upper function. Every choice is tried, whatever the model claims.
+"""
 
 from __future__ import annotations
 
@@ -9,16 +13,15 @@ from typing import Any
 import numpy as np
 
 from tasks.arrays import Actions, Floats, Ints, kron, writable
-from tasks.bellman import Axes, Problem
 from tasks.compile.argmax import DOUBT
-from tasks.compile.plain import differences
+from tasks.compile.trials import differences
+from tasks.criteria.discounted import Discounted
 from tasks.errors import UNREACHABLE, InputError
-from tasks.grid.spacing import Grid
 from tasks.product.in_python import InPython
-from tasks.product.operator import ProductProblem
+from tasks.product.operator import ProductOperator
 from tasks.product.paths import Paths
-from tasks.streams.stream import Moves, Seen, Splines, Stream, stream_of
-from tasks.streams.survey import Sample
+from tasks.streams.stream import PairRows, Residuals, Stream, TrialBounds
+from tasks.streams.survey import StateSample
 from tasks.streams.tensor import Axis
 
 # States whose best choice an audit works out again in Python.
@@ -26,7 +29,11 @@ _AUDITED = 256
 
 
 def _table(axis: Axis) -> tuple[Ints, Floats, int]:
-    """At each grid point: the first B-spline; the values; and their change to the next point."""
+    """Tabulate an axis for the kernels, at each grid point.
+
+    Return the first nonzero B-spline; the values of the nonzero ones, followed by their changes
+    up to the next point; and the number of B-splines.
+    """
     points = np.arange(len(axis.grid))
     first, values = axis.weights(points)
     after = axis.weights(np.minimum(points + 1, points[-1]), axis.pieces(points))[1]
@@ -34,92 +41,89 @@ def _table(axis: Axis) -> tuple[Ints, Floats, int]:
 
 
 class ProductStream(Stream):
-    problem: ProductProblem
+    operator: ProductOperator
     scans = True
 
-    def __init__(self, problem: ProductProblem, exhaustive: bool) -> None:
-        self.plan = plan = problem.plan
-        self.grids = {name: Grid.of(np.array(x, np.float64)) for name, x in plan.states.items()}
-        sizes, levels, exogenous = plan.axes
-        own = {name: pair for name, pair in levels.items() if name not in plan.states}
-        self.shocks = Axes({axis: sizes[axis] for axis in exogenous}, own, exogenous)
+    def __init__(self, problem: Discounted, exhaustive: bool) -> None:
         super().__init__(problem, exhaustive)
-        self._tables: tuple[Any, Any, Any] = None, None, None
-
-    def _levels(self, name: str) -> np.ndarray:
-        return self.plan.states[name]
+        self.spec = self.operator.spec
+        self._cached: tuple[Any, Any, Any] = None, None, None
 
     @cached_property
     def transition(self) -> Floats:
-        return np.atleast_2d(kron(self.problem.shocks))
+        return np.atleast_2d(kron(self.operator.shocks))
 
     @property
     def state_work(self) -> float:
-        plan = self.plan
-        events = plan.n_events if any(plan.takes_event(m.function) for m in plan.motions) else 1
-        own = self.problem.search_work(True) / self.n_states
-        return 100 + own + 10.0 * len(plan.states) * events * plan.n_choices
+        spec = self.spec
+        events = spec.n_events if spec.moves_by_event(spec.motions) else 1
+        scan = self.operator.cost.scan / self.states.count
+        return 100 + scan + 10.0 * len(spec.states) * events * spec.n_choices
 
     @cached_property
     def _python(self) -> InPython:
-        return InPython(self.plan)
+        return InPython(self.spec)
 
-    def moves(self, states: Ints, actions: Actions) -> Moves:
-        found = [
-            self._python.pair(*own) for own in zip(states.tolist(), actions.tolist(), strict=True)
-        ]
-        pairs = np.repeat(np.arange(len(found)), [len(pair.lottery) for pair in found])
-        points = np.array([point for pair in found for point in pair.lottery], np.int64)
-        chances = np.array([chance for pair in found for chance in pair.lottery.values()])
-        bases = (states - states % self.n_x)[pairs]
-        return Moves(np.array([pair.reward for pair in found]), pairs, bases + points, chances)
+    def moves(self, states: Ints, actions: Actions) -> PairRows:
+        results = list(map(self._python.pair, states.tolist(), actions.tolist()))
+        pairs = np.repeat(np.arange(len(results)), [len(pair.lottery) for pair in results])
+        points = np.array([point for pair in results for point in pair.lottery], np.int64)
+        probs = np.array([prob for pair in results for prob in pair.lottery.values()])
+        bases = (states - states % self.spec.n_x)[pairs]
+        return PairRows(np.array([pair.reward for pair in results]), pairs, bases + points, probs)
 
-    def _totals(self, trial: Splines, states: Ints, actions: Ints) -> Floats:
-        """Return, by Python, what pairs are worth under the upper and the lower function."""
-        rewards, pairs, targets, chances = self.moves(states, actions)
-        each = (chances * trial.basis.values(w, targets) for w in trial.ahead)
-        return rewards + np.array([np.bincount(pairs, own, len(states)) for own in each])
+    def _totals(self, trial: TrialBounds, states: Ints, actions: Ints) -> Floats:
+        """Return the pairs' totals under the upper and the lower function, computed in Python."""
+        rewards, pairs, targets, probs = self.moves(states, actions)
+        terms = (probs * trial.basis.values(w, targets) for w in trial.continuation)
+        return rewards + np.array([np.bincount(pairs, row, len(states)) for row in terms])
 
-    def _settle(self, trial: Splines, seen: Seen, t: int) -> None:
-        choices, state = np.arange(self.plan.n_choices), seen.states[t]
+    def _settle(self, trial: TrialBounds, out: Residuals, t: int) -> None:
+        """Fill in the t-th state of `out` in Python, where the kernel gave up."""
+        choices, state = np.arange(self.spec.n_choices), out.states[t]
         totals = self._totals(trial, np.full(len(choices), state), choices)
-        seen.actions[t] = top = int(totals[0].argmax())
+        out.actions[t] = top = int(totals[0].argmax())
         if totals[0, top] == -np.inf:
             raise InputError(
-                f"{self.plan.payoffs[0].name}: no feasible choice in {self.name_state(state)}: it "
+                f"{self.spec.payoffs[0].name}: no feasible choice in {self.states.name(state)}: it "
                 f"is -inf for every one; give each state one, or change the grids. {UNREACHABLE}"
             )
-        seen.rise[t], seen.fall[t] = totals[0, top] - seen.upper[t], seen.lower[t] - totals[1, top]
-        seen.clipped[t] = bool(self._python.pair(int(state), top).clipped)
+        out.above[t] = totals[0, top] - out.upper[t]
+        out.below[t] = out.lower[t] - totals[1, top]
+        out.clipped[t] = bool(self._python.pair(int(state), top).clipped)
 
-    def look(self, trial: Splines, states: Ints) -> Seen:
-        count, evaluator, basis = len(states), self.problem.evaluator, trial.basis
+    def maximize(self, trial: TrialBounds, states: Ints) -> Residuals:
+        count, evaluator, basis = len(states), self.operator.evaluator, trial.basis
         states = np.require(states, np.int64, ["C", "W"])
-        seen = Seen._make(
-            [states, np.full(count, DOUBT), *np.empty((5, count)), np.empty(count, bool)]
-        )
+        columns = states, np.full(count, DOUBT), *np.empty((5, count)), np.empty(count, bool)
+        out = Residuals._make(columns)
         if evaluator.reason:
-            for out, function in zip(seen[2:5], trial.own, strict=True):
-                out[:] = basis.values(function, states)
+            for column, function in zip(out[2:5], trial.coefficients, strict=True):
+                column[:] = basis.values(function, states)
         else:
-            if (held := self._tables)[0] is not basis:
+            cached_basis, search, tables = self._cached
+            if cached_basis is not basis:
                 widths = tuple(axis.degree + 1 for axis in basis.axes)
                 search = evaluator.against_spline(widths, basis.terms)
-                self._tables = held = basis, search, tuple(map(_table, basis.axes))
-            held[1](held[2], (writable(trial.own), writable(trial.ahead)), states, tuple(seen[1:]))
-        for t in np.flatnonzero(seen.actions == DOUBT).tolist():
-            self._settle(trial, seen, t)
-        return seen
+                tables = tuple(map(_table, basis.axes))
+                self._cached = basis, search, tables
+            functions = writable(trial.coefficients), writable(trial.continuation)
+            search(tables, functions, states, tuple(out[1:]))
+        for t in np.flatnonzero(out.actions == DOUBT).tolist():
+            self._settle(trial, out, t)
+        return out
 
-    def audit(self, trial: Splines) -> None:
-        count = max(2 * _AUDITED // self.plan.n_events, 16)
-        states = Sample((0,), count, np.empty(0, np.int64)).states(trial.basis, self.n_shocks)
-        seen = self.look(trial, states)
-        python = self._totals(trial, states, seen.actions)
-        ours = np.array([seen.upper + seen.rise, seen.lower - seen.fall])
-        wrong = differences(ours, python) & ~(np.abs(ours - python) <= trial.roundoff)
+    def audit(self, trial: TrialBounds) -> None:
+        """Compare the kernel's totals with Python's, in a sample of states."""
+        count = max(2 * _AUDITED // self.spec.n_events, 16)
+        sample = StateSample((0,), count, np.empty(0, np.int64))
+        states = sample.states(trial.basis, self.states.n_shocks)
+        residuals = self.maximize(trial, states)
+        python = self._totals(trial, states, residuals.actions)
+        fast = np.array([residuals.upper + residuals.above, residuals.lower - residuals.below])
+        wrong = differences(fast, python) & ~(np.abs(fast - python) <= trial.roundoff)
         if wrong.any():
-            raise self.problem.evaluator.disagreement(states[wrong.any(axis=0).argmax()])
+            raise self.operator.evaluator.disagreement(states[wrong.any(axis=0).argmax()])
 
     @cached_property
     def _paths(self) -> Paths:
@@ -129,15 +133,10 @@ class ProductStream(Stream):
         lists = states.tolist(), actions.tolist(), draws.tolist()
         return np.fromiter(map(self._paths.step, *lists), np.int64)
 
-    def on_points(self, marks: list[Ints]) -> Problem:
-        pairs = zip(self.plan.states.items(), marks, strict=True)
-        states = {name: grid[own] for (name, grid), own in pairs}
-        return replace(self.problem, plan=replace(self.plan, states=states))
+    def on_points(self, marks: list[Ints]) -> ProductOperator:
+        pairs = zip(self.spec.states.items(), marks, strict=True)
+        states = {name: grid[points] for (name, grid), points in pairs}
+        return replace(self.operator, spec=replace(self.spec, states=states))
 
     def clipping(self, state: int, action: int) -> str:
         return str(self._python.pair(state, action).clipped)
-
-
-stream_of.register(
-    ProductProblem, lambda problem, exhaustive=False: ProductStream(problem, exhaustive)
-)

@@ -1,4 +1,9 @@
-"""Certified splines, read a few states at a time."""
+"""Bounds on the value in the form of splines, which are read a few states at a time.
+
+If T u <= u + a in every state, then the value is at most u + a / (1 - beta). If a policy's operator
+has T l >= l - b, then that policy's value is at least l - b / (1 - beta). These are the
+MacQueen-Porteus bounds, for the upper function u and the lower function l.
+"""
 
 from __future__ import annotations
 
@@ -6,10 +11,11 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.polynomial.polynomial import polyder
 
 from tasks.arrays import Actions, Floats, Ints
 from tasks.streams.lazy import LazyArray
-from tasks.streams.stream import Splines, Stream
+from tasks.streams.stream import Stream, TrialBounds
 
 
 class Walk(NamedTuple):
@@ -20,33 +26,38 @@ class Walk(NamedTuple):
 
 
 def walk(stream: Stream, choose: Any, starts: Ints, draws: Floats) -> Walk:
-    """Follow `choose`, which takes states in order, given a row of uniform draws for each start."""
+    """Simulate a policy from each start, given a row of uniform draws for each.
+
+    `choose` returns the actions of distinct, sorted states.
+    """
     states, actions = [np.asarray(starts, np.int64)], []
     for t, column in enumerate(draws.T, 1):
-        own, back = np.unique(states[-1], return_inverse=True)
-        actions.append(choose(own)[back])
+        distinct, inverse = np.unique(states[-1], return_inverse=True)
+        actions.append(choose(distinct)[inverse])
         if t < draws.shape[1]:
             states.append(stream.advance(states[-1], actions[-1], column))
     return Walk(np.column_stack(states), np.column_stack(actions))
 
 
 @dataclass
-class Answer:
+class CertifiedBounds:
+    """Trial bounds, with the shifts that make them true bounds, and their greedy policy."""
+
     stream: Stream
-    splines: Splines
+    splines: TrialBounds
     #: The constants that are added to the upper function, and taken from the lower.
     shifts: Floats
-    #: States drawn from a guess at the long run.
+    #: States drawn from an estimate of the long-run distribution.
     starts: Ints
     #: Paths from those, once they have been needed.
     long_run: Walk | None = None
     #: The states that a report draws.
     shown: Walk | None = None
-    #: States in order, whose actions are known without the model's code.
+    #: Sorted states whose actions are known without the model's code.
     known: Walk = field(default_factory=lambda: Walk(np.empty(0, np.int64), np.empty(0, np.int64)))
 
     def _function(self, which: int, states: Ints) -> Floats:
-        return self.splines.basis.values(self.splines.own[which], states)
+        return self.splines.basis.values(self.splines.coefficients[which], states)
 
     def upper(self, states: Ints) -> Floats:
         return self._function(0, states) + self.shifts[0]
@@ -55,46 +66,46 @@ class Answer:
         return self._function(1, states) - self.shifts[1]
 
     def value(self, states: Ints) -> Floats:
+        """Estimate the value by the unshifted upper function, but no less than the lower bound."""
         return np.maximum(self._function(0, states), self.lower(states))
 
     def evaluate(self, levels: Floats, derivative: int) -> Floats:
-        """Return the upper function of a single state, or a derivative, under each shock."""
+        """Return the upper function, or a derivative, under each shock. There must be one grid."""
         axis = self.splines.basis.axes[0]
-        each = (
-            np.polynomial.polynomial.polyder(axis.cubics(own), derivative, axis=1)
-            for own in self.splines.own[0]
-        )
+        cubics = (polyder(axis.cubics(f), derivative, axis=1) for f in self.splines.coefficients[0])
         levels = np.require(levels, None, ["C", "W"])
-        return np.array(
-            [axis.along(np.pad(own, ((0, 0), (0, derivative))), levels) for own in each]
-        )
+        padding = (0, 0), (0, derivative)
+        return np.array([axis.along(np.pad(table, padding), levels) for table in cubics])
 
     def actions(self, states: Ints) -> Actions:
-        """Return the policy, in the problem's own numbering."""
-        own, back = np.unique(np.asarray(states, np.int64), return_inverse=True)
-        found: Actions = np.empty(len(own), self._kind)
-        held = np.isin(own, self.known.states, assume_unique=True)
-        found[held] = self.known.actions[np.searchsorted(self.known.states, own[held])]
-        if not held.all():
-            found[~held] = self.stream.look(self.splines, own[~held]).actions
-        return found[back]
+        """Return the policy, in the operator's numbering."""
+        distinct, inverse = np.unique(np.asarray(states, np.int64), return_inverse=True)
+        actions: Actions = np.empty(len(distinct), self._dtype)
+        stored = np.isin(distinct, self.known.states, assume_unique=True)
+        actions[stored] = self.known.actions[np.searchsorted(self.known.states, distinct[stored])]
+        if not stored.all():
+            actions[~stored] = self.stream.maximize(self.splines, distinct[~stored]).actions
+        return actions[inverse]
 
     def remember(self, *pairs: Walk) -> None:
-        states, actions = (
-            np.concatenate(own, None) for own in zip(self.known, *pairs, strict=True)
-        )
+        """Add these states and their actions to `known`."""
+        columns = zip(self.known, *pairs, strict=True)
+        states, actions = (np.concatenate(parts, None) for parts in columns)
         states, first = np.unique(states, return_index=True)
         self.known = Walk(states, actions[first])
 
     @property
-    def _kind(self) -> type:
-        return np.float64 if self.stream.problem.continuous else np.int64
+    def _dtype(self) -> type:
+        return np.float64 if self.stream.operator.actions.is_continuous else np.int64
+
+    def labels(self, states: Ints) -> Actions:
+        return self.stream.operator.actions.to_labels(self.actions(states)).astype(self._dtype)
 
     def arrays(self) -> dict[str, Any]:
         """Return what a `Result` holds, flat and lazy."""
-        shape = (self.stream.n_states,)
-        own = {n: LazyArray(shape, getattr(self, n), float) for n in ("value", "lower", "upper")}
-        return own | {"policy": LazyArray(shape, self.actions, self._kind)}
+        shape = (self.stream.states.count,)
+        arrays = {n: LazyArray(shape, getattr(self, n), float) for n in ("value", "lower", "upper")}
+        return arrays | {"policy": LazyArray(shape, self.labels, self._dtype)}
 
     def walk(self, starts: Ints, draws: Floats) -> Walk:
         return walk(self.stream, self.actions, starts, draws)

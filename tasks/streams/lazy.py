@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,27 @@ from tasks.errors import InputError
 from tasks.threads import memory_limit
 
 
+def _flat_indices(starts: Ints, ranges: list[tuple[range, int]], places: Ints) -> Ints:
+    """Return the flat indices in the whole array of the entries `places` of a selection.
+
+    `ranges` has each sliced axis's indices and stride, and `starts` the other axes' offsets.
+    """
+    total = np.zeros(len(places), np.int64)
+    for indices, stride in reversed(ranges):
+        places, index = np.divmod(places, len(indices))
+        total += (indices.start + indices.step * index) * stride
+    return total + starts[places]
+
+
+def _read_slice(read: Callable[[Ints], Any], flat: Callable[[Ints], Ints], places: Ints) -> Any:
+    return read(flat(places))
+
+
 class LazyArray(np.lib.mixins.NDArrayOperatorsMixin):
-    """`read` gives the entries at flat indices. A slice is lazy too; `np.asarray` computes it."""
+    """`read` gives the entries at flat indices. A slice is lazy too; `np.asarray` computes it.
+
+    It can be pickled, and so can its slices, if `read` can.
+    """
 
     def __init__(self, shape: tuple[int, ...], read: Callable[[Ints], Any], dtype: Any) -> None:
         self.shape, self._read, self.dtype = tuple(shape), read, np.dtype(dtype)
@@ -38,15 +58,16 @@ class LazyArray(np.lib.mixins.NDArrayOperatorsMixin):
                 f"{room / 1e9:.1f} GB can be spared; slice it first, as in [..., ::1000]"
             )
 
-    def _filled(self, shape: tuple[int, ...], flat: Callable[[slice], Ints]) -> np.ndarray:
+    def _filled(self, shape: tuple[int, ...], flat: Callable[[Ints], Ints]) -> np.ndarray:
+        """Compute a selection in batches. `flat` maps its flat indices to the whole array's."""
         self._check_room(math.prod(shape), self.dtype.itemsize)
         out = np.empty(math.prod(shape), self.dtype)
-        for own in batches(0, len(out)):
-            out[own] = self._read(flat(own))
+        for batch in batches(0, len(out)):
+            out[batch] = self._read(flat(np.arange(batch.start, batch.stop)))
         return out.reshape(shape)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        whole = self._filled(self.shape, lambda own: np.arange(own.start, own.stop))
+        whole = self._filled(self.shape, lambda places: places)
         return whole.astype(dtype or self.dtype, copy=False)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
@@ -99,18 +120,11 @@ class LazyArray(np.lib.mixins.NDArrayOperatorsMixin):
             else:
                 self._check_room(np.broadcast(origin, part).size, 8)
                 origin, picked = origin + part.astype(np.int64) % size * stride, [*picked, n]
-        shape, starts = (*origin.shape, *(len(own) for own, _ in ranges)), np.ravel(origin)
-
-        def flat(places: Ints) -> Ints:
-            total = np.zeros(len(places), np.int64)
-            for own, stride in reversed(ranges):
-                places, index = np.divmod(places, len(own))
-                total += (own.start + own.step * index) * stride
-            return total + starts[places]
-
+        shape, starts = (*origin.shape, *(len(axis) for axis, _ in ranges)), np.ravel(origin)
+        flat = partial(_flat_indices, starts, ranges)
         if ranges and not origin.ndim:
-            return LazyArray(shape, lambda places: self._read(flat(places)), self.dtype)
-        out = self._filled(shape, lambda own: flat(np.arange(own.start, own.stop)))
+            return LazyArray(shape, partial(_read_slice, self._read, flat), self.dtype)
+        out = self._filled(shape, flat)
         if picked[-1] - picked[0] == len(picked) - 1:  # as in NumPy, they then keep their place
             out = np.moveaxis(out, range(origin.ndim), range(picked[0], picked[0] + origin.ndim))
         return out[()]

@@ -1,20 +1,26 @@
-"""What a problem form provides so that no process need hold an array over its states."""
+"""The Bellman operator applied to splines, so that no process need hold an array over the states.
+
+Trial bounds are an upper function u and a lower function l. For any few states, a stream finds the
+policy p that is greedy for u, and the Bellman residuals
+
+    above = T u - u,    below = l - T_p l,
+
+where T_p is that policy's operator. Their maxima over all states turn u and l into true bounds.
+"""
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, singledispatch
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from tasks.arrays import UNIT_ROUNDOFF, Actions, Floats, Ints
-from tasks.bellman import Axes, Problem
-from tasks.grid.spacing import Grid
-from tasks.streams.lazy import LazyArray
+from tasks.bellman import BellmanOperator
+from tasks.criteria.base import Problem
+from tasks.criteria.discounted import Discounted
 
 if TYPE_CHECKING:
     from tasks.streams.tensor import Tensor
@@ -22,97 +28,76 @@ if TYPE_CHECKING:
 #: Calls function(stream, trial, piece) for each piece, wherever it likes, and yields in order.
 Each = Callable[[Callable[..., Any], Sequence[Any]], Iterable[Any]]
 
-# A grid with more points than this is not written out, even to label an axis.
-LONGEST_LISTED = 2**16
-
 
 @dataclass(frozen=True, eq=False)
-class Splines:
-    """Trial bounds, as they travel. The policy is the one that is greedy for the upper."""
+class TrialBounds:
+    """An upper and a lower function, not yet verified. The policy is greedy for the upper."""
 
     basis: Tensor
-    #: (3, shocks, size): the upper and the lower function, and the least that a scale can be.
-    own: Floats
-    #: (2, shocks, size): the first two, discounted and averaged over next period's shocks.
-    ahead: Floats
+    #: (3, shocks, size): the upper function, the lower function, and a floor for `survey.scale`.
+    coefficients: Floats
+    #: (2, shocks, size): the continuation values of the first two, beta E[f | z].
+    continuation: Floats
     #: The best actions of some states, where they narrow the search in others.
     guide: Actions = field(default_factory=lambda: np.empty((0, 0)))
 
     @classmethod
-    def of(cls, basis: Tensor, own: Floats, discounted: Floats) -> Splines:
-        return cls(basis, np.array(own), np.einsum("jl,flm->fjm", discounted, own[:2]))
+    def of(cls, basis: Tensor, functions: Floats, discounted: Floats) -> TrialBounds:
+        """Build them from their coefficients, and beta times the shocks' transition matrix."""
+        return cls(basis, np.array(functions), np.einsum("jl,flm->fjm", discounted, functions[:2]))
 
     @property
     def roundoff(self) -> float:
-        """More than the error of evaluating either side of a constraint that nearly binds."""
-        size = float(np.abs(self.own[:2]).max()) * len(self.basis.terms)
-        return (512 + 4 * self.basis.overlap + 4 * self.own.shape[1]) * UNIT_ROUNDOFF * size
+        """A bound on the error of evaluating either side of a constraint that nearly binds."""
+        size = float(np.abs(self.coefficients[:2]).max()) * len(self.basis.terms)
+        roundings = 512 + 4 * self.basis.overlap + 4 * self.coefficients.shape[1]
+        return roundings * UNIT_ROUNDOFF * size
 
 
-class Seen(NamedTuple):
-    """States under the greedy policy."""
+class Residuals(NamedTuple):
+    """Some states' greedy actions, the trial functions there, and their Bellman residuals."""
 
     states: Ints
     actions: Actions
     upper: Floats
     lower: Floats
     floor: Floats
-    #: How far the policy's operator raises the upper function, and lowers the lower one.
-    rise: Floats
-    fall: Floats
+    #: T u - u for the upper function u, and l - T_p l for the lower function l.
+    above: Floats
+    below: Floats
     #: Whether a motion left its grid.
     clipped: np.ndarray
 
 
-class Moves(NamedTuple):
-    """Pairs' rewards; and the states that they lead to before the shocks change, with the odds."""
+class PairRows(NamedTuple):
+    """Some pairs' rewards, and their transitions before the shocks change.
+
+    Pair `pairs[n]` leads to state `targets[n]` with probability `probabilities[n]`.
+    """
 
     rewards: Floats
     pairs: Ints
     targets: Ints
-    chances: Floats
+    probabilities: Floats
 
 
 class Stream(ABC):
-    periods = 0
-    #: The grid of each state that choices move.
-    grids: dict[str, Grid]
-    #: The sizes and the levels of the shocks.
-    shocks: Axes
-    #: Whether `look` tries every action.
+    """Maximises in any few states against splines, so that no array over the states is needed."""
+
+    #: Whether `maximize` tries every action.
     scans: bool
 
-    def __init__(self, problem: Problem, exhaustive: bool) -> None:
+    def __init__(self, problem: Discounted, exhaustive: bool) -> None:
         self.problem, self.exhaustive = problem, exhaustive
-        self.n_states, self.n_x = problem.n_states, math.prod(map(len, self.grids.values()))
-        self.n_shocks = self.n_states // self.n_x
+        self.operator, self.states = problem.operator, problem.states
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.problem, self.exhaustive)
 
-    def _levels(self, name: str) -> Any:
-        return self.grids[name].points()
-
-    @cached_property
-    def axes(self) -> Axes:
-        def levels(name: str, grid: Grid) -> Any:
-            listed = grid.given is not None or len(grid) <= LONGEST_LISTED
-            return self._levels(name) if listed else LazyArray((len(grid),), grid.at, float)
-
-        sizes, own, exogenous = self.shocks
-        return Axes(
-            sizes | {name: len(grid) for name, grid in self.grids.items()},
-            own | {name: (name, levels(name, grid)) for name, grid in self.grids.items()},
-            exogenous,
-        )
-
-    def name_state(self, state: int) -> str:
-        return self.axes.name(int(state))
-
     @property
     @abstractmethod
     def transition(self) -> Floats:
-        """The odds of next period's combinations of shocks."""
+        """The transition matrix of the combinations of shocks."""
 
     @property
     @abstractmethod
@@ -120,19 +105,20 @@ class Stream(ABC):
         """Estimate, in reward evaluations, the work of one state in a pass over all."""
 
     @property
-    def glance_work(self) -> float:
+    def rough_work(self) -> float:
+        """Estimate the work of one state in `maximize_roughly`."""
         return self.state_work
 
     @abstractmethod
-    def look(self, trial: Splines, states: Ints) -> Seen:
-        """Find the best actions of any states, given in order."""
+    def maximize(self, trial: TrialBounds, states: Ints) -> Residuals:
+        """Return the best actions and the residuals of any states, which must be sorted."""
 
-    def glance(self, trial: Splines, states: Ints) -> Seen:
-        """Find feasible actions that are likely to be the best, with no guide."""
-        return self.look(trial, states)
+    def maximize_roughly(self, trial: TrialBounds, states: Ints) -> Residuals:
+        """Do the same with feasible actions that are only likely to be best. It needs no guide."""
+        return self.maximize(trial, states)
 
-    def guide(self, trial: Splines, each: Each) -> Actions:
-        """Return the guide that `look` needs."""
+    def guide(self, trial: TrialBounds, each: Each) -> Actions:
+        """Return the guide that `maximize` needs."""
         return trial.guide
 
     @property
@@ -141,36 +127,34 @@ class Stream(ABC):
 
     @property
     def tiles(self) -> int:
-        """The number of runs of states in a pass. Each is searched at once."""
-        return -(-self.n_states // self._tile)
+        """The number of tiles in a pass. A tile is a run of states that is searched at once."""
+        return -(-self.states.count // self._tile)
 
-    def look_at_tile(self, trial: Splines, tile: int) -> Seen:
-        stop = min((tile + 1) * self._tile, self.n_states)
-        return self.look(trial, np.arange(tile * self._tile, stop))
+    def maximize_tile(self, trial: TrialBounds, tile: int) -> Residuals:
+        stop = min((tile + 1) * self._tile, self.states.count)
+        return self.maximize(trial, np.arange(tile * self._tile, stop))
 
     @abstractmethod
-    def moves(self, states: Ints, actions: Actions) -> Moves: ...
+    def moves(self, states: Ints, actions: Actions) -> PairRows:
+        """Return the rewards and the transitions of some pairs."""
 
     @abstractmethod
     def advance(self, states: Ints, actions: Actions, draws: Floats) -> Ints:
         """Return the next states, given a uniform draw for each."""
 
-    def event_odds(self, states: Ints, actions: Ints) -> Iterator[list[tuple[float, dict]]]:
-        return self.problem.event_odds(states, actions)
-
     @abstractmethod
-    def on_points(self, marks: list[Ints]) -> Problem:
-        """Return the problem on these points of each grid."""
+    def on_points(self, marks: list[Ints]) -> BellmanOperator:
+        """Return the operator on these points of each grid."""
 
-    def audit(self, trial: Splines) -> None:  # noqa: B027
-        """Test whatever `look` takes on trust, and raise `Mistrust` if it is false."""
+    def audit(self, trial: TrialBounds) -> None:  # noqa: B027
+        """Test whatever `maximize` takes on trust, and raise `ShortcutFailed` if it is false."""
 
     def clipping(self, state: int, action: int) -> str:
         """Say how a pair leaves the grid."""
         raise NotImplementedError
 
 
-@singledispatch
 def stream_of(problem: Problem, exhaustive: bool = False) -> Stream | None:
-    """Return a problem's stream, if its form has registered one."""
-    return None
+    """Return a problem's stream, if its criterion and its form have one."""
+    kind = problem.operator.stream
+    return kind(problem, exhaustive) if kind and isinstance(problem, Discounted) else None

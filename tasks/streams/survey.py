@@ -1,6 +1,8 @@
 """The tasks that check trial bounds: on a sample of states, or on a block of a pass over all.
 
-What they return is small, and merges to the same whatever the blocks.
+Each reduces its states' Bellman residuals to a `Survey`. That holds the largest residuals, which
+set the shifts; the most violated constraints, which go to the LPs; and the gaps between the two
+functions, which guide the knots. Surveys are small, and merge to the same whatever the blocks.
 """
 
 from __future__ import annotations
@@ -14,7 +16,7 @@ from numpy import uint64 as at
 from tasks.arrays import TINY, Actions, Floats, Ints
 from tasks.compile.jit import kernel
 from tasks.errors import SolverError
-from tasks.streams.stream import Seen, Splines, Stream
+from tasks.streams.stream import Residuals, Stream, TrialBounds
 from tasks.streams.tensor import Axis, Tensor
 from tasks.threads import Span
 
@@ -26,7 +28,7 @@ _WIDEST = 64
 _TRIES, _REACHES = 5, 0.3 * 0.65 ** np.arange(10)
 
 
-class Worst(NamedTuple):
+class WorstStates(NamedTuple):
     """The state with the largest measure in each cell of states."""
 
     cells: Ints
@@ -38,36 +40,39 @@ class Worst(NamedTuple):
     def size(self) -> int:
         return len(self.states)
 
-    def take(self, which: np.ndarray) -> Worst:
-        return Worst(*(array[which] for array in self))
+    def take(self, which: np.ndarray) -> WorstStates:
+        return WorstStates(*(array[which] for array in self))
 
-    def thinned(self) -> Worst:
+    def thinned(self) -> WorstStates:
+        """Keep the worst state of each cell. Ties go to the lowest state."""
         order = np.lexsort((self.states, -self.measure, self.cells))
         return self.take(order[np.unique(self.cells[order], return_index=True)[1]])
 
-    def merged(self, other: Worst) -> Worst:
-        return Worst(*map(np.concatenate, zip(self, other, strict=True))).thinned()
+    def merged(self, other: WorstStates) -> WorstStates:
+        return WorstStates(*map(np.concatenate, zip(self, other, strict=True))).thinned()
 
-    def largest(self, count: int) -> Worst:
+    def largest(self, count: int) -> WorstStates:
         return self.take(np.lexsort((self.states, -self.measure))[:count])
 
 
-class Tally(NamedTuple):
+class Survey(NamedTuple):
+    """A summary of the residuals and the gaps in some states."""
+
     #: The largest violation by the upper function, and by the lower.
     violations: Floats
     #: For each of those, the violated constraints; and states where the gap is wide.
-    rises: Worst
-    falls: Worst
-    widest: Worst
+    rises: WorstStates
+    falls: WorstStates
+    widest: WorstStates
     #: (4, the partitions of each axis in turn): the largest gap, relative gap, 1 / scale, and
     #: scale / floor.
     gaps: Floats
     #: How many states' policy leaves the grid, and the first such state and its action.
     clipped: Ints
 
-    def merged(self, other: Tally) -> Tally:
+    def merged(self, other: Survey) -> Survey:
         first = self.clipped if self.clipped[0] else other.clipped
-        return Tally(
+        return Survey(
             np.maximum(self.violations, other.violations),
             self.rises.merged(other.rises),
             self.falls.merged(other.falls),
@@ -80,74 +85,76 @@ class Tally(NamedTuple):
         return [self.violations, self.gaps, self.clipped, *self.rises, *self.falls, *self.widest]
 
     @classmethod
-    def of(cls, arrays: list[np.ndarray]) -> Tally:
-        rises, falls, widest = (Worst(*arrays[n : n + 4]) for n in (3, 7, 11))
+    def of(cls, arrays: list[np.ndarray]) -> Survey:
+        """Rebuild a survey from its `arrays`."""
+        rises, falls, widest = (WorstStates(*arrays[n : n + 4]) for n in (3, 7, 11))
         return cls(arrays[0], rises, falls, widest, arrays[1], arrays[2])
 
 
 def scale(upper: Floats, lower: Floats, floor: Floats) -> Floats:
-    """Return no more than the discounted absolute reward, by which gaps are measured."""
+    """Return the scale of relative gaps: a lower bound on the discounted absolute reward."""
     return np.maximum(np.maximum(lower, -upper), floor) + TINY
 
 
 def _cells(basis: Tensor, states: Ints, shocks: int) -> Ints:
-    """Halve or quarter each partition; and fold the cells together if they are too many."""
+    """Return each state's cell: its shock, and a half or a quarter of a partition on each axis.
+
+    If there are too many cells, several share a number.
+    """
     cells, points = basis.split(states)
-    parts = 4 if len(points) == 1 else 2
-    for axis, own in zip(basis.axes, points, strict=True):
-        pieces, ends = axis.pieces(own), np.append(axis.marks, 1)
-        within = parts * (own - ends[pieces]) // (np.diff(ends)[pieces] + 1)
-        cells = ((cells * axis.partitions + pieces) * parts + within) % (
-            8 * shocks * basis.size + 1
-        )
+    parts, most = 4 if len(points) == 1 else 2, 8 * shocks * basis.size + 1
+    for axis, index in zip(basis.axes, points, strict=True):
+        pieces, ends = axis.pieces(index), np.append(axis.marks, 1)
+        within = parts * (index - ends[pieces]) // (np.diff(ends)[pieces] + 1)
+        cells = ((cells * axis.partitions + pieces) * parts + within) % most
     return cells
 
 
 @kernel
 def _fold(marks: Ints, points: Ints, gap: Floats, size: Floats, floor: Floats, out: Floats) -> None:
+    """Raise each partition's column of `out` to the maxima that `Survey.gaps` describes."""
     piece = 0
     for t in range(len(points)):
         while piece < out.shape[1] - 1 and marks[at(piece + 1)] <= points[t]:
             piece += 1
         while marks[at(piece)] > points[t]:
             piece -= 1
-        own = at(piece)
-        out[0, own], out[1, own] = max(out[0, own], gap[t]), max(out[1, own], gap[t] / size[t])
-        out[2, own] = max(out[2, own], 1 / size[t])
-        out[3, own] = max(out[3, own], size[t] / (floor[t] + TINY))
+        p = at(piece)
+        out[0, p], out[1, p] = max(out[0, p], gap[t]), max(out[1, p], gap[t] / size[t])
+        out[2, p] = max(out[2, p], 1 / size[t])
+        out[3, p] = max(out[3, p], size[t] / (floor[t] + TINY))
 
 
-def tally(trial: Splines, seen: Seen, widest: int = 1) -> Tally:
-    basis, shocks = trial.basis, trial.own.shape[1]
-    violations = np.array([seen.rise.max(), seen.fall.max()])
+def tally(trial: TrialBounds, residuals: Residuals, widest: int = 1) -> Survey:
+    """Summarise residuals as a survey. It may keep the `widest` largest relative gaps."""
+    basis, shocks = trial.basis, trial.coefficients.shape[1]
+    states, actions, upper, lower, floor, above, below, _ = residuals
+    violations = np.array([above.max(), below.max()])
     if not np.isfinite(violations).all():
         raise SolverError("the bounds overflowed; rescale the rewards")
-    size, gap = scale(seen.upper, seen.lower, seen.floor), seen.upper - seen.lower
+    size, gap = scale(upper, lower, floor), upper - lower
 
-    def worst(which: Ints, measure: Floats) -> Worst:
-        states, actions = seen.states[which], seen.actions[which]
-        return Worst(_cells(basis, states, shocks), states, actions, measure).thinned()
+    def worst(which: Ints, measure: Floats) -> WorstStates:
+        cells = _cells(basis, states[which], shocks)
+        return WorstStates(cells, states[which], actions[which], measure).thinned()
 
-    def violated(by: Floats, value: Floats) -> Worst:
-        which = np.flatnonzero(by > trial.roundoff)
-        return worst(
-            which, by[which] / (np.maximum(np.abs(value[which]), seen.floor[which]) + TINY)
-        )
+    def violated(excess: Floats, value: Floats) -> WorstStates:
+        which = np.flatnonzero(excess > trial.roundoff)
+        return worst(which, excess[which] / (np.maximum(np.abs(value[which]), floor[which]) + TINY))
 
     gaps = [np.full((4, axis.partitions), -np.inf) for axis in basis.axes]
-    for axis, points, out in zip(basis.axes, basis.split(seen.states)[1], gaps, strict=True):
-        _fold(axis.marks, points, gap, size, seen.floor, out)
-    relative, clipped = gap / size, np.flatnonzero(seen.clipped)
-    wide = (
-        np.argsort(-relative, kind="stable")[:widest]
-        if widest > 1
-        else np.array([relative.argmax()])
-    )
-    first = [seen.states[clipped[0]], seen.actions[clipped[0]]] if len(clipped) else [0, 0]
-    return Tally(
+    for axis, points, out in zip(basis.axes, basis.split(states)[1], gaps, strict=True):
+        _fold(axis.marks, points, gap, size, floor, out)
+    relative, clipped = gap / size, np.flatnonzero(residuals.clipped)
+    if widest > 1:
+        wide = np.argsort(-relative, kind="stable")[:widest]
+    else:
+        wide = np.array([relative.argmax()])
+    first = [states[clipped[0]], actions[clipped[0]]] if len(clipped) else [0, 0]
+    return Survey(
         violations,
-        violated(seen.rise, seen.upper),
-        violated(seen.fall, seen.lower),
+        violated(above, upper),
+        violated(below, lower),
         worst(wide, relative[wide]).largest(_WIDEST),
         np.hstack(gaps),
         np.array([len(clipped), *first], np.int64),
@@ -155,7 +162,7 @@ def tally(trial: Splines, seen: Seen, widest: int = 1) -> Tally:
 
 
 def _anywhere(axis: Axis, rng: np.random.Generator, count: int) -> Ints:
-    """Each partition is as likely as any other, however narrow."""
+    """Draw grid points. Each partition is as likely as any other, however narrow."""
     if len(axis.marks) < 2:
         return np.zeros(count, np.int64)
     pieces = rng.integers(axis.partitions, size=count)
@@ -164,13 +171,14 @@ def _anywhere(axis: Axis, rng: np.random.Generator, count: int) -> Ints:
 
 
 def _around(axis: Axis, rng: np.random.Generator, points: Ints, reach: Floats) -> Ints:
+    """Draw a grid point near each of `points`, at about `reach` times its partition's width."""
     widths = np.diff(np.append(axis.marks, 1))[axis.pieces(points)]
     steps = rng.normal(size=len(points)) * np.maximum(reach * widths, 1.0)
     steps *= rng.random(len(points)) < 0.7
     return np.clip(points + steps.round().astype(np.int64), 0, len(axis.grid) - 1)
 
 
-class Sample(NamedTuple):
+class StateSample(NamedTuple):
     """Seeded states: some anywhere, and the rest near those in `focus`, at every distance."""
 
     seed: tuple[int, ...]
@@ -182,56 +190,59 @@ class Sample(NamedTuple):
     def states(self, basis: Tensor, shocks: int) -> Ints:
         rng = np.random.default_rng(self.seed)
         points = [_anywhere(axis, rng, self.size // 2) for axis in basis.axes]
-        found = [basis.join(rng.integers(shocks, size=self.size // 2), points)]
+        parts = [basis.join(rng.integers(shocks, size=self.size // 2), points)]
         if len(self.focus):
-            own, points = basis.split(rng.choice(self.focus, self.size // 2))
-            reach = 2 ** rng.uniform(-7, -1, len(own))
-            near = zip(basis.axes, points, strict=True)
-            found.append(basis.join(own, [_around(axis, rng, at, reach) for axis, at in near]))
-        return np.unique(np.concatenate(found))
+            j, points = basis.split(rng.choice(self.focus, self.size // 2))
+            reach = 2 ** rng.uniform(-7, -1, len(j))
+            axes = zip(basis.axes, points, strict=True)
+            parts.append(basis.join(j, [_around(axis, rng, at, reach) for axis, at in axes]))
+        return np.unique(np.concatenate(parts))
 
 
-def _climbed(stream: Stream, trial: Splines, sample: Sample, seen: Seen) -> Ints:
-    """Walk uphill from the states that come nearest to a violation, with ever shorter steps.
+def _climbed(stream: Stream, trial: TrialBounds, sample: StateSample, residuals: Residuals) -> Ints:
+    """Return the states reached by hill climbing on the relative residual, in ever shorter steps.
 
-    The largest violations lie where kinks meet, which a sample alone would hardly ever hit.
+    The climbs start from the states that are nearest to a violation. The largest violations lie
+    where kinks meet, which a sample alone would hardly ever hit.
     """
 
-    def height(seen: Seen) -> Floats:
-        by = seen.rise if sample.side > 0 else seen.fall
-        return by / (np.maximum(np.abs(seen.upper), seen.floor) + TINY)
+    def height(residuals: Residuals) -> Floats:
+        residual = residuals.above if sample.side > 0 else residuals.below
+        return residual / (np.maximum(np.abs(residuals.upper), residuals.floor) + TINY)
 
     basis, rng = trial.basis, np.random.default_rng((*sample.seed, 1))
-    cells = _cells(basis, seen.states, stream.n_shocks)
-    best = Worst(cells, seen.states, seen.actions, height(seen)).thinned()
+    cells = _cells(basis, residuals.states, stream.states.n_shocks)
+    best = WorstStates(cells, residuals.states, residuals.actions, height(residuals)).thinned()
     _, states, _, heights = best.largest(sample.size // (_TRIES * len(_REACHES)) + 1)
     for reach in _REACHES:
         shocks, points = basis.split(np.repeat(states, _TRIES))
-        each = zip(basis.axes, points, strict=True)
-        near = [_around(axis, rng, own, np.full(len(own), reach)) for axis, own in each]
-        tried, back = np.unique(basis.join(shocks, near), return_inverse=True)
-        found = height(stream.glance(trial, tried))[back].reshape(-1, _TRIES)
-        top = np.arange(len(states)) * _TRIES + found.argmax(axis=1)
-        states = np.where(found.max(axis=1) > heights, tried[back[top]], states)
-        heights = np.maximum(heights, found.max(axis=1))
+        axes = zip(basis.axes, points, strict=True)
+        nearby = [_around(axis, rng, index, np.full(len(index), reach)) for axis, index in axes]
+        tried, inverse = np.unique(basis.join(shocks, nearby), return_inverse=True)
+        scores = height(stream.maximize_roughly(trial, tried))[inverse].reshape(-1, _TRIES)
+        top = np.arange(len(states)) * _TRIES + scores.argmax(axis=1)
+        states = np.where(scores.max(axis=1) > heights, tried[inverse[top]], states)
+        heights = np.maximum(heights, scores.max(axis=1))
     return np.unique(states)
 
 
-def survey_sample(stream: Stream, trial: Splines, sample: Sample | range) -> Tally:
+def survey_sample(stream: Stream, trial: TrialBounds, sample: StateSample | range) -> Survey:
+    """Survey a range of states; or a sample, and the peaks that climbs from it reach."""
     if isinstance(sample, range):
-        seen = stream.glance(trial, np.arange(sample.start, sample.stop))
-        return tally(trial, seen, len(seen.states) // 8 + 2)
-    seen = stream.glance(trial, sample.states(trial.basis, stream.n_shocks))
-    peaks = stream.glance(trial, _climbed(stream, trial, sample, seen))
-    return tally(trial, seen, len(seen.states) // 8 + 2).merged(tally(trial, peaks))
+        residuals = stream.maximize_roughly(trial, np.arange(sample.start, sample.stop))
+        return tally(trial, residuals, len(residuals.states) // 8 + 2)
+    residuals = stream.maximize_roughly(trial, sample.states(trial.basis, stream.states.n_shocks))
+    peaks = stream.maximize_roughly(trial, _climbed(stream, trial, sample, residuals))
+    return tally(trial, residuals, len(residuals.states) // 8 + 2).merged(tally(trial, peaks))
 
 
-def survey_block(stream: Stream, trial: Splines, tiles: Span) -> Tally:
-    each = (tally(trial, stream.look_at_tile(trial, tile)) for tile in range(*tiles))
-    return reduce(Tally.merged, each)
+def survey_block(stream: Stream, trial: TrialBounds, tiles: Span) -> Survey:
+    """Survey every state of some tiles, with exact maximisation."""
+    each = (tally(trial, stream.maximize_tile(trial, tile)) for tile in range(*tiles))
+    return reduce(Survey.merged, each)
 
 
-def tabulate_block(stream: Stream, trial: Splines, tiles: Span) -> list[tuple[Any, ...]]:
+def tabulate_block(stream: Stream, trial: TrialBounds, tiles: Span) -> list[tuple[Any, ...]]:
     """Return each tile's first state; and its actions, upper function and violations."""
-    each = (stream.look_at_tile(trial, tile) for tile in range(*tiles))
-    return [(int(seen.states[0]), seen.actions, seen.upper, seen.rise) for seen in each]
+    each = (stream.maximize_tile(trial, tile) for tile in range(*tiles))
+    return [(int(r.states[0]), r.actions, r.upper, r.above) for r in each]

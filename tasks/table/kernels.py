@@ -1,4 +1,10 @@
-"""Searching a table of pairs, and picking out a policy's rows."""
+"""Kernels for a table of state-action pairs: the greedy search, and Gauss-Seidel sweeps.
+
+A pair's total is r(s, a) + beta * sum over s' of P(s' | s, a) v(s'). The pairs of state s are
+offsets[s]..offsets[s + 1] - 1. The search maximises the total, and skips pairs whose upper bound
+from earlier searches shows that they cannot win. This is temporary action elimination (Puterman
+1994, Markov Decision Processes, section 6.7).
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -10,31 +16,32 @@ from tasks.chains.kernels import Rows, row_dot
 from tasks.compile.jit import inline, kernel
 
 # Far more than the round-off of a total.
-_SLACK = 1e-14
+_ROUNDING_MARGIN = 1e-14
 # A state with more actions than this probably has them in some order: a sweep only climbs, and a
-# search need not sift them.
+# search does not filter them first.
 FEW = 32
 
 
-class Known(NamedTuple):
-    """What one search tells the next. By pair, a bound on its total; the rest is by state."""
+class PairBounds(NamedTuple):
+    """Upper bounds that one search leaves for the next. `bounds` is by pair, the rest by state."""
 
     bounds: Floats
     #: The best action, and the greatest bound of any other.
     leaders: Ints
     rivals: Floats
-    #: What must be added to the state's bounds, since searches have passed them over.
+    #: What must be added to the state's bounds, for the searches that have skipped them.
     lags: Floats
 
 
 @inline
-def _raised(bound: float, rise: float) -> float:
-    """Add, and round upwards. A state with one action has a rival of -inf."""
-    return bound + rise + _SLACK * (min(abs(bound), 1e308) + abs(rise))
+def _add_up(bound: float, rise: float) -> float:
+    """Add, rounding upwards. `bound` may be -inf, as the rival is in a state with one action."""
+    return bound + rise + _ROUNDING_MARGIN * (min(abs(bound), 1e308) + abs(rise))
 
 
 @kernel
 def largest_rewards(reward: Floats, offsets: Ints, actions: Ints) -> None:
+    """Fill in the myopic policy: each state's action with the largest reward."""
     for s in range(len(actions)):
         pair, best = offsets[s], -math.inf
         for p in range(offsets[s], offsets[s + 1]):
@@ -50,40 +57,40 @@ def best_pairs(
     offsets: Ints,
     beta: float,
     value: Floats,
-    known: Known,
+    known: PairBounds,
     rise: float,
     start: int,
-    found: Any,
-    hopeful: Ints,
+    out: Any,
+    candidates: Ints,
 ) -> None:
     """Find the best pair of states start, start + 1, ...; ties go to the first.
 
-    No total has gained more than `rise` since the last search, so a pair that cannot win even so is
-    passed over unread, and often all but the last winner are. `known` is brought up to date.
-    `hopeful` is scratch, for `FEW` pairs.
+    `out` receives the actions, rewards and totals. No total has gained more than `rise` since the
+    last search, so a pair that cannot win even with that gain is skipped. Often all but the last
+    winner are. `known` is brought up to date. `candidates` is scratch, for `FEW` pairs.
     """
-    (indptr, indices, data), (actions, rewards, totals) = rows, found
+    (indptr, indices, data), (actions, rewards, totals) = rows, out
     bounds, leaders, rivals, lags = known
     for t in range(len(actions)):
         s = at(start + t)
         first, last = offsets[s], offsets[s + at(1)]
-        pair = likely = first + leaders[s]
-        best = own = reward[at(pair)] + beta * row_dot(indptr, indices, data, pair, value)
-        lag = lags[s] = _raised(lags[s], rise)
-        if not _raised(rivals[s], lag) < own:
+        pair = leader = first + leaders[s]
+        best = lead = reward[at(pair)] + beta * row_dot(indptr, indices, data, pair, value)
+        lag = lags[s] = _add_up(lags[s], rise)
+        if not _add_up(rivals[s], lag) < lead:
             rival, count, sifted = -math.inf, last - first, last - first <= FEW
             if sifted:  # in no order, a branch on each pair would often be mispredicted
                 count = 0
                 for p in range(first, last):
-                    total = bounds[at(p)] = _raised(bounds[at(p)], lag)
-                    hopeful[at(count)] = p
-                    count += (total >= own) & (p != likely)
-                    rival = max(rival, total if (total < own) & (p != likely) else -math.inf)
+                    total = bounds[at(p)] = _add_up(bounds[at(p)], lag)
+                    candidates[at(count)] = p
+                    count += (total >= lead) & (p != leader)
+                    rival = max(rival, total if (total < lead) & (p != leader) else -math.inf)
             for i in range(count):
-                p = hopeful[at(i)] if sifted else first + i
-                if p == likely:
+                p = candidates[at(i)] if sifted else first + i
+                if p == leader:
                     continue
-                total = bounds[at(p)] if sifted else _raised(bounds[at(p)], lag)
+                total = bounds[at(p)] if sifted else _add_up(bounds[at(p)], lag)
                 if total >= best:
                     total = reward[at(p)] + beta * row_dot(indptr, indices, data, p, value)
                     bounds[at(p)] = total
@@ -92,12 +99,13 @@ def best_pairs(
                 else:
                     bounds[at(p)] = total
                 rival = max(rival, total)
-            bounds[at(likely)], leaders[s], rivals[s], lags[s] = own, pair - first, rival, 0.0
+            bounds[at(leader)], leaders[s], rivals[s], lags[s] = lead, pair - first, rival, 0.0
         actions[t], rewards[t], totals[t] = pair - first, reward[at(pair)], best
 
 
 @kernel
 def row_starts(indptr: Ints, pairs: Ints, out: Ints) -> None:
+    """Fill in the indptr of the matrix that is made of the rows `pairs`."""
     out[0] = 0
     for s in range(len(pairs)):
         out[s + 1] = out[s] + indptr[at(pairs[s] + 1)] - indptr[at(pairs[s])]
@@ -114,8 +122,8 @@ def take_rows(rows: Rows, pairs: Ints, out: Rows) -> None:
 
 
 @inline
-def _settled(rows: Rows, pair: int, s: int, reward: float, beta: float, value: Floats) -> float:
-    """Return what state s is worth if it keeps to this pair for as long as it stays put."""
+def _q_value(rows: Rows, pair: int, s: int, reward: float, beta: float, value: Floats) -> float:
+    """Return the value of state s if it repeats this pair until it moves to another state."""
     indptr, indices, data = rows
     total, stay, p = 0.0, 0.0, indptr[at(pair)]
     while p < indptr[at(pair + 1)]:
@@ -130,33 +138,33 @@ def _settled(rows: Rows, pair: int, s: int, reward: float, beta: float, value: F
 
 @kernel
 def sweep(
-    rows: Rows, reward: Floats, offsets: Ints, beta: float, basis: Any, slack: float, down: bool
+    rows: Rows, reward: Floats, offsets: Ints, beta: float, iterate: Any, slack: float, down: bool
 ) -> tuple[float, int, float]:
-    """Update each state in place, switching to any pair that gains a finite `slack`, relatively.
+    """Take a Gauss-Seidel step, switching to any pair whose relative gain exceeds `slack`.
 
-    Return the largest relative change and the number of switches. With a slack, also return the
-    share of the policy's moves that lead to later states.
+    An infinite `slack` keeps the policy fixed. Return the largest relative change, the number of
+    switches, and (for a finite `slack`) the share of the policy's moves that lead to later states.
     """
-    (policy, earned, scale, value), (indptr, indices, data) = basis, rows
+    (policy, policy_reward, scale, value), (indptr, indices, data) = iterate, rows
     largest, switches, later, earlier = 0.0, 0, 0.0, 0.0
     for step in range(len(value)):
         s = len(value) - 1 - step if down else step
         first, size = offsets[at(s)], max(abs(scale[at(s)]), abs(value[at(s)])) + TINY
-        own = first + policy[at(s)]
-        best = _settled(rows, own, s, earned[at(s)], beta, value)
+        current = first + policy[at(s)]
+        best = _q_value(rows, current, s, policy_reward[at(s)], beta, value)
         if slack < math.inf:
-            pair, floor, last = own, best + slack * size, offsets[at(s + 1)]
-            for way in (-1, 1):
-                p = own + way
+            pair, floor, last = current, best + slack * size, offsets[at(s + 1)]
+            for direction in (-1, 1):
+                p = current + direction
                 while first <= p < last:
-                    total = _settled(rows, p, s, reward[at(p)], beta, value)
+                    total = _q_value(rows, p, s, reward[at(p)], beta, value)
                     if total > floor:
                         pair, best, floor = p, total, total
                     elif last - first > FEW:
                         break
-                    p += way
-            policy[at(s)], earned[at(s)] = pair - first, reward[at(pair)]
-            switches += pair != own
+                    p += direction
+            policy[at(s)], policy_reward[at(s)] = pair - first, reward[at(pair)]
+            switches += pair != current
             for p in range(indptr[at(pair)], indptr[at(pair + 1)]):
                 later += data[at(p)] * abs(best) * (indices[at(p)] > s)
                 earlier += data[at(p)] * abs(best) * (indices[at(p)] < s)

@@ -1,6 +1,11 @@
-"""Any finite discounted problem, as a table of state-action pairs.
+"""The Bellman operator of any finite problem, as a table of state-action pairs.
 
-The pairs of state s are rows offsets[s]..offsets[s + 1]-1, and an action is a position among them.
+    (T v)(s) = max over the pairs p of s of  reward[p] + beta (matrix @ v)[p]
+
+The pairs of state s are the rows from offsets[s] up to offsets[s + 1], and an action is a position
+among them. If v rises by at most d between two searches, no total rises by more than about beta d.
+So each search bounds the totals of the next, and most rows need not be read again. That is action
+elimination (Puterman 1994, section 6.7), for one round at a time.
 """
 
 from __future__ import annotations
@@ -14,21 +19,26 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from tasks.arrays import ROW_ROUNDOFF, Floats, Ints
-from tasks.bellman import Axes, Candidate, Cuts, Problem, Searchable
+from tasks.actions import ActionSpace
+from tasks.arrays import ROW_ROUNDOFF, Floats, Ints, writable
+from tasks.bellman import BellmanOperator, Cost, Keep, Precision, Searchable
 from tasks.chains.evaluation import Chain, Pace
 from tasks.chains.kernels import ROUNDINGS, Rows, csr_rows, expect
-from tasks.cuts import keep_violated
+from tasks.cuts import Cuts
+from tasks.grid.spacing import Grid
+from tasks.parts import LocalSearch, part
+from tasks.policy import Iterate
+from tasks.states import Axes, StateSpace
 from tasks.table.kernels import (
     FEW,
-    Known,
+    PairBounds,
     best_pairs,
     largest_rewards,
     row_starts,
     sweep,
     take_rows,
 )
-from tasks.threads import over_spans
+from tasks.threads import Span, over_spans
 
 # With fewer states than this, a factorisation is quicker than sweeps.
 _WORTH_SWEEPING = 1500
@@ -38,7 +48,7 @@ _CACHES = "arrays", "searched"
 
 
 @dataclass(eq=False)
-class Table(Searchable):
+class PairTable(Searchable):
     """The pairs of the states from `first` on. Rewards are finite; no zero is stored."""
 
     first: int
@@ -61,49 +71,52 @@ class Table(Searchable):
     @cached_property
     def arrays(self) -> Rows:
         # Unpickled arrays can be read-only, which would compile every kernel a second time.
-        self.offsets, self.reward = (
-            np.require(self.offsets, None, "W"),
-            np.require(self.reward, None, "W"),
-        )
-        indptr, indices, data = self._rows()
-        return (
-            np.require(indptr, None, "W"),
-            np.require(indices, None, "W"),
-            np.require(data, None, "W"),
-        )
+        self.offsets, self.reward = writable(self.offsets), writable(self.reward)
+        indptr, indices, data = map(writable, self._rows())
+        return indptr, indices, data
 
-    def _rewards_alone(self) -> Known:
-        """Return what is known of the totals under a value of zero."""
+    @property
+    def is_stochastic(self) -> bool:
+        return max(abs(total - 1) for total in self.sums) <= ROW_ROUNDOFF
+
+    def _rewards_alone(self) -> PairBounds:
+        """Return the bounds on the totals under a value of zero, when they are just the rewards."""
         leaders = np.empty(n := len(self.offsets) - 1, np.int32)
         largest_rewards(self.reward, self.offsets, leaders)
-        return Known(self.reward.copy(), leaders, np.full(n, np.inf), np.zeros(n))
+        return PairBounds(self.reward.copy(), leaders, np.full(n, np.inf), np.zeros(n))
 
-    def search(
-        self, value: Floats, start: int, stop: int, slack: float, exhaustive: bool, threads: int
+    def expect(self, value: Floats, block: Span, threads: int) -> Floats:
+        """Return the value unchanged. `maximize` takes the expectations of the pairs it needs."""
+        return value
+
+    def maximize(
+        self, value: Floats, block: Span, exhaustive: bool, threads: int, keep: Keep
     ) -> Cuts:
-        rows, whole = self.arrays, stop - start == len(self.offsets) - 1
-        # Taking the last search's totals away leaves none for another thread to share.
-        before, known = vars(self).pop("searched", None) or (0.0, self._rewards_alone())
+        (start, stop), rows = block, self.arrays
+        # The last search's bounds are popped, so that no other thread can use them at once.
+        before, bounds = vars(self).pop("searched", None) or (0.0, self._rewards_alone())
         top, size = float((value - before).max()), np.abs(value).max() + np.abs(before).max()
-        rise = self.beta * max(total * top for total in self.sums) + 1e-12 * size
+        growth = self.beta * max(total * top for total in self.sums) + 1e-12 * size
         cuts = Cuts.empty(stop - start)
         cuts.states[:] = np.arange(start, stop)
 
         def span(a: int, b: int) -> None:
-            found = cuts.take(slice(a - start, b - start))[1:]
-            arrays = self.reward, self.offsets, self.beta, value, known
-            best_pairs(rows, *arrays, rise, a - self.first, found, np.empty(FEW, np.int64))
+            best = cuts.take(slice(a - start, b - start))[1:]
+            arrays = self.reward, self.offsets, self.beta, value, bounds
+            best_pairs(rows, *arrays, growth, a - self.first, best, np.empty(FEW, np.int64))
 
         over_spans(span, start, stop, len(rows[2]) / 2, threads)
-        if whole and rise < np.inf:
-            vars(self)["searched"] = value.copy(), known
-        return cuts.take(slice(keep_violated(value, slack, *cuts)))
+        if stop - start == len(self.offsets) - 1 and growth < np.inf:
+            vars(self)["searched"] = value.copy(), bounds
+        return keep(cuts)
 
 
 class TableChain(Chain):
+    """The Markov chain of a policy: one row of the table for each state."""
+
     has_matrix = True
 
-    def __init__(self, table: Table, policy: Ints, threads: int) -> None:
+    def __init__(self, table: PairTable, policy: Ints, threads: int) -> None:
         self.table, self.policy, self.threads = table, policy, threads
         self.beta, self.n_states = table.beta, len(policy)
         self.work = len(table.arrays[2]) / len(table.reward) * self.n_states / 2
@@ -121,13 +134,8 @@ class TableChain(Chain):
 
     def expect(self, value: Floats) -> Floats:
         out = np.empty(self.n_states)
-        over_spans(
-            lambda a, b: expect(self.rows, self.which, self.beta, value, a, b, out),
-            0,
-            self.n_states,
-            self.work,
-            self.threads,
-        )
+        fill = partial(expect, self.rows, self.which, self.beta, value)
+        over_spans(lambda a, b: fill(a, b, out), 0, self.n_states, self.work, self.threads)
         return out
 
     def build_matrix(self) -> csr_array:
@@ -136,44 +144,101 @@ class TableChain(Chain):
         return csr_array(self.rows[::-1], shape=(self.n_states,) * 2)
 
 
-class TableProblem(Problem):
-    def __init__(self, table: Table, actions: Ints) -> None:
-        """`actions` holds the user's number for each pair, rising within each state."""
-        self.table, self.actions, self.beta = table, actions, table.beta
-        self.n_states = len(table.offsets) - 1
-        self.n_pairs = len(table.reward)
-        self.shape, self.modulus = (self.n_states,), float(table.beta * table.sums[1])
-        self.roundings = min(int(np.diff(table.arrays[0]).max()), ROUNDINGS)
-        self.table_bytes = 8 * self.n_pairs
-        sparse = not isinstance(table.matrix, np.ndarray)
-        self.pivots_when_slow = sparse and self.n_states > _WORTH_SWEEPING
+class _Pairs(ActionSpace):
+    """Each state has its own actions. `labels` holds the user's number for each pair."""
 
-    def __copy__(self) -> TableProblem:
-        twin, arrays = object.__new__(TableProblem), self.table.arrays
+    def __init__(self, offsets: Ints, labels: Ints) -> None:
+        self.offsets, self.labels, self.n_pairs = offsets, labels, len(labels)
+
+    @cached_property
+    def count(self) -> int:  # type: ignore[override]
+        return int(self.labels.max()) + 1
+
+    def to_labels(self, actions: Ints) -> Ints:
+        return self.labels[self.offsets[:-1] + actions]
+
+    def from_labels(self, labels: Ints) -> Ints:
+        """Find each label by bisection in its state's sorted labels. A missing one gives -1."""
+        if self.n_pairs == self.count * len(labels):  # every state has every action
+            return np.where((labels >= 0) & (labels < self.count), labels, -1).astype(np.int32)
+        low, high = self.offsets[:-1], self.offsets[1:] - 1
+        while (low < high).any():
+            is_below = self.labels[middle := (low + high) // 2] < labels
+            low = np.where(is_below & (low < high), middle + 1, low)
+            high = np.where(is_below, high, middle)
+        return np.where(self.labels[low] == labels, low - self.offsets[:-1], -1).astype(np.int32)
+
+    def in_state(self, state: int) -> tuple[Ints, Ints]:
+        labels = self.labels[self.offsets[state] : self.offsets[state + 1]]
+        return np.arange(len(labels), dtype=np.int32), labels
+
+    def pairs(self) -> Iterator[tuple[Ints, Ints]]:
+        states = np.repeat(np.arange(len(self.offsets) - 1, dtype=np.int32), np.diff(self.offsets))
+        yield states, (np.arange(len(states)) - self.offsets[states]).astype(np.int32)
+
+
+class _TableSweeps(LocalSearch):
+    operator: TableOperator
+
+    @property
+    def sweeps(self) -> str | None:
+        is_sparse = not isinstance(self.operator.table.matrix, np.ndarray)
+        return "when slow" if is_sparse and self.operator.states.count > _WORTH_SWEEPING else None
+
+    def sweep(self, iterate: Iterate, neighbours: Floats, tol: float) -> float:
+        """Sweep against the policy's flow, so that each state comes after its successors."""
+        ((actions, rewards, chain), value, scale), table = iterate, self.operator.table
+        arrays = actions, rewards, scale, value
+        once = partial(sweep, table.arrays, table.reward, table.offsets, table.beta, arrays)
+        directions, pace = cycle([True, False]), Pace(0.8, 3)
+        for _ in range(_MOST_TURNS):
+            change, switches, later = once(self.operator.precision.roundoff / 2, next(directions))
+            if change <= tol or not (pace.keeps_up(change) or switches > len(value) / 1000):
+                break
+            for _ in range(_STEPS_PER_TURN):
+                once(np.inf, later > 0.5 if abs(later - 0.5) > 0.2 else next(directions))
+        chain.policy_changed()
+        return change
+
+
+@dataclass(eq=False)
+class TableOperator(BellmanOperator):
+    table: PairTable
+    #: The user's number for each pair's action, rising within each state.
+    labels: Ints
+    #: (costs, pairs)
+    side_costs: Floats | None = None
+
+    local_search = part(_TableSweeps)
+
+    def __post_init__(self) -> None:
+        table, count = self.table, len(self.table.offsets) - 1
+        self.beta, self.actions = table.beta, _Pairs(table.offsets, self.labels)
+        grids = {"state": Grid(0, count - 1, count)}
+        self.states = StateSpace(Axes({}, {}), grids, has_levels=False)
+        indptr, _, data = table.arrays
+        roundings = min(int(np.diff(indptr).max()), ROUNDINGS)
+        self.precision = Precision.of(float(table.beta * table.sums[1]), roundings)
+        # A large table is better sent in blocks than as one task, however quick its search.
+        self.cost = Cost(len(data), len(data), (2e7, 2e7), 8 * len(table.reward))
+
+    def __copy__(self) -> TableOperator:
+        twin, arrays = object.__new__(TableOperator), self.table.arrays
         vars(twin).update(vars(self), table=replace(self.table))
         vars(twin.table).update(arrays=arrays)
         return twin
 
-    @property
-    def k(self) -> Floats:
-        return np.arange(self.n_states, dtype=np.float64)
+    def with_table(self, **changes: Any) -> TableOperator:
+        return replace(self, table=replace(self.table, **changes))
 
-    @property
-    def axes(self) -> Axes:
-        return Axes({"state": self.n_states}, {})
+    def priced(self, weight: float, prices: Floats) -> TableOperator:
+        assert self.side_costs is not None
+        return self.with_table(reward=weight * self.table.reward - prices @ self.side_costs)
 
-    @property
-    def n_actions(self) -> int:
-        return int(self.actions.max()) + 1
-
-    def worth_spreading(self, scans: bool) -> bool:
-        # A table this large is better sent in blocks than as one task.
-        return self.search_work(scans) > 2e7
-
-    def first_policy(self) -> Ints:
-        policy = np.empty(self.n_states, np.int32)
-        largest_rewards(self.table.reward, self.table.offsets, policy)
-        return policy
+    def feasible_actions(self) -> Ints:
+        actions = np.empty(self.states.count, np.int32)
+        largest_rewards(self.table.reward, self.table.offsets, actions)
+        return actions
 
     def rewards(self, states: Ints, actions: Ints) -> Floats:
         return self.table.reward[self.table.offsets[states] + actions]
@@ -181,65 +246,23 @@ class TableProblem(Problem):
     def transitions(self, states: Ints, actions: Ints) -> csr_array:
         return csr_array(self.table.matrix[self.table.offsets[states] + actions])
 
-    def feasible_pairs(self) -> Iterator[Cuts]:
-        offsets = self.table.offsets
-        states = np.repeat(np.arange(self.n_states, dtype=np.int32), np.diff(offsets))
-        actions = (np.arange(len(states)) - offsets[states]).astype(np.int32)
-        yield Cuts(states, actions, self.table.reward, np.zeros(len(states)))
-
-    def chain(self, policy: Ints, threads: int) -> TableChain:
-        return TableChain(self.table, policy, threads)
-
-    @property
-    def was_misread(self) -> bool:
-        return max(abs(total - 1) for total in self.table.sums) > ROW_ROUNDOFF
-
-    def markov_chain(self, policy: Ints, threads: int) -> TableChain:
-        if not self.was_misread:  # the rows sum to one
-            return self.chain(policy, threads)
-        states = np.arange(self.n_states + 1)
-        rows = self.transitions(states[:-1], policy)
+    def chain(self, actions: Ints, threads: int, stochastic: bool = False) -> TableChain:
+        if not stochastic or self.table.is_stochastic:
+            return TableChain(self.table, actions, threads)
+        offsets = np.arange(len(actions) + 1)
+        rows = self.transitions(offsets[:-1], actions)
         rows.data /= np.repeat(rows.sum(axis=1), np.diff(rows.indptr))
-        table = Table(0, states, np.zeros(self.n_states), rows, self.beta, (1.0, 1.0))
-        return TableChain(table, np.zeros_like(policy), threads)
+        table = PairTable(0, offsets, np.zeros(len(actions)), rows, self.beta, (1.0, 1.0))
+        return TableChain(table, np.zeros_like(actions), threads)
 
-    def search_work(self, exhaustive: bool) -> float:
-        return len(self.table.arrays[2])
+    def expect(self, value: Floats, block: Span, threads: int) -> Floats:
+        return self.table.expect(value, block, threads)
 
-    def search(
-        self, value: Floats, start: int, stop: int, slack: float, exhaustive: bool, threads: int
-    ) -> Cuts:
-        return self.table.search(value, start, stop, slack, exhaustive, threads)
+    def maximize(self, w: Floats, block: Span, exhaustive: bool, threads: int, keep: Keep) -> Cuts:
+        return self.table.maximize(w, block, exhaustive, threads, keep)
 
-    def sweep_with_pivots(self, basis: Candidate, neighbours: Floats, tol: float) -> float:
-        """Sweep against the policy's flow, so that each state comes after its successors."""
-        table, arrays = self.table, (basis.policy, basis.earned, basis.scale, basis.value)
-        once = partial(sweep, table.arrays, table.reward, table.offsets, self.beta, arrays)
-        ways, pace = cycle([True, False]), Pace(0.8, 3)
-        for _ in range(_MOST_TURNS):
-            change, switches, later = once(self.roundoff / 2, next(ways))
-            if change <= tol or not (pace.keeps_up(change) or switches > self.n_states / 1000):
-                break
-            for _ in range(_STEPS_PER_TURN):
-                once(np.inf, later > 0.5 if abs(later - 0.5) > 0.2 else next(ways))
-        basis.chain.policy_changed()
-        return change
-
-    def part(self, start: int, stop: int) -> Table:
-        table, offsets = self.table, self.table.offsets[start : stop + 1]
-        own = slice(offsets[0], offsets[-1])
-        return Table(
-            start, offsets - offsets[0], table.reward[own], table.matrix[own], self.beta, table.sums
-        )
-
-    def labels(self, policy: Ints) -> Ints:
-        return self.actions[self.table.offsets[:-1] + policy]
-
-    def from_labels(self, labels: Ints) -> Ints:
-        pairs, policy = next(self.feasible_pairs()), np.full(self.n_states, -1, np.int32)
-        chosen = self.actions == labels[pairs.states]
-        policy[pairs.states[chosen]] = pairs.actions[chosen]
-        return policy
-
-    def with_table(self, **changes: Any) -> TableProblem:
-        return TableProblem(replace(self.table, **changes), self.actions)
+    def restrict(self, block: Span) -> PairTable:
+        offsets = self.table.offsets[block[0] : block[1] + 1]
+        pairs = slice(offsets[0], offsets[-1])
+        rows: Any = {"reward": self.table.reward[pairs], "matrix": self.table.matrix[pairs]}
+        return replace(self.table, first=block[0], offsets=offsets - offsets[0], **rows)

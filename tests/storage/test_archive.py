@@ -22,9 +22,9 @@ from storage.reader import Reader
 from storage.writer import Writer, point_files
 from tests.commands import ROOT, call, holds_no_damage, rows
 from tests.misread import MODELS
-from tests.oracles import HARD, random_mdp
+from tests.oracles import HARD, TINY_GRIDS, random_mdp
 
-pytestmark = pytest.mark.filterwarnings("ignore:the approximation is not concave")
+pytestmark = [pytest.mark.filterwarnings("ignore:the approximation is not concave"), TINY_GRIDS]
 FORMAT_1 = ROOT / "tests" / "fixtures" / "format-1.zip"
 
 
@@ -58,6 +58,7 @@ def snapshot(path):
         (bl.MDP(*random_mdp(2), 0.9), bl.Spline(basis="chebyshev", degree=2)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the bounds are wide:")
 def test_a_point_reads_back_verifies_and_reproduces(model, method, tmp_path):
     solved = bl.solve(model, method)
     read = bl.sweep(model, {}, out=tmp_path / "a", method=method).select(method=method)
@@ -180,7 +181,8 @@ def test_verify_names_the_first_releases_wrong_answers_and_a_run_repairs_them(na
     assert finding().passed == (name == "sound")
     with warnings.catch_warnings(action="ignore"):
         assert len(bl.sweep(MODELS[name], {}, out=tmp_path)) == len(MODELS)
-    assert (snapshot(tmp_path / "points" / point) == before) == (name == "sound")
+    # One that cannot be solved again counts as failed, and keeps its files.
+    assert (snapshot(tmp_path / "points" / point) == before) == (name in ("sound", "unassigned"))
     assert finding().passed or "failed: reward: raised UnboundLocalError" in finding().message
     assert finding().passed == (name != "unassigned")
 
@@ -250,6 +252,7 @@ def test_a_full_disk_loses_no_finished_point(archive, monkeypatch, writes):
     ],
     ids=lambda value: getattr(value, "_kind", ""),
 )
+@pytest.mark.filterwarnings("ignore:the bounds are wide:")
 def test_a_solve_carries_on_from_its_checkpoint(method, stop_at, tmp_path):
     model, seen = bl.Growth(n_k=513, **HARD), []
 
@@ -261,14 +264,21 @@ def test_a_solve_carries_on_from_its_checkpoint(method, stop_at, tmp_path):
 
         problem, run = model._problem(), Run(Settings(), 1)
         run.checkpoint, run.on_round = Checkpoint(tmp_path / "saved.npz", 0.0), on_round
-        return method._for(problem, None)._plan(problem).solve(problem, run)
+        return method._for(problem, None)._solver(problem).solve(problem, run)
 
     with pytest.raises(Stopped):
         attempt(stop_at)
     resumed, whole = attempt(None), bl.solve(model, method)
     assert len(seen) - stop_at <= len(whole.history["cuts"]) - stop_at / 2
-    np.testing.assert_array_equal(resumed.policy, whole.policy.ravel())
-    np.testing.assert_allclose(resumed.value, whole.value.ravel(), rtol=1e-7)
+    np.testing.assert_allclose(resumed.value, value := whole.value.ravel(), rtol=1e-7)
+    # An approximate LP can bind at two actions of a state, and round-off then breaks the tie.
+    differ = np.flatnonzero(resumed.policy != whole.policy.ravel()).astype(np.int32)
+    assert isinstance(method, bl.Spline) or not len(differ)
+    operator = model._problem().operator
+    for policy in (resumed.policy, whole.policy.ravel()):
+        expected = operator.transitions(differ, policy[differ]) @ value
+        totals = operator.rewards(differ, policy[differ]) + model.beta * expected
+        np.testing.assert_allclose(totals, value[differ], rtol=1e-10)
     flip(tmp_path / "saved.npz", lambda c: len(c) // 3)
     assert attempt(None).converged
 
@@ -279,7 +289,8 @@ def test_stored_code_runs_only_on_request(tmp_path):
 
     scale, path = np.array([2.0]), tmp_path / "a"
     model = bl.GridModel(k_grid=[0, 1, 2], beta=0.9, reward=reward)
-    stored = bl.sweep(model, {"cost": [0.1]}, out=path).select(cost=0.1)
+    bl.sweep(model, {"cost": [0.1]}, out=path)
+    stored = bl.open_archive(path).select(cost=0.1)
     assert stored.simulate(3, start=(0, 0)).k.tolist() == [0, 2, 2]
     with pytest.raises(bl.InputError, match="run_code=True"):
         bl.solve(stored.model)

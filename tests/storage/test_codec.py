@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from storage.codec import by_zarr, decode, encode
+from storage.codec import decode, encode, encode_with_zarr
 from storage.format import Array
 
 
@@ -10,5 +10,5 @@ from storage.format import Array
 def test_a_small_array_is_stored_exactly_as_zarr_stores_it(shape, dtype):
     data = np.random.default_rng(0).integers(9, size=shape[::-1]).astype(dtype).T
     array = Array(data, tuple("abc"[: len(shape)]), {"columns": ("x", "y")})
-    assert encode(array) == by_zarr(array)
+    assert encode(array) == encode_with_zarr(array)
     np.testing.assert_array_equal(decode(encode(array)), data)

@@ -16,7 +16,10 @@ from bellmanlp._results.frames import stata_names
 from storage.reader import Reader
 from storage.writer import Writer
 from tests.commands import call, holds_no_damage, rows
+from tests.oracles import TINY_GRIDS
 from tests.storage.test_truth import experiment, solved
+
+pytestmark = TINY_GRIDS
 
 HOUSEHOLD = bl.Savings(n_k=17, shocks=bl.rouwenhorst(7, 0.9, 0.1))
 

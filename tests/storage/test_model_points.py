@@ -66,7 +66,7 @@ def test_array_parameters_are_swept_and_stored(tmp_path):
     ids=["horizon", "dams"],
 )
 def test_a_stopped_solve_carries_on_from_its_checkpoint(model, tmp_path):
-    (problem, plan), rounds = Case(model).planned(), []
+    (problem, plan), rounds = Case(model).prepared(), []
 
     def stop_at_the_third(last):
         rounds.append(last)

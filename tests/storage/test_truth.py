@@ -17,6 +17,9 @@ from bellmanlp._functions.purity import reaches_out
 from pipeline.sweep import context
 from tasks import clock
 from tests.commands import call, rows
+from tests.oracles import TINY_GRIDS
+
+pytestmark = TINY_GRIDS
 
 MODEL = """
 import bellmanlp as bl
@@ -136,7 +139,7 @@ def test_a_point_that_was_only_dropped_from_a_list_is_not_superseded(tmp_path):
 
 def test_a_failure_that_no_longer_applies_does_not_fail_verify(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("pipeline.methods.exact.ExactPlan.attempt", lambda *_: 1 / 0)
+        patch.setattr("pipeline.methods.exact.ExactSolver.attempt", lambda *_: 1 / 0)
         solved(tmp_path, "{rho: [2]}")
     assert call("verify", tmp_path / "a").returncode == 1
     solved(tmp_path, "{rho: [3]}")

@@ -15,18 +15,23 @@ from bellmanlp._results.solution import Solution
 
 _EXACT = ("exact, n_k = 4,097", "exact", 4097)
 _SPLINE = ("spline, 20 equal partitions", "spline", 20)
+_ADAPTIVE_I = ("adaptive spline I", "adaptive", "absolute")
+_ADAPTIVE_II = ("adaptive spline II", "adaptive", "relative")
 _COLOURS = {"value": "C3", "full": "C1", "constraint": "C0", "grid": "C2", "bellmanlp's": "black"}
 
 
 @dataclass
 class Figures:
+    """Draws the figures. A point is named by its series (`group`) and its `key` in that series."""
+
     archive: Archive
     series: Series
 
     def _solution(self, group: str, key: Any) -> Solution:
         return self.archive._solution(self.series[group][key].id)
 
-    def _time(self, ax: Axes, group: str, keys: list[Any], places: Any) -> None:
+    def _plot_seconds(self, ax: Axes, group: str, keys: list[Any], places: Any) -> None:
+        """Draw the solve times of one series' points at the horizontal positions `places`."""
         name = group.removeprefix("beta: ")
         seconds = [self.archive._records[self.series[group][key].id]["seconds"] for key in keys]
         style = "o--" if name == DEFAULT else "o-"
@@ -34,46 +39,50 @@ class Figures:
         ax.set_ylabel("seconds, bounds included")
 
     def by_size(self, ax: Axes, names: tuple[str, ...]) -> None:
+        """Draw solve times against the grid's size, for these methods and the default."""
         sizes = list(self.series[names[0]])
         for name in (*names, DEFAULT):
-            self._time(ax, name, sizes, sizes)
+            self._plot_seconds(ax, name, sizes, sizes)
         ax.set(xscale="log", xlabel="grid points, n_k")
         ax.set_xticks(sizes, map(str, sizes))
         ax.set_xticks([], minor=True)
 
     def by_beta(self, ax: Axes) -> None:
+        """Draw solve times against the discount factor."""
         for group in (group for group in self.series if group.startswith("beta: ")):
             betas = list(self.series[group])
-            self._time(ax, group, betas, range(len(betas)))
+            self._plot_seconds(ax, group, betas, range(len(betas)))
         n_k = self.series[group][betas[0]].record["params"]["n_k"]
         ax.set_xticks(range(len(betas)), map(str, betas))
         ax.set_xlabel(f"beta, at n_k = {n_k:,}")
         ax.set_ylim(top=ax.get_ylim()[1] * 30)  # room for the legend
 
     def distributions(self, ax: Axes, lines: tuple[tuple[str, str, Any], ...]) -> None:
+        """Draw the ergodic distribution function of capital for each (label, group, key)."""
         for (label, *point), style in zip(lines, ("-", "--", ":"), strict=False):
             solution = self._solution(*point)
-            mass = solution._stationary().mass * (solution._stationary().labels == 0)
-            ax.plot(
-                solution._problem.k, mass.reshape(2, -1).sum(axis=0).cumsum(), style, label=label
-            )
+            stationary = solution._stationary()
+            mass = (stationary.mass * (stationary.labels == 0)).reshape(2, -1).sum(axis=0)
+            ax.plot(solution._problem.states.k, mass.cumsum(), style, label=label)
         ax.set(xlabel="capital, k", ylabel="ergodic distribution function", xlim=(0, 500))
 
     def against_textbook_shapes(self, ax: Axes) -> None:
+        """Draw the exact ergodic distribution beside a normal and a uniform one."""
         self.distributions(ax, (_EXACT,))
-        mean, deviation, *_ = self.archive._records[self.series["exact"][4097].id]["moments"][0]
+        mean, std, *_ = self.archive._records[self.series["exact"][4097].id]["moments"][0]
         k = np.linspace(0, 500, 501)
-        ax.plot(
-            k, ndtr((k - mean) / deviation), "--", label=f"normal ({mean:.2f}, {deviation:.2f})"
-        )
+        ax.plot(k, ndtr((k - mean) / std), "--", label=f"normal ({mean:.2f}, {std:.2f})")
         ax.plot(k, k / 500, ":", label="uniform on (0, 500)")
 
-    def _near(
+    def _zoom(
         self, ax: Axes, partitions: int, low: float, high: float
     ) -> tuple[Solution, Any, Any]:
-        """Draw the exact low-shock value over part of the grid, and the spline's knots there."""
+        """Draw the exact low-shock value for k from `low` to `high`, and the spline's knots.
+
+        Return the spline's solution, the grid points in that range, and their mask.
+        """
         spline, exact = self._solution("spline", partitions), self._solution("exact", 4097)
-        k = exact._problem.k
+        k = exact._problem.states.k
         inside = (k >= low) & (k <= high)
         ax.plot(k[inside], exact.value[0, inside], "k--", label="exact")
         assert spline.spline
@@ -83,17 +92,20 @@ class Figures:
         return spline, k[inside], inside
 
     def hump(self, ax: Axes) -> None:
-        spline, k, inside = self._near(ax, 10, 60, 110)
+        """Draw the spline with 10 partitions, and shade the range in which it is convex."""
+        spline, k, inside = self._zoom(ax, 10, 60, 110)
         ax.plot(k, spline.value[0, inside], label="spline, 10 partitions")
         convex = k[spline.evaluate(k, 2)[0] > 0]
         ax.axvspan(convex.min(), convex.max(), color="C3", alpha=0.15, label="convex")
 
     def bounds(self, ax: Axes) -> None:
-        spline, k, inside = self._near(ax, 20, 5, 60)
+        """Draw the bounds from the spline with 20 partitions at the low end of the grid."""
+        spline, k, inside = self._zoom(ax, 20, 5, 60)
         ax.plot(k, spline.upper[0, inside], label="upper bound: the spline")
         ax.plot(k, spline.lower[0, inside], label="lower bound: its policy's value", zorder=1)
 
     def two_states(self, ax: Axes) -> None:
+        """Draw the feasible set of the two-state example's LP, with its solution and bounds."""
         (u11, u12), (u21, u22) = TWO_STATE_REWARDS
         beta, v = TWO_STATE_BETA, np.linspace(0, 24, 481)
         ax.axvline(u11 / (1 - beta), color="C0", label="(1,1)")
@@ -117,20 +129,14 @@ class Figures:
         ax.set(xlabel="v1", ylabel="v2", xlim=(0, 24), ylim=(0, 24))
 
     def deviations(self, ax: Axes, rule: str) -> None:
+        """Draw how far an adaptive spline's bounds lie from the exact value, in percent."""
         spline, exact = self._solution("adaptive", rule), self._solution("exact", 4097)
         for j, (state, style) in enumerate((("low", "-"), ("high", "--"))):
-            for name, bound, colour in (
-                ("upper", spline.upper, "C0"),
-                ("lower", spline.lower, "C1"),
-            ):
-                percent = 100 * (bound[j] - exact.value[j]) / np.abs(exact.value[j])
+            for side, colour in (("upper", "C0"), ("lower", "C1")):
+                percent = 100 * (getattr(spline, side)[j] - exact.value[j]) / np.abs(exact.value[j])
+                label = f"{side} bound, {state} state"
                 ax.plot(
-                    exact._problem.k,
-                    percent,
-                    style,
-                    color=colour,
-                    linewidth=1,
-                    label=f"{name} bound, {state} state",
+                    exact._problem.states.k, percent, style, color=colour, linewidth=1, label=label
                 )
         ax.set(xlabel="capital, k", ylabel="deviation from the exact value, %")
 
@@ -138,10 +144,6 @@ class Figures:
         """Return each figure's title, caption and drawing function, in the paper's order."""
         timed = "Base calibration, one solve at a time. The paper's algorithms try every action"
         generation = ("constraint generation", "grid generation")
-        first, second = (
-            ("adaptive spline " + n, "adaptive", r)
-            for n, r in (("I", "absolute"), ("II", "relative"))
-        )
         return [
             (
                 "Value iteration and linear programming",
@@ -200,7 +202,7 @@ class Figures:
             (
                 "Adaptive spline I",
                 "From 10 partitions to 20, splitting at the largest absolute gap.",
-                partial(self.distributions, lines=(_EXACT, _SPLINE, first)),
+                partial(self.distributions, lines=(_EXACT, _SPLINE, _ADAPTIVE_I)),
             ),
             (
                 "Bounds of adaptive spline I",
@@ -210,7 +212,7 @@ class Figures:
             (
                 "Adaptive spline II",
                 "From 10 partitions to 20, splitting at the largest relative gap.",
-                partial(self.distributions, lines=(_EXACT, _SPLINE, second)),
+                partial(self.distributions, lines=(_EXACT, _SPLINE, _ADAPTIVE_II)),
             ),
             (
                 "Bounds of adaptive spline II",

@@ -19,6 +19,7 @@ _DPI = 110
 
 
 def _finish(figure: Figure, title: str, note: str) -> bytes:
+    """Add a title and any footnote to a figure, and return it as a PNG."""
     figure.suptitle(title)
     if note:
         figure.supxlabel(note, fontsize="small", color="firebrick")
@@ -38,6 +39,7 @@ def _table_image(lines: list[list[str]], note: str) -> bytes:
 
 
 def reproduce_paper(out: Path, quick: bool, solve_all: Callable[..., int]) -> Path:
+    """Solve the paper's points, write all results into the folder `out`, and return the page."""
     if out.exists() and not out.is_dir():
         raise InputError(f"--out: {out} is a file; give a folder")
     html.check_page(page := out / "index.html")
@@ -59,7 +61,7 @@ def reproduce_paper(out: Path, quick: bool, solve_all: Callable[..., int]) -> Pa
         ax.legend(fontsize="small")
         image = _finish(figure, title := f"Figure {number}: {title}", note)
         (out / f"figure-{number:02}.png").write_bytes(image)
-        drawn.append((title, caption, html.inline(image)))
+        drawn.append((title, caption, html.data_uri(image)))
     lines, verdict = table_one(archive, series)
     (out / "table-1.png").write_bytes(_table_image(lines, note))
     with open(out / "table-1.csv", "w", newline="") as file:

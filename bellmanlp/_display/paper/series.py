@@ -18,7 +18,7 @@ from bellmanlp._models.library import Growth
 from bellmanlp._models.mdp import MDP
 from pipeline.sweep.point import Point
 
-#: By series, and then by what the series varies.
+#: Points by the name of their series, and then by the value that the series varies.
 Series = dict[str, dict[Any, Point]]
 
 TWO_STATE_REWARDS, TWO_STATE_BETA = ((3.0, 1.0), (9.0, 3.5)), 0.5
@@ -40,10 +40,10 @@ def _point(label: str, model: BaseModel, method: Method, search: str = "auto") -
 
 
 def _timed(name: str, **fields: Any) -> Point:
+    """Return a point of the base calibration, with these fields, for the timed method `name`."""
     label = ", ".join([name, *(f"{field}={value}" for field, value in fields.items())])
-    return _point(
-        label, Growth(**fields), _TIMED[name], "auto" if name == DEFAULT else "exhaustive"
-    )
+    search = "auto" if name == DEFAULT else "exhaustive"
+    return _point(label, Growth(**fields), _TIMED[name], search)
 
 
 def warm_up() -> None:
@@ -54,23 +54,19 @@ def warm_up() -> None:
 
 
 def experiments(quick: bool) -> Series:
+    """Return every point that the figures and the table need. `quick` uses smaller grids."""
     small = [33, 65, 129] if quick else [33, 65, 129, 257, 513]
     large = small + ([257, 513] if quick else [1025, 2049, 4097])
     betas = [0.75, 0.9, 0.98, 0.99] if quick else [0.75, 0.8, 0.9, 0.95, 0.98, 0.99, 0.995, 0.999]
     series: Series = {}
     for name in ("value iteration", "full LP"):
         series[name] = {n_k: _timed(name, n_k=n_k) for n_k in small}
-    for name in ("constraint generation", "grid generation", DEFAULT):
+    generation = "constraint generation", "grid generation", DEFAULT
+    for name in generation:
         series[name] = {n_k: _timed(name, n_k=n_k) for n_k in large}
-    for name in (
-        "value iteration, with both speed-ups",
-        "constraint generation",
-        "grid generation",
-        DEFAULT,
-    ):
-        series[f"beta: {name}"] = {
-            b: _timed(name, n_k=257 if quick else 1025, beta=b) for b in betas
-        }
+    n_k = 257 if quick else 1025
+    for name in ("value iteration, with both speed-ups", *generation):
+        series[f"beta: {name}"] = {beta: _timed(name, n_k=n_k, beta=beta) for beta in betas}
 
     hard = Growth(n_k=4097, rho=-5, k_min=5, k_max=800)
     limit = 2**16 + 1 if quick else 2**20 + 1

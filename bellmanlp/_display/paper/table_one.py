@@ -21,43 +21,39 @@ _AGREES = 0.02
 _COLLAPSED = 6.0  # the grid starts at 5
 
 
-def _at_most(share: float) -> str:
+def _rounded_up(share: float) -> str:
+    """Return a share as a percentage, rounded up to one decimal."""
     return f"{np.ceil(share * 1e3) / 10:.1f}%"
 
 
 def table_one(archive: Archive, series: Series) -> tuple[list[list[str]], str]:
     """Return the table, header first, and a sentence on which rows agree."""
-    moments = ("mean", "2nd", "3rd", "4th")
-    lines = [
-        ["Solution", *(f"{who}: {m}" for who in ("paper", "ours") for m in moments), "Verdict"]
-    ]
-    close, far = [], []
+
+    def moments(group: str, key: object) -> list[float]:
+        return archive._records[series[group][key].id]["moments"][0]
+
+    headings = (f"{who}: {m}" for who in ("paper", "ours") for m in ("mean", "2nd", "3rd", "4th"))
+    lines = [["Solution", *headings, "Verdict"]]
+    agreeing, disagreeing = [], []
     for name, group, key, published in _PUBLISHED:
-        ours = archive._records[series[group][key].id]["moments"][0]
-        apart = float(np.abs(np.divide(ours, published) - 1).max())
+        ours = moments(group, key)
+        error = float(np.abs(np.divide(ours, published) - 1).max())
         if max(ours[0], published[0]) < _COLLAPSED:
             verdict = "agrees in kind only: both collapse to the grid's lower end"
-        elif apart <= _AGREES:
-            verdict = f"agrees within {_at_most(apart)}"
-            close.append(apart)
+        elif error <= _AGREES:
+            verdict = f"agrees within {_rounded_up(error)}"
+            agreeing.append(error)
         else:
-            verdict = f"does not agree: off by up to {apart:.0%}"
-            far.append(name)
+            verdict = f"does not agree: off by up to {error:.0%}"
+            disagreeing.append(name)
         lines.append([name, *(f"{x:.4f}" for x in (*published, *ours)), verdict])
     finest = max(series["exact"])
-    limit = archive._records[series["exact"][finest].id]["moments"][0]
-    lines.append(
-        [
-            f"n_k = {finest:,}",
-            *["-"] * 4,
-            *(f"{x:.4f}" for x in limit),
-            "the fine-grid limit; not in the paper",
-        ]
-    )
+    limit = (f"{x:.4f}" for x in moments("exact", finest))
+    lines.append([f"n_k = {finest:,}", *["-"] * 4, *limit, "the fine-grid limit; not in the paper"])
     sentence = (
-        f"{len(close)} rows agree with the paper within {_at_most(max(close, default=0))} "
-        f"in every moment. {len(far)} do not: {'; '.join(far)}. Those published rows do not follow "
-        "from the paper's stated model, and we do not know why. Our solution at n_k = 4,097 is "
-        "certified by its bounds, and lies near the fine-grid limit."
+        f"{len(agreeing)} rows agree with the paper within {_rounded_up(max(agreeing, default=0))} "
+        f"in every moment. {len(disagreeing)} do not: {'; '.join(disagreeing)}. Those published "
+        "rows do not follow from the paper's stated model, and we do not know why. Our solution at "
+        "n_k = 4,097 is certified by its bounds, and lies near the fine-grid limit."
     )
     return lines, sentence

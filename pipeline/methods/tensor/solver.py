@@ -1,31 +1,39 @@
-"""Fit both bounds, add knots until a sample says that they will do, and then check every state."""
+"""Bounds on the value from tensor-product splines, with adaptive knots.
+
+This extends the approximate LP of Trick and Zin (1997, sections 4 to 6) to several states. It fits
+an upper function u with u >= T u and, if streamed, a lower function l with l <= T_policy l, both on
+samples of states. Knots are added until the sampled gap meets the target. A pass over every state
+then finds the largest Bellman residuals, and each function is shifted by residual / (1 - beta),
+which makes it a bound (MacQueen 1966; Porteus 1971).
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pipeline.methods.solver import SPLINE_BYTES, Plan
+from pipeline.methods.solver import SPLINE_BYTES, Solver
+from pipeline.methods.spline_warnings import missed_target, width_warnings
 from pipeline.methods.tensor import knots, passes
 from pipeline.methods.tensor.fitting import Fitting
 from pipeline.methods.tensor.passes import Certificate
-from pipeline.methods.tensor.tabulated import Arrays, tabulated
+from pipeline.methods.tensor.tabulated import Arrays, tabulated_pass
 from pipeline.solve.checkpoints import Snapshot
 from pipeline.solve.context import Run, Settings
-from pipeline.solve.long_run import ergodic_gap
-from pipeline.solve.result import Bounds, Result, Step, TensorFit
+from pipeline.solve.long_run import add_ergodic_gap
+from pipeline.solve.result import Bounds, Fit, Result, Step
 from tasks.arrays import Floats
-from tasks.bellman import Problem
+from tasks.criteria.base import Problem
 from tasks.errors import InputError
-from tasks.streams.certified import Answer
-from tasks.streams.stream import Splines, Stream, stream_of
+from tasks.streams.certified import CertifiedBounds
+from tasks.streams.stream import Stream, TrialBounds, stream_of
 from tasks.streams.tensor import Tensor
 
-# The margins' share of the gap; and the least that HiGHS's tolerances leave room for.
+# The share of the gap that the LPs' margins take, and the least margin that HiGHS can resolve.
 _MARGIN, _LEAST_MARGIN = 0.01, 3e-9
 # A sample's gap must be this share of the target, to leave room for what it missed.
 _AIM = 0.96
 # A rough fit's gap grows by about this factor when its violations are removed.
-_ROUGH = 1.05
+_ROUGH_GROWTH = 1.05
 _MOST_PASSES, _MOST_YEARS = 4, 20
 # One step multiplies the columns by about this: near the target, and far from it.
 _GROWTH = 1.15, 1.5
@@ -33,30 +41,30 @@ _GROWTH = 1.15, 1.5
 _STALL = 3.0, 0.9
 # But until a steep corner is resolved, a small basis can grow for a long time in vain.
 _FEW_COLUMNS = 300
-#: No LP is begun that is likely to take longer; and adapting stops sooner.
+#: The most seconds that the first LP may be expected to take, and that an adapted one may.
 LONGEST_LP, _LONGEST_STEP = 3600.0, 900.0
 
 
 def lp_seconds(basis: Tensor, stream: Stream) -> float:
     """Estimate HiGHS's time for both bounds, by a rough rule."""
-    shocks, nonzero = stream.n_shocks, min(stream.n_shocks, 8)
+    shocks, nonzero = stream.states.n_shocks, min(stream.states.n_shocks, 8)
     return 4.5e-7 * float(shocks * basis.size) ** 2.3 * basis.overlap * (1 + nonzero)
 
 
 @dataclass(frozen=True)
-class TensorPlan(Plan):
+class TensorSolver(Solver):
     basis: Tensor
     streamed: bool
     weights: str | Floats | None = None
-    #: 1 keeps the upper function rising in each state, and 2 keeps it concave.
+    #: 1 keeps the upper function increasing in each state, and 2 keeps it concave.
     shape: tuple[int, ...] = ()
     adapt: str | None = None
-    #: For each state.
+    #: The most partitions along each state variable.
     max_partitions: tuple[int, ...] = ()
     target_gap: float | None = None
 
     def memory(self, problem: Problem) -> int:
-        return 2**28 if self.streamed else SPLINE_BYTES * problem.n_states
+        return 2**28 if self.streamed else SPLINE_BYTES * problem.states.count
 
     def check_size(self, problem: Problem, memory: int | None = None) -> None:
         if not self.streamed:
@@ -64,20 +72,20 @@ class TensorPlan(Plan):
 
     def master_work(self, problem: Problem) -> float:
         stream = _stream(problem, Settings())
-        return 1e9 * lp_seconds(self.basis, stream) + problem.n_states * stream.state_work
+        return 1e9 * lp_seconds(self.basis, stream) + problem.states.count * stream.state_work
 
     def spreads(self, problem: Problem, settings: Settings) -> bool:
-        return problem.n_states * _stream(problem, settings).state_work > 5e9
+        return problem.states.count * _stream(problem, settings).state_work > 5e9
 
     def attempt(self, problem: Problem, run: Run) -> Result:
         stream = _stream(problem, run.settings)
-        if (years := 1e-9 * stream.n_states * stream.state_work / 3.15e7) > _MOST_YEARS:
-            field, fix = problem.size_advice()
+        if (years := 1e-9 * stream.states.count * stream.state_work / 3.15e7) > _MOST_YEARS:
+            field, fix = problem.states.size_advice()
             raise InputError(
                 f"{field}: one pass over every state and action would take some {years:,.0f} "
                 f"years of one processor's time; {fix} or let a monotone claim cut the search"
             )
-        return _Solve(self, stream, run).result()
+        return _AdaptiveFit(self, stream, run).result()
 
 
 def _stream(problem: Problem, settings: Settings) -> Stream:
@@ -86,182 +94,174 @@ def _stream(problem: Problem, settings: Settings) -> Stream:
     return stream
 
 
-class _Solve:
-    def __init__(self, plan: TensorPlan, stream: Stream, run: Run) -> None:
-        self.plan, self.stream, self.run = plan, stream, run
-        self.fitting = Fitting(stream, plan.basis, run, plan.weights, plan.shape)
+class _AdaptiveFit:
+    """One solve, which alternates between fitting on samples, adding knots and certifying."""
+
+    def __init__(self, solver: TensorSolver, stream: Stream, run: Run) -> None:
+        self.solver, self.stream, self.run = solver, stream, run
+        self.fitting = Fitting(stream, solver.basis, run, solver.weights, solver.shape)
         self.steps: list[Step] = []
-        self.sizes: list[tuple[int, float]] = []
-        #: Why no more knots are added, once that is so.
-        self.limit = None if plan.adapt else "set adapt='relative', or add partitions"
+        self.gaps_by_size: list[tuple[int, float]] = []
+        #: Why no more knots can be added, as advice to the user; or None while they can.
+        self.blocker = None if solver.adapt else "set adapt='relative', or add partitions"
         self.solved, self.passes = True, 0
-        #: Those of the last fit, unless the solve is streamed.
+        #: The arrays of the last fit, unless the solve is streamed.
         self.arrays: Arrays | None = None
 
-    def _note(self, found: Certificate, certified: bool) -> None:
-        basis, own = found.splines.basis, found.splines.own[0]
+    def _record_step(self, cert: Certificate, certified: bool) -> None:
+        """Put a fit in the history of adaptation, in place of any of its size, and report it."""
+        basis, upper = cert.splines.basis, cert.splines.coefficients[0]
         partitions = sum(axis.partitions for axis in basis.axes)
-        step = Step(partitions, found.gap, float(found.gaps[0].max()), basis.total(own))
-        self.steps = [earlier for earlier in self.steps if earlier.partitions != partitions] + [
-            step
-        ]
+        self.steps = [step for step in self.steps if step.partitions != partitions]
+        self.steps.append(Step(partitions, cert.gap, float(cert.gaps[0].max()), basis.total(upper)))
         self.fitting.context = {"steps": np.array(self.steps)}
-        how = "a gap of" if certified else "a sampled gap of"
-        self.run.on_progress(
-            f"{self.stream.n_shocks * basis.size:,} coefficients: {how} {found.gap:.3g}"
-        )
+        columns, kind = self.stream.states.n_shocks * basis.size, "" if certified else "sampled "
+        self.run.on_progress(f"{columns:,} coefficients: a {kind}gap of {cert.gap:.3g}")
 
-    def _finer(self, found: Certificate) -> Tensor | None:
-        """Return the next basis, or set the limit."""
-        plan, stream, basis = self.plan, self.stream, found.splines.basis
-        if stream.n_shocks * basis.size >= _FEW_COLUMNS:
-            self.sizes.append((basis.size, found.gap))
-        if any(
-            basis.size >= _STALL[0] * n and found.gap > _STALL[1] * gap for n, gap in self.sizes
-        ):
-            other = "terms='full'" if len(basis.terms) > 1 else "another degree"
-            self.limit = f"more knots have stopped narrowing it; try {other}"
+    def _finer_basis(self, cert: Certificate) -> Tensor | None:
+        """Return a basis with more knots; or return None, and put the reason in `blocker`."""
+        solver, stream, basis = self.solver, self.stream, cert.splines.basis
+        if stream.states.n_shocks * basis.size >= _FEW_COLUMNS:
+            self.gaps_by_size.append((basis.size, cert.gap))
+        earlier_gaps = (gap for size, gap in self.gaps_by_size if basis.size >= _STALL[0] * size)
+        if any(cert.gap > _STALL[1] * gap for gap in earlier_gaps):
+            alternative = "terms='full'" if len(basis.terms) > 1 else "another degree"
+            self.blocker = f"more knots have stopped narrowing it; try {alternative}"
             return None
-        splits = knots.splits(
-            stream, found.splines, found.tally.widest, plan.adapt == "relative", basis.size
-        )
-        growth = _GROWTH[bool(plan.target_gap and found.gap > 2 * plan.target_gap)]
-        finer, self.limit = basis, "the grids resolve no finer partition; use an exact method"
+        relative = solver.adapt == "relative"
+        splits = knots.splits(stream, cert.splines, cert.tally.widest, relative, basis.size)
+        growth = _GROWTH[bool(solver.target_gap and cert.gap > 2 * solver.target_gap)]
+        finer, self.blocker = basis, "the grids resolve no finer partition; use an exact method"
         for gain, n, point in splits:
             marks = [axis.marks for axis in finer.axes]
-            if finer.axes[n].partitions >= plan.max_partitions[n]:
-                self.limit = "raise max_partitions"
+            if finer.axes[n].partitions >= solver.max_partitions[n]:
+                self.blocker = "raise max_partitions"
                 continue
             marks[n] = np.union1d(marks[n], [point])
             if finer is basis:
-                best = gain
-            elif gain < 0.15 * best or finer.size >= growth * basis.size:
+                best_gain = gain
+            elif gain < 0.15 * best_gain or finer.size >= growth * basis.size:
                 break
-            if lp_seconds(wider := finer.with_marks(marks), stream) > _LONGEST_STEP:
-                self.limit = "a larger LP would take too long; loosen it, or give more partitions"
+            if lp_seconds(candidate := finer.with_marks(marks), stream) > _LONGEST_STEP:
+                self.blocker = "a larger LP would take too long; loosen it, or give more partitions"
                 break
-            finer = wider
+            finer = candidate
         if finer is basis:
             return None
-        self.limit = None
+        self.blocker = None
         return finer
 
-    def _mended(self, found: Certificate, allowance: float) -> Certificate:
-        """Return what is likely once more rounds have removed the violations."""
-        tally = found.tally._replace(violations=np.zeros(2))
-        found = passes.certificate(self.stream, found.splines, tally)
-        return found._replace(gap=allowance * found.gap)
+    def _without_violations(self, cert: Certificate, allowance: float) -> Certificate:
+        """Return the likely certificate once the violations are gone, its gap times `allowance`."""
+        survey = cert.tally._replace(violations=np.zeros(2))
+        cert = passes.certificate(self.stream, cert.splines, survey)
+        return cert._replace(gap=allowance * cert.gap)
 
     def _estimate(self, thorough: bool) -> Certificate:
+        """Solve the LPs, and measure the gap: on a sample if streamed, or else in every state."""
         fitting = self.fitting
-        self.solved = fitting.solve(thorough, both=self.plan.streamed)
-        if self.plan.streamed:
-            found = passes.certificate(self.stream, fitting.trial, fitting.tally)
+        self.solved = fitting.solve(thorough, both=self.solver.streamed)
+        if self.solver.streamed:
+            cert = passes.certificate(self.stream, fitting.trial, fitting.survey)
         else:
             guess, self.arrays = self.arrays and self.arrays.lower, None
-            found, self.arrays = tabulated(self.stream, fitting.trial, self.run, guess)
-            fitting.learn(found.tally)
-        return found
+            cert, self.arrays = tabulated_pass(self.stream, fitting.trial, self.run, guess)
+            fitting.add_violated(cert.tally)
+        return cert
 
     def _fit(self, thorough: bool) -> Certificate:
-        """Solve on samples until they ask for no more knots and no finer margin; then certify."""
-        fitting, target = self.fitting, self.plan.target_gap
+        """Refit until neither more knots nor a smaller margin is needed, and certify the fit."""
+        fitting, target = self.fitting, self.solver.target_gap
         while True:
-            found = self._estimate(thorough)
-            likely = found if thorough else self._mended(found, _ROUGH)
-            self._note(likely, certified=False)
-            if not self.solved or (target and self.arrays and found.gap <= target):
+            cert = self._estimate(thorough)
+            likely = cert if thorough else self._without_violations(cert, _ROUGH_GROWTH)
+            self._record_step(likely, certified=False)
+            if not self.solved or (target and self.arrays and cert.gap <= target):
                 break
             margin = max(_MARGIN * min(likely.gap, 1.0), _LEAST_MARGIN)
             wide = not target or likely.gap > _AIM * target
             if wide and fitting.margin > 3 * margin:
                 fitting.change(fitting.basis, margin)
-            elif wide and not self.limit and (finer := self._finer(likely)):
+            elif wide and not self.blocker and (finer := self._finer_basis(likely)):
                 fitting.change(finer, max(margin / 2, _MARGIN * min(target or 0.0, 1.0)))
                 thorough = False
             elif thorough:
                 break
             else:
                 thorough = True
-        return self._counted(found) if self.arrays else self._pass(fitting.trial)
+        return self._record_pass(cert) if self.arrays else self._full_pass(fitting.trial)
 
-    def _pass(self, splines: Splines, saved: Snapshot | None = None) -> Certificate:
+    def _full_pass(self, splines: TrialBounds, saved: Snapshot | None = None) -> Certificate:
+        """Certify splines in every state, and give the LPs the constraints that they violate."""
         stream, run = self.stream, self.run
         splines = splines if saved else passes.guided(stream, splines, run)
-        found = passes.full_pass(stream, splines, run, self.fitting.snapshot, saved)
-        self.fitting.learn(found.tally)
-        return self._counted(found)
+        cert = passes.full_pass(stream, splines, run, self.fitting.snapshot, saved)
+        self.fitting.add_violated(cert.tally)
+        return self._record_pass(cert)
 
-    def _counted(self, found: Certificate) -> Certificate:
+    def _record_pass(self, cert: Certificate) -> Certificate:
         self.passes, history = self.passes + 1, self.run.history
         history[-1:] = [last._replace(full_searches=self.passes) for last in history[-1:]]
-        self._note(found, certified=True)
-        return found
+        self._record_step(cert, certified=True)
+        return cert
 
     def _first_pass(self) -> Certificate:
+        """Return the first certificate, resuming from a checkpoint if there is one."""
         fitting = self.fitting
-        if (saved := self.run.resume()) and "marks_0" in saved:
+        if (saved := self.run.resume(guesses=True)) and "marks_0" in saved:
             fitting.resume(saved)
             self.steps = [Step._make(row) for row in np.atleast_1d(saved.get("steps", [])).tolist()]
-            if "tiles" in saved:
-                splines = Splines.of(fitting.basis, saved["splines"], fitting.discounted)
-                return self._pass(replace(splines, guide=saved["guide"]), saved)
-        elif self.plan.target_gap:
-            fitting.margin = max(min(fitting.margin, _MARGIN * self.plan.target_gap), _LEAST_MARGIN)
+            if "tiles" in saved and saved["trusted"]:
+                splines = TrialBounds.of(fitting.basis, saved["splines"], fitting.discounted)
+                return self._full_pass(replace(splines, guide=saved["guide"]), saved)
+        elif target := self.solver.target_gap:
+            fitting.margin = max(min(fitting.margin, _MARGIN * target), _LEAST_MARGIN)
         return self._fit(thorough=False)
 
-    def _certified(self) -> Certificate:
+    def _best_certificate(self) -> Certificate:
+        """Refit and certify while that is likely to help, and return the certificate to report."""
         best = last = self._first_pass()
-        target = self.plan.target_gap
+        target = self.solver.target_gap
         while self.solved and self.passes < _MOST_PASSES:
-            mendable = self._mended(last, 1.0).gap
-            worth_it = mendable < 0.8 * last.gap and last.gap > 30 * _LEAST_MARGIN
-            if target and (
-                best.gap <= target or (self.limit and mendable > target and not worth_it)
-            ):
+            attainable = self._without_violations(last, 1.0).gap
+            worth_refitting = attainable < 0.8 * last.gap and last.gap > 30 * _LEAST_MARGIN
+            out_of_reach = not target or (self.blocker and attainable > target)
+            if (target and best.gap <= target) or (out_of_reach and not worth_refitting):
                 break
-            if not target and not worth_it:
-                break
-            if (
-                target
-                and not self.limit
-                and mendable > _AIM * target
-                and (finer := self._finer(last))
-            ):
+            needs_knots = target and attainable > _AIM * target
+            if needs_knots and not self.blocker and (finer := self._finer_basis(last)):
                 self.fitting.change(finer, self.fitting.margin)
             last = self._fit(thorough=True)
             best = last if self.arrays or last.gap < best.gap else best
         return best
 
     def _warn(self, gap: float, basis: Tensor) -> bool:
-        target = self.plan.target_gap
+        """Warn of an early stop or a missed target, and return whether the solve converged."""
+        target = self.solver.target_gap
         if not self.solved:
             self.run.warn_of_early_stop(gap)
         elif target and gap > target:
             counts = " x ".join(str(axis.partitions) for axis in basis.axes)
-            cause = self.limit or "the samples keep missing states that matter; add partitions"
+            cause = self.blocker or "the samples keep missing states that matter; add partitions"
             cause = "round-off allows no less" if gap < 30 * _LEAST_MARGIN else cause
-            self.run.warnings.append(
-                f"target_gap = {target:g} was not reached: the gap is {gap:.3g} with {counts} "
-                f"partitions; {cause}"
-            )
+            self.run.warnings.append(missed_target(target, gap, counts, cause))
         return self.solved and not (target and gap > target)
 
     def result(self) -> Result:
         stream, run, problem = self.stream, self.run, self.stream.problem
-        found = self._certified()
-        converged = self._warn(found.gap, found.splines.basis)
-        if count := found.tally.clipped[0]:
-            how = stream.clipping(*found.tally.clipped[1:].tolist())
+        cert = self._best_certificate()
+        converged = self._warn(cert.gap, cert.splines.basis)
+        if count := cert.tally.clipped[0]:
+            how = stream.clipping(*cert.tally.clipped[1:].tolist())
             run.warnings.append(f"the policy leaves the grid in {count:,} state(s): {how}")
-        answer = Answer(stream, found.splines, found.shifts, self.fitting.sketch.starts())
-        own = self.arrays._asdict() if self.arrays else answer.arrays()
-        checked = Bounds(own["lower"], own["upper"], found.gap, stream.scans)
-        result = run.result(problem, own["value"], checked, own["policy"], converged)
-        result.tensor = fit = TensorFit(answer, found.gaps, np.array(self.steps, np.float64))
+        certified = CertifiedBounds(stream, cert.splines, cert.shifts, self.fitting.sketch.starts())
+        arrays = self.arrays._asdict() if self.arrays else certified.arrays()
+        bounds = Bounds(arrays["lower"], arrays["upper"], arrays["policy"], cert.gap, stream.scans)
+        result = run.result(problem, arrays["value"], bounds, converged)
+        result.fit = Fit.of_tensor(certified, cert.gaps, np.array(self.steps, np.float64))
         if self.arrays:
-            relative, threads = self.arrays.relative, run.threads
-            result.ergodic, fit.ergodic_gap = ergodic_gap(problem, result.policy, relative, threads)
+            add_ergodic_gap(problem, result, self.arrays.relative, run.threads)
         else:
-            result.streamed = answer
+            result.streamed = certified
+        result.warnings += width_warnings(result, self.solver.target_gap)
         return result

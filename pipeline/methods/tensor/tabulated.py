@@ -1,52 +1,52 @@
-"""A pass that keeps its arrays. The greedy policy's own value is then the lower bound."""
+"""A pass that keeps arrays over the states, so the greedy policy's value is the lower bound."""
 
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.methods.tensor.passes import Certificate, blocks_of, certificate, guided
+from pipeline.methods.tensor.passes import Certificate, block_results, certificate, guided
 from pipeline.solve import bounds
 from pipeline.solve.context import Run
 from tasks.arrays import Actions, Floats, batches
-from tasks.bellman import Candidate
-from tasks.chains.evaluation import policy_value
-from tasks.streams.stream import Seen, Splines, Stream
-from tasks.streams.survey import Tally, tabulate_block, tally
+from tasks.streams.stream import Residuals, Stream, TrialBounds
+from tasks.streams.survey import Survey, tabulate_block, tally
 
 
 class Arrays(NamedTuple):
     value: Floats
     lower: Floats
     upper: Floats
+    #: The label of each state's action.
     policy: Actions
     #: The gap in each state, relative to its scale.
     relative: Floats
 
 
-def tabulated(
-    stream: Stream, splines: Splines, run: Run, guess: Floats | None
+def tabulated_pass(
+    stream: Stream, splines: TrialBounds, run: Run, guess: Floats | None
 ) -> tuple[Certificate, Arrays]:
+    """Certify the upper spline, and evaluate its greedy policy starting from `guess`."""
     problem, splines = stream.problem, guided(stream, splines, run)
-    policy: Actions = np.empty(stream.n_states, np.float64 if problem.continuous else np.int32)
-    value, rise = np.empty((2, stream.n_states))
-    for _, parts in blocks_of(tabulate_block, stream, splines, run):
-        for first, *found in parts:
-            own = slice(first, first + len(found[0]))
-            policy[own], value[own], rise[own] = found
+    actions, count = stream.operator.actions, stream.states.count
+    policy: Actions = np.empty(count, np.float64 if actions.is_continuous else np.int32)
+    value, residuals = np.empty((2, count))
+    for _, tiles in block_results(tabulate_block, stream, splines, run):
+        for first, *columns in tiles:
+            span = slice(first, first + len(columns[0]))
+            policy[span], value[span], residuals[span] = columns
     stream.audit(splines)
-    chain, earned = problem.chain(policy, run.threads), problem.policy_rewards(policy)
-    worth, scale = policy_value(chain, earned, problem.roundoff, value if guess is None else guess)
-    lower = bounds.lower_bound(problem, Candidate(worth, policy, earned, scale, chain))
-    scale = np.abs(scale)
+    guess = value if guess is None else guess
+    evaluated = problem.evaluate(problem.policy(policy, run.threads), guess)
+    lower, scale = bounds.lower_bound(problem, evaluated), np.abs(evaluated.scale)
 
-    def part(own: slice) -> Tally:
-        states, none = np.arange(own.start, own.stop), np.zeros(own.stop - own.start)
-        arrays = (array[own] for array in (policy, value, lower, scale, rise))
-        return tally(splines, Seen(states, *arrays, none, none), len(states) // 8 + 2)  # type: ignore[call-arg]
+    def survey(span: slice) -> Survey:
+        states, zeros = np.arange(span.start, span.stop), np.zeros(span.stop - span.start)
+        columns = (array[span] for array in (policy, value, lower, scale, residuals))
+        return tally(splines, Residuals(states, *columns, zeros, zeros), len(states) // 8 + 2)  # type: ignore[call-arg]
 
-    found = certificate(stream, splines, reduce(Tally.merged, map(part, batches(0, len(value)))))
-    upper = value + found.shifts[0]
+    cert = certificate(stream, splines, reduce(Survey.merged, map(survey, batches(0, count))))
+    upper = value + cert.shifts[0]
     relative = (upper - lower) / scale
-    arrays = Arrays(np.maximum(value, lower), lower, upper, policy, relative)
-    return found._replace(gap=float(relative.max())), arrays
+    arrays = Arrays(np.maximum(value, lower), lower, upper, actions.to_labels(policy), relative)
+    return cert._replace(gap=float(relative.max())), arrays

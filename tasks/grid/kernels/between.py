@@ -1,9 +1,10 @@
-"""The best k_next anywhere between grid points, under one shock, for u(x - k_next).
+"""The best k_next anywhere between grid points: maximise u(x - k_next) + w(k_next) under one shock.
 
-`w` is linear on each segment, so the best consumption there equates marginal utility to its slope.
+The continuation value `w` is linear on each segment of the grid. So the best consumption there
+solves the first-order condition u'(c) = slope, as in the endogenous grid method (Carroll 2006).
 A segment over which the maximand only rises, or only falls, holds no better choice than its
-neighbour. If `w` is concave, that leaves each state one segment; otherwise all that are left are
-tried, by divide and conquer. Actions are positions: see `positions`.
+neighbour. If `w` is concave, that leaves each state one segment. Otherwise all that are left are
+tried, by divide and conquer (Gordon and Qiu 2018). Actions are positions: see `positions`.
 """
 
 import math
@@ -13,27 +14,30 @@ from numpy import uint64 as at
 
 from tasks.arrays import UNIT_ROUNDOFF, Floats, Ints
 from tasks.compile.jit import inline, kernel
-from tasks.grid.kernels.positions import above, below, beyond, through
+from tasks.grid.kernels.positions import above, below, interpolate, upper_prob
 from tasks.grid.kernels.utility import reward
 
 
 class Row(NamedTuple):
-    """One shock's budgets and continuation, and the best consumption on each segment."""
+    """One shock's resources x, the grid k and continuation values w.
+
+    `best_consumption` is the consumption that solves the first-order condition on each segment.
+    """
 
     x: Floats
     k: Floats
     w: Floats
-    wanted: Floats
+    best_consumption: Floats
 
 
 @inline
 def _of_shock(rows: Row, j: int) -> Row:
-    return Row(rows.x[j], rows.k, rows.w[j], rows.wanted[j])
+    return Row(rows.x[j], rows.k, rows.w[j], rows.best_consumption[j])
 
 
 @inline
 def consumption(x: float, k: Floats, a: float) -> float:
-    return (x - k[below(a)]) - beyond(a) * (k[above(a)] - k[below(a)])
+    return (x - k[below(a)]) - upper_prob(a) * (k[above(a)] - k[below(a)])
 
 
 @kernel
@@ -47,8 +51,8 @@ def rewards_at(
 @inline
 def _best_on(row: Row, i: int, s: int) -> float:
     """Return the best position on segment s, whose lower end state i can afford."""
-    room, width = row.x[at(i)] - row.k[at(s)], row.k[at(s + 1)] - row.k[at(s)]
-    a = s + min(max((room - row.wanted[at(s)]) / width, 0.0), 1.0)
+    budget, width = row.x[at(i)] - row.k[at(s)], row.k[at(s + 1)] - row.k[at(s)]
+    a = s + min(max((budget - row.best_consumption[at(s)]) / width, 0.0), 1.0)
     while a > s and consumption(row.x[at(i)], row.k, a) <= 0.0:  # by rounding alone
         a = max(a * (1.0 - 2 * UNIT_ROUNDOFF), 1.0 * s)
     return a
@@ -56,12 +60,13 @@ def _best_on(row: Row, i: int, s: int) -> float:
 
 @inline
 def _best_among(terms: Any, row: Row, i: int, first: int, last: int) -> float:
+    """Return state i's best position on the segments first..last."""
     action, best = 1.0 * first, -math.inf
     for s in range(first, last + 1):
         if row.k[at(s)] > row.x[at(i)]:
             break
         a = _best_on(row, i, s)
-        total = reward(terms, consumption(row.x[at(i)], row.k, a), 0.0, 0.0) + through(a, row.w)
+        total = reward(terms, consumption(row.x[at(i)], row.k, a), 0.0, 0.0) + interpolate(a, row.w)
         if total > best:
             action, best = a, total
     return action
@@ -77,17 +82,18 @@ def scan(terms: Any, rows: Row, start: int, stop: int, action: Floats) -> None:
 
 @kernel
 def best_between(terms: Any, row: Row, lows: Ints, highs: Ints, best: Any) -> None:
-    """Give each budget the best position in its range of points, with the reward and the total."""
+    """Find each x's best position between its low and high points, with its reward and total."""
     actions, rewards, totals = best
     for t in range(len(lows)):
         a = _best_among(terms, row, t, lows[t] + 0, highs[t] - 1)
         actions[t], rewards[t] = a, reward(terms, consumption(row.x[t], row.k, a), 0.0, 0.0)
         low, high = row.w[below(a)], row.w[above(a)]
-        totals[t] = rewards[t] + low + beyond(a) * (high - low)
+        totals[t] = rewards[t] + low + upper_prob(a) * (high - low)
 
 
 @inline
 def _bisect(terms: Any, row: Row, start: int, stop: int, spans: Ints, action: Floats) -> None:
+    """Search the states start..stop-1 by divide and conquer, each within its span of segments."""
     step = 1
     while 2 * step <= stop - start:
         step *= 2
@@ -104,15 +110,16 @@ def _bisect(terms: Any, row: Row, start: int, stop: int, spans: Ints, action: Fl
 
 @inline
 def _search(terms: Any, row: Row, spans: Ints, action: Floats) -> None:
-    x, k, _, wanted = row
+    """Narrow each state's segments by the first-order condition, and search those that remain."""
+    x, k, _, best_consumption = row
     n, s = len(k), 0
     for i in range(n):
-        while s < n - 2 and k[at(s + 1)] + wanted[at(s)] < x[i]:
+        while s < n - 2 and k[at(s + 1)] + best_consumption[at(s)] < x[i]:
             s += 1
         spans[0, i] = s
     s = n - 2
     for i in range(n - 1, -1, -1):
-        while s > 0 and k[at(s)] + wanted[at(s)] >= x[at(i)]:
+        while s > 0 and k[at(s)] + best_consumption[at(s)] >= x[at(i)]:
             s -= 1
         spans[1, at(i)] = s
     start = 0

@@ -1,4 +1,9 @@
-"""The graph of a policy on a grid, without its matrix: recurrent classes, and a list of moves."""
+"""The transition graph of a policy on a grid, without its matrix: recurrent classes, and its edges.
+
+The recurrent classes are the strongly connected components that no edge leaves. `closed_classes`
+finds them by path-based depth-first search (Gabow 2000). The marking sweeps compute reachability,
+which is quicker and is enough to recognise a unichain policy.
+"""
 
 from typing import Any
 
@@ -6,7 +11,7 @@ from numpy import int64, uint64 as at
 
 from tasks.arrays import Actions, Flags, Ints
 from tasks.compile.jit import inline, kernel
-from tasks.grid.kernels.positions import above, below, beyond, outcomes
+from tasks.grid.kernels.positions import above, below, outcomes, upper_prob
 
 _TRANSIENT = -1
 
@@ -24,12 +29,12 @@ def closed_classes(policy: Actions, indptr: Ints, shocks: Ints, stacks: Ints, ma
     A mark is 0 when unseen, a position on the stack plus one, -1, or -2 - class.
     """
     n_k, flat = policy.shape[1], policy.reshape(-1)
-    seen, path, edge = stacks[0], stacks[1], stacks[2]
+    stack, path, edge = stacks[0], stacks[1], stacks[2]
     classes = 0
     for root in range(len(marks)):
         if marks[at(root)] != 0:
             continue
-        seen[0], path[0], edge[0], marks[at(root)] = root, root, 0, 1
+        stack[0], path[0], edge[0], marks[at(root)] = root, root, 0, 1
         count, depth, closed_from = 1, 0, -1
         # Each state on the path is marked with the earliest position that it is known to reach.
         while True:
@@ -51,10 +56,10 @@ def closed_classes(policy: Actions, indptr: Ints, shocks: Ints, stacks: Ints, ma
             marks[at(state)], edge[at(depth)] = low, e
             if mark == 0:
                 depth += 1
-                seen[at(count)], path[at(depth)], edge[at(depth)] = successor, successor, 0
+                stack[at(count)], path[at(depth)], edge[at(depth)] = successor, successor, 0
                 count += 1
                 marks[at(successor)] = count
-            elif seen[at(low - 1)] == state:
+            elif stack[at(low - 1)] == state:
                 closed_from = low - 1
                 break
             else:
@@ -62,17 +67,18 @@ def closed_classes(policy: Actions, indptr: Ints, shocks: Ints, stacks: Ints, ma
                 marks[at(path[at(depth)])] = min(marks[at(path[at(depth)])], low)
         for position in range(count):
             inside = 0 <= closed_from <= position
-            marks[at(seen[at(position)])] = -2 - classes if inside else _TRANSIENT
+            marks[at(stack[at(position)])] = -2 - classes if inside else _TRANSIENT
         classes += closed_from >= 0
     for state in range(len(marks)):
         marks[state] = -2 - marks[state]
 
 
 @inline
-def _any_marked(shocks: Flags, own: int, marks: Flags, out: Flags) -> None:
+def _any_marked(shocks: Flags, skipped: int, marks: Flags, out: Flags) -> None:
+    """Set `out` to the union of the rows of `marks` for the flagged shocks, except `skipped`."""
     out[:] = 0
     for m in range(len(shocks)):
-        if shocks[m] and m != own:
+        if shocks[m] and m != skipped:
             row = marks[m]
             for i in range(len(out)):
                 out[i] |= row[i]
@@ -125,25 +131,22 @@ def mark_descendants(
 
 
 @kernel
-def list_moves(policy: Actions, kinds: Ints, count: int, labels: Ints, rows: Any) -> None:
-    """Fill in `rows`, point by point, with the moves of the states whose label is not negative.
+def list_moves(policy: Actions, row_of_shock: Ints, n_rows: int, labels: Ints, rows: Any) -> None:
+    """Fill in `rows`, point by point, with the transitions of the states with labels >= 0.
 
-    Node `point * count + kinds[j]` is that choice under shock j. `labels` may be empty.
+    Choosing a point under shock j leads to node `point * n_rows + row_of_shock[j]`. If `labels` is
+    empty, every state is included.
     """
-    (indptr, targets, chances), end = rows, 0
+    (indptr, targets, probs), end = rows, 0
     for i in range(policy.shape[1]):
         for j in range(len(policy)):
             if not len(labels) or labels[j, i] >= 0:
                 a = policy[j, i]
-                targets[at(end)], chances[at(end)] = (
-                    int64(below(a)) * count + kinds[j],
-                    1.0 - beyond(a),
-                )
+                targets[at(end)] = int64(below(a)) * n_rows + row_of_shock[j]
+                probs[at(end)] = 1.0 - upper_prob(a)
                 end += 1
-                if beyond(a) > 0.0:
-                    targets[at(end)], chances[at(end)] = (
-                        int64(above(a)) * count + kinds[j],
-                        beyond(a),
-                    )
+                if upper_prob(a) > 0.0:
+                    targets[at(end)] = int64(above(a)) * n_rows + row_of_shock[j]
+                    probs[at(end)] = upper_prob(a)
                     end += 1
             indptr[at(i * len(policy) + j + 1)] = end

@@ -1,8 +1,11 @@
-"""A policy's chain seen through hat functions on some of the grid's points, the `nodes`.
+"""Kernels for `coarse_chain`: assemble W (I - beta P) B, factorise it, restrict and prolong.
 
-The coarse unknowns are ordered by node and then by mode of the shocks, which makes their system
-banded: `band[i, b + j - i]` is entry (i, j), for a half-width b. `ends[i]` holds the first column
-of row i that is not zero, and the last.
+The basis B is made of hat functions on some of the grid's points, the `nodes`. The coarse unknowns
+are ordered by node and then by mode of the shocks, which makes their system banded. It is solved by
+a band LU without pivoting (Golub and Van Loan, Matrix Computations, section 4.3).
+
+`band[i, b + j - i]` is entry (i, j), for a half-width b. `ends[i]` holds the first column of row i
+that is not zero, and the last.
 """
 
 import math
@@ -15,28 +18,34 @@ from tasks.grid.kernels.positions import deposit
 
 
 @kernel
-def choose_nodes(policy: Actions, odds: Floats, spacing: float, least: int, nodes: Ints) -> int:
-    """Space nodes by how far the policy moves, in root mean square. Return their number."""
+def choose_nodes(policy: Actions, probs: Floats, spacing: float, gap: int, nodes: Ints) -> int:
+    """Fill in `nodes` and return their number.
+
+    They lie `spacing` times the policy's root-mean-square move apart, and at least `gap` points.
+    """
     last, count, i = policy.shape[1] - 1, 0, 0
     while i < last:
         nodes[count], squares = i, 0.0
-        for j in range(len(odds)):
-            squares += odds[j] * (1.0 * policy[j, i] - i) ** 2
-        i += max(min(int(spacing * math.sqrt(squares)), last // 16), least)
+        for j in range(len(probs)):
+            squares += probs[j] * (1.0 * policy[j, i] - i) ** 2
+        i += max(min(int(spacing * math.sqrt(squares)), last // 16), gap)
         count += 1
     nodes[count] = last
     return count + 1
 
 
 @kernel
-def is_close(policy: Actions, old: Actions, nodes: Ints, odds: Floats, fading: float) -> bool:
-    """Whether no node's moves have changed by a third, or by more than discounting hides."""
+def is_close(policy: Actions, old: Actions, nodes: Ints, probs: Floats, decay: float) -> bool:
+    """Whether no node's moves have changed by more than about a third since the policy `old`.
+
+    Discounting hides small changes, so the limit grows with `decay`, which is 1 - beta.
+    """
     for c in range(len(nodes)):
         i, changed, moved = nodes[c], 0.0, 0.0
-        for j in range(len(odds)):
-            changed += odds[j] * abs(policy[j, i] - old[j, c])
-            moved += odds[j] * abs(old[j, c] - i)
-        if 3 * changed > moved + fading * (i - nodes[c - 1] if c else 1):
+        for j in range(len(probs)):
+            changed += probs[j] * abs(policy[j, i] - old[j, c])
+            moved += probs[j] * abs(old[j, c] - i)
+        if 3 * changed > moved + decay * (i - nodes[c - 1] if c else 1):
             return False
     return True
 
@@ -107,17 +116,18 @@ def factorise(band: Floats, ends: Ints) -> None:
     b = band.shape[1] // 2
     for i in range(len(band)):
         for k in range(ends[i, 0], i):
-            share = band[i, b + k - i] = band[i, b + k - i] * band[k, b]
-            if share != 0.0:
+            multiplier = band[i, b + k - i] = band[i, b + k - i] * band[k, b]
+            if multiplier != 0.0:
                 row, pivots, first = band[i], band[k], b + k - i + 1
                 for t in range(ends[k, 1] - k):
-                    row[at(first + t)] -= share * pivots[at(b + 1 + t)]
+                    row[at(first + t)] -= multiplier * pivots[at(b + 1 + t)]
                 ends[i, 1] = max(ends[i, 1], ends[k, 1])
         band[i, b] = 1.0 / band[i, b]
 
 
 @summing_kernel
 def solve(band: Floats, ends: Ints, x: Floats) -> None:
+    """Solve L U x = b, where `x` holds b at first."""
     b = band.shape[1] // 2
     for i in range(len(x)):
         row, total = band[i], x[i]
@@ -133,16 +143,17 @@ def solve(band: Floats, ends: Ints, x: Floats) -> None:
 
 @kernel
 def solve_transposed(band: Floats, ends: Ints, x: Floats) -> None:
+    """Solve (L U)' x = b, where `x` holds b at first."""
     b = band.shape[1] // 2
     for i in range(len(x)):
         row = band[i]
-        own = x[i] = x[i] * row[b]
+        solved = x[i] = x[i] * row[b]
         for k in range(i + 1, ends[i, 1] + 1):
-            x[at(k)] -= row[at(b + k - i)] * own
+            x[at(k)] -= row[at(b + k - i)] * solved
     for i in range(len(x) - 1, -1, -1):
-        row, own = band[i], x[i]
+        row, solved = band[i], x[i]
         for k in range(ends[i, 0], i):
-            x[at(k)] -= row[at(b + k - i)] * own
+            x[at(k)] -= row[at(b + k - i)] * solved
 
 
 @summing_kernel
@@ -181,7 +192,7 @@ def prolong(coarse: Floats, nodes: Ints, fine: Floats) -> None:
 
 @kernel
 def prolong_and_move(coarse: Floats, nodes: Ints, policy: Actions, moved: Floats) -> None:
-    """Add that interpolant, taken as mass, where the policy moves it."""
+    """Interpolate a mass from the nodes, and add it to `moved` where the policy sends it."""
     for j in range(len(moved)):
         row, g = moved[j], policy[j]
         for c in range(len(nodes) - 1):

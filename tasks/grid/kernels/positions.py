@@ -1,7 +1,7 @@
 """An action as a place on the grid: a whole index, or a float that stands for a lottery.
 
-Position 3.25 leads to point 3 with chance 0.75, and otherwise to point 4. Each helper compiles to a
-plain lookup for an index, so one kernel serves both kinds of policy.
+Position 3.25 leads to point 3 with probability 0.75, and otherwise to point 4 (Young 2010). Each
+helper compiles to a plain lookup for an index, so one kernel serves both kinds of policy.
 """
 
 import math
@@ -16,11 +16,13 @@ from tasks.arrays import Floats
 from tasks.compile.jit import OPTIONS, Kernel
 
 
-def _or_for_an_index(simply: Kernel) -> Callable[[Kernel], Kernel]:
+def _or_for_an_index(for_index: Kernel) -> Callable[[Kernel], Kernel]:
+    """Make a function of a position compile to `for_index` when the position is an integer."""
+
     def register(function: Kernel) -> Kernel:
         @overload(function, jit_options={**OPTIONS, "forceinline": True}, strict=False)
         def _by_type(a: Any, *rest: Any) -> Kernel:
-            return simply if isinstance(a, types.Integer) else function
+            return for_index if isinstance(a, types.Integer) else function
 
         return function
 
@@ -38,8 +40,8 @@ def above(a: float) -> Any:
 
 
 @_or_for_an_index(lambda a: 0.0)
-def beyond(a: float) -> float:
-    """Return the chance of the point above."""
+def upper_prob(a: float) -> float:
+    """Return the probability of the point above."""
     return a - math.floor(a)
 
 
@@ -49,24 +51,25 @@ def outcomes(a: float) -> int:
 
 
 @_or_for_an_index(lambda a, row: row[at(a)])
-def through(a: float, row: Floats) -> float:
-    """Return the expectation of a row."""
+def interpolate(a: float, row: Floats) -> float:
+    """Return the expectation of `row` under the lottery a."""
     low = min(int(a), len(row) - 2)
     return (1.0 - (a - low)) * row[at(low)] + (a - low) * row[at(low + 1)]
 
 
-def _put(a: int, mass: float, row: Floats) -> None:
+def _deposit_at_index(a: int, mass: float, row: Floats) -> None:
     row[at(a)] += mass
 
 
-@_or_for_an_index(_put)
+@_or_for_an_index(_deposit_at_index)
 def deposit(a: float, mass: float, row: Floats) -> None:
+    """Add `mass` to `row`, split between the two points of the lottery a."""
     low = min(int(a), len(row) - 2)
     row[at(low)] += (1.0 - (a - low)) * mass
     row[at(low + 1)] += (a - low) * mass
 
 
 @_or_for_an_index(lambda a, i: 0.0 if a == i else 1.0)
-def leaving(a: float, i: int) -> float:
-    """Return the chance of any point but i."""
+def leaving_prob(a: float, i: int) -> float:
+    """Return the probability of any point but i."""
     return min(abs(a - i), 1.0)

@@ -1,9 +1,12 @@
-"""Searches for the best next grid point, under any number of shocks.
+"""Searches for the greedy action: the best next grid point, under any number of shocks.
 
-Throughout, state j * n_k + i taking action a is worth `reward(terms, x[j, i], z[j], k[a])` plus
-`w[j, a]`, and `x` may be one row for all shocks. Ties go to the lowest action. A state that meets
-NaN or +inf gets the action DOUBT, for the caller to settle.
-Indices are cast to unsigned because numba otherwise tests each one for wrap-around.
+In state j * n_k + i they maximise the total `reward(terms, x[j, i], z[j], k[a]) + w[j, a]` over a,
+where `w` is the discounted expected continuation value. `x` may be one row for all shocks. `scan`
+tries every action, `bisect` relies on a monotone policy (Gordon and Qiu 2018), and `climb` finds
+only a local maximum.
+
+Ties go to the lowest action. A state that meets NaN or +inf gets the action DOUBT, for the caller
+to settle. Indices are cast to unsigned because numba otherwise tests each one for wrap-around.
 """
 
 import math
@@ -19,7 +22,8 @@ from tasks.grid.kernels.utility import reward
 
 
 @inline
-def _worth(terms: Any, x: float, z: float, k: Floats, w: Floats, a: int) -> float:
+def _q_value(terms: Any, x: float, z: float, k: Floats, w: Floats, a: int) -> float:
+    """Return the reward plus the continuation value of action a, with NaN turned into +inf."""
     total = reward(terms, x, z, k[at(a)]) + w[at(a)]
     return total if total == total else math.inf
 
@@ -35,7 +39,7 @@ def _best_in(
     if high - low < SHORTEST_VECTOR:
         best = -math.inf
         for a in range(low, high + 1):
-            total = _worth(terms, x, z, k, w, a)
+            total = _q_value(terms, x, z, k, w, a)
             action = a if total > best else action
             best = total if total > best else best
         return action if best < math.inf else DOUBT
@@ -70,22 +74,23 @@ def scan(
     """Try every action in each state; or, if `budgeted`, those that x can pay for."""
     for t in range(len(states)):
         j, i = divmod(at(states[t]), at(len(k)))
-        here, last, low = x[min(j, at(len(x) - 1)), i], len(k) - 1, 0
+        x_i, last, low = x[min(j, at(len(x) - 1)), i], len(k) - 1, 0
         while budgeted and low < last:
             middle = (low + last + 1) // 2
-            low, last = (middle, last) if k[middle] <= here else (low, middle - 1)
-        action[t] = _best_in(terms, here, z[j], k, w[j], 0, last, keys)
+            low, last = (middle, last) if k[middle] <= x_i else (low, middle - 1)
+        action[t] = _best_in(terms, x_i, z[j], k, w[j], 0, last, keys)
 
 
 @kernel
 def tabulate(
     terms: Any, x: Floats, z: Floats, k: Floats, states: Ints, table: Floats, doubted: Flags
 ) -> None:
+    """Fill in these states' rows of rewards, and flag each that holds NaN or +inf."""
     for t in range(len(states)):
         j, i = divmod(at(states[t]), at(len(k)))
-        here, shock, row, doubts = x[min(j, at(len(x) - 1)), i], z[j], table[at(states[t])], 0
+        x_i, shock, row, doubts = x[min(j, at(len(x) - 1)), i], z[j], table[at(states[t])], 0
         for a in range(len(k)):
-            row[a] = reward(terms, here, shock, k[a])
+            row[a] = reward(terms, x_i, shock, k[a])
             doubts += not row[a] < math.inf
         doubted[t] = doubts > 0
 
@@ -142,21 +147,14 @@ def _bisect(
 
 @kernel
 def bisect(
-    terms: Any,
-    x: Floats,
-    z: Floats,
-    k: Floats,
-    w: Floats,
-    block: Any,
-    keys: Ints,
-    action: Ints,
+    terms: Any, x: Floats, z: Floats, k: Floats, w: Floats, block: Any, keys: Ints, action: Ints
 ) -> bool:
-    """Do that for each shock in a block of states. `action` has a row for each of those."""
+    """Run `_bisect` for each shock in a block of states. `action` has a row for each of those."""
     (start, stop), n = block, len(k)
     for row in range(len(action)):
         j = start // n + row
-        low, high, own = max(start - j * n, 0), min(stop - j * n, n), x[min(j, len(x) - 1)]
-        if not _bisect(terms, own, z[j], k, w[j], low, high, keys, action[row]):
+        low, high, x_row = max(start - j * n, 0), min(stop - j * n, n), x[min(j, len(x) - 1)]
+        if not _bisect(terms, x_row, z[j], k, w[j], low, high, keys, action[row]):
             return False
     return True
 
@@ -171,7 +169,7 @@ def climb(
     start: int,
     stop: int,
     policy: Ints,
-    earned: Floats,
+    policy_reward: Floats,
     scale: Floats,
     slack: float,
     states: Ints,
@@ -181,47 +179,48 @@ def climb(
 ) -> int:
     """Under one shock, walk uphill from each action and stop at the first decrease. Not exact.
 
-    `earned` holds the policy's rewards. Gains above `slack * |scale|` are written to the last
-    four arrays, and counted.
+    Each state that gains more than `slack * |scale|` is written to the last four arrays. Return
+    the number of those states.
     """
     last = len(k) - 1
-    found = 0
+    count = 0
     for i in range(start, stop):
-        here, action = x[at(i)], policy[at(i)]
-        old = earned[at(i)] + w[at(action)]
-        below = reward(terms, here, z, k[at(max(action - 1, 0))])
-        above = reward(terms, here, z, k[at(min(action + 1, last))])
+        x_i, action = x[at(i)], policy[at(i)]
+        old = policy_reward[at(i)] + w[at(action)]
+        below = reward(terms, x_i, z, k[at(max(action - 1, 0))])
+        above = reward(terms, x_i, z, k[at(min(action + 1, last))])
         down, up = below + w[at(max(action - 1, 0))], above + w[at(min(action + 1, last))]
-        # Where the policy jumps, the neighbour across the jump knows of another hill.
+        # Where the policy jumps, the neighbour across the jump may be at another local maximum.
         before, after = policy[at(max(i - 1, 0))], policy[at(min(i + 1, last))]
         jump = abs(after - before) > 8
         if (down <= old) & (up <= old) & (not jump):
             continue
-        best, paid, step = old, earned[at(i)], 1 if up > down else -1
-        a, gained = action + step, above if up > down else below
-        while 0 <= a <= last and gained + w[at(a)] > best:
-            action, best, paid = a, gained + w[at(a)], gained
+        best, best_reward, step = old, policy_reward[at(i)], 1 if up > down else -1
+        a, payoff = action + step, above if up > down else below
+        while 0 <= a <= last and payoff + w[at(a)] > best:
+            action, best, best_reward = a, payoff + w[at(a)], payoff
             a += step
-            gained = reward(terms, here, z, k[at(min(max(a, 0), last))])
+            payoff = reward(terms, x_i, z, k[at(min(max(a, 0), last))])
         if jump:
             for a in (before, after):
-                gained = reward(terms, here, z, k[at(a)])
-                if gained + w[at(a)] > best:
-                    action, best, paid = a, gained + w[at(a)], gained
-        states[at(found)], actions[at(found)] = i, action
-        rewards[at(found)], gains[at(found)] = paid, best - old
-        found += best - old > slack * abs(scale[at(i)])
-    return found
+                payoff = reward(terms, x_i, z, k[at(a)])
+                if payoff + w[at(a)] > best:
+                    action, best, best_reward = a, payoff + w[at(a)], payoff
+        states[at(count)], actions[at(count)] = i, action
+        rewards[at(count)], gains[at(count)] = best_reward, best - old
+        count += best - old > slack * abs(scale[at(i)])
+    return count
 
 
 @kernel
 def rewards_at(
     terms: Any, x: Floats, z: Floats, k: Floats, states: Ints, actions: Ints, out: Floats
 ) -> None:
+    """Fill in the reward of each state-action pair."""
     j, first, n = 0, 0, len(k)
     for t in range(len(states)):
         if not first <= states[t] < first + n:
             j = states[t] // n
             first = j * n
-        here = x[at(min(j, len(x) - 1)), at(states[t] - first)]
-        out[t] = reward(terms, here, z[at(j)], k[at(actions[t])])
+        x_i = x[at(min(j, len(x) - 1)), at(states[t] - first)]
+        out[t] = reward(terms, x_i, z[at(j)], k[at(actions[t])])

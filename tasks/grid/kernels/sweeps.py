@@ -1,8 +1,15 @@
-"""Ordered sweeps for a policy on a grid. Arrays are (n_z, n_k) unless named otherwise.
+"""Ordered Gauss-Seidel sweeps for a policy g on a grid: on v = r + beta P v, and on its transpose.
+
+A sweep takes the shocks in turn (block Gauss-Seidel; Puterman 1994, Markov Decision Processes,
+section 6.3.3). For shock j, with the other shocks' values held fixed, it solves
+
+    v[j, i] = r[j, i] + stay[j] * v[j, g[j, i]] + sum over m != j of leave[j, m] * v[m, g[j, i]].
 
 Within one shock a policy is a map on the grid. Visiting each state after its successor solves
 that shock's block in one pass: exactly for a monotone policy, and as a Gauss-Seidel step for any
 other. Distributions flow the other way, so their sweep visits each state before its successor.
+
+Arrays are (n_z, n_k) unless said otherwise.
 """
 
 from typing import NamedTuple
@@ -12,23 +19,23 @@ from numpy import uint64 as at
 from tasks.arrays import TINY, Actions, Floats, Ints
 from tasks.chains.kernels import largest_ratio, mix
 from tasks.compile.jit import inline, kernel
-from tasks.grid.kernels.positions import deposit, leaving, outcomes, through
+from tasks.grid.kernels.positions import deposit, interpolate, leaving_prob, outcomes
 
 
 class Order(NamedTuple):
-    """How a sweep takes the shocks, and room for its work."""
+    """The order in which a sweep takes the shocks, their probabilities, and scratch space."""
 
     shocks: Ints
-    #: The discounted chance that each lasts, and of each other one.
+    #: Beta times the shocks' transition matrix: its diagonal, and the rest.
     stay: Floats
     leave: Floats
-    #: (2, n_k): for what the other shocks are worth, and for the change.
+    #: (2, n_k): for the other shocks' continuation value, and for the change.
     scratch: Floats
 
 
 @inline
-def elsewhere(order: Order, j: int, value: Floats) -> tuple[float, Floats]:
-    """Return what the shocks other than j are worth at each point, as a weight and a row."""
+def other_shocks(order: Order, j: int, value: Floats) -> tuple[float, Floats]:
+    """Return the continuation value from the shocks other than j, as a weight times a row."""
     if len(value) == 2:
         return order.leave[j, 1 - j], value[1 - j]
     mix(order.leave[j : j + 1], value, 0, value.shape[1], order.scratch)
@@ -37,11 +44,13 @@ def elsewhere(order: Order, j: int, value: Floats) -> tuple[float, Floats]:
 
 @kernel
 def sweep(order: Order, policy: Actions, reward: Floats, value: Floats, scale: Floats) -> float:
-    """Take a Gauss-Seidel step over the shocks. Return the largest change relative to `scale`,
-    unless that is empty."""
+    """Take a Gauss-Seidel step over the shocks, and return the largest change relative to `scale`.
+
+    If `scale` is empty, return zero.
+    """
     largest, change = 0.0, order.scratch[1]
     for j in order.shocks:
-        weight, others = elsewhere(order, j, value)
+        weight, others = other_shocks(order, j, value)
         _solve_shock(policy[j], reward[j], weight, others, order.stay[j], value[j], change)
         ratio = largest_ratio(change, scale[j]) if len(scale) else 0.0
         largest = largest if ratio <= largest or largest != largest else ratio
@@ -80,20 +89,22 @@ def _solve_state(
     value: Floats,
     change: Floats,
 ) -> None:
-    new, old, away = reward + weight * through(a, others), value[at(i)], leaving(a, i)
-    if away < 1.0:
+    """Update the value of state i under action a, solving exactly for any return to itself."""
+    new, old, p_leave = reward + weight * interpolate(a, others), value[at(i)], leaving_prob(a, i)
+    if p_leave < 1.0:
         beside = value[at(i + (a > i) - (a < i))]
-        new = (new + stay * away * beside) * (1.0 / (1.0 - stay + stay * away))
+        new = (new + stay * p_leave * beside) * (1.0 / (1.0 - stay + stay * p_leave))
     else:
-        new += stay * through(a, value)
+        new += stay * interpolate(a, value)
     change[at(i)], value[at(i)] = new - old, new
 
 
 @inline
-def _moved_on(i: int, a: float, arrived: float, stay: float, leak: float, moved: Floats) -> float:
-    away = leaving(a, i)
-    if away < 1.0:
-        arrived *= 1.0 / (leak + stay * away)
+def _move_on(i: int, a: float, arrived: float, stay: float, leak: float, moved: Floats) -> float:
+    """Return the mass of state i, with what returns to it, and add that to `moved` at action a."""
+    p_leave = leaving_prob(a, i)
+    if p_leave < 1.0:
+        arrived *= 1.0 / (leak + stay * p_leave)
     deposit(a, arrived, moved)
     return arrived
 
@@ -113,11 +124,11 @@ def sweep_mass(
     """Take one step on mass = source + P' mass, for a monotone policy; return the relative change.
 
     `source` may be empty. `moved[j, a]` is the mass that chose a under shock j, and carries over
-    between sweeps. `arrive[j, m]` is the chance of shock j after another shock m. `leak` is
+    between sweeps. `arrive[j, m]` is the probability of shock j after another shock m. `leak` is
     1 - stay. `spans` has (j, first, stop) for each shock in turn: states before `first` move up,
     and none from `stop` on does.
     """
-    apart = total = 0.0
+    change = total = 0.0
     for turn in range(len(mass)):
         (j, first, stop), n = spans[turn], mass.shape[1]
         if len(mass) == 2:
@@ -129,7 +140,7 @@ def sweep_mass(
             for t in range(n):
                 scratch[0, t] = weight * inflow[t] + source[j, t]
             weight, inflow = 1.0, scratch[0]
-        row, out, g, own = mass[j], moved[j], policy[j], stay[j]
+        row, out, g, p_jj = mass[j], moved[j], policy[j], stay[j]
         out[:] = 0.0
         for signed in range(stop):
             i = at(signed)
@@ -138,14 +149,16 @@ def sweep_mass(
                 while outcomes(g[i]) > 1 and m < n and g[at(m)] < signed + 1:
                     # A lottery from above overshoots, so its mass is the last sweep's.
                     arrived, m = arrived + (signed + 1 - g[at(m)]) * row[at(m)], m + 1
-                new = _moved_on(signed, g[i], weight * inflow[i] + own * arrived, own, leak[j], out)
-                apart, total, row[i] = apart + abs(new - row[i]), total + abs(new), new
+                new = _move_on(
+                    signed, g[i], weight * inflow[i] + p_jj * arrived, p_jj, leak[j], out
+                )
+                change, total, row[i] = change + abs(new - row[i]), total + abs(new), new
         for signed in range(n - 1, first - 1, -1):
             i = at(signed)
             if g[i] <= signed:
-                new = _moved_on(signed, g[i], weight * inflow[i] + own * out[i], own, leak[j], out)
-                apart, total, row[i] = apart + abs(new - row[i]), total + abs(new), new
-    return apart / (total + TINY)
+                new = _move_on(signed, g[i], weight * inflow[i] + p_jj * out[i], p_jj, leak[j], out)
+                change, total, row[i] = change + abs(new - row[i]), total + abs(new), new
+    return change / (total + TINY)
 
 
 @kernel
@@ -177,13 +190,15 @@ def refine(
 
 @kernel
 def gather(w: Floats, policy: Actions, out: Floats) -> None:
+    """Set out[j, i] to w[j] at the action of state (j, i)."""
     for j in range(len(policy)):
         for i in range(policy.shape[1]):
-            out[j, i] = through(policy[j, i], w[j])
+            out[j, i] = interpolate(policy[j, i], w[j])
 
 
 @kernel
 def scatter(mass: Floats, policy: Actions, moved: Floats) -> None:
+    """Set moved[j, a] to the mass that chooses point a under shock j."""
     for j in range(len(mass)):
         moved[j] = 0.0
         for i in range(mass.shape[1]):
@@ -192,8 +207,9 @@ def scatter(mass: Floats, policy: Actions, moved: Floats) -> None:
 
 @kernel
 def totals(w: Floats, states: Ints, actions: Actions, rewards: Floats, out: Floats) -> None:
+    """Fill in the reward plus the continuation value of each state-action pair."""
     j, n = 0, w.shape[1]
     for t in range(len(states)):
         if not j * n <= states[t] < (j + 1) * n:
             j = states[t] // n
-        out[t] = rewards[t] + through(actions[t], w[at(j)])
+        out[t] = rewards[t] + interpolate(actions[t], w[at(j)])

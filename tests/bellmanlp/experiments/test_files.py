@@ -105,7 +105,9 @@ def test_points_override_the_base_and_dotted_keys_reach_inside(tmp_path):
         points: [{method: auto, search: exhaustive, blocks: 2}]
         """,
     )
-    labels = [(p.job.planned()[0].shape, p.record["method_label"], p.spreads) for p in found]
+    labels = [
+        (p.job.prepared()[0].states.shape, p.record["method_label"], p.spreads) for p in found
+    ]
     spline = "spline(partitions=4, smoothness=2)"
     assert labels == [
         ((3, 200), spline, False),
@@ -126,7 +128,9 @@ def test_an_mdp_is_loaded_from_npz(tmp_path, is_sparse):
         **parts if is_sparse else {"Q": np.eye(2)},
     )
     found = points(tmp_path, "model: {kind: mdp, file: m.npz}\nsweep: {beta: [0.5, 0.75]}")
-    assert [(p.job.subject.beta, p.job.planned()[0].table.reward.tolist()) for p in found] == [
+    assert [
+        (p.job.subject.beta, p.job.prepared()[0].operator.table.reward.tolist()) for p in found
+    ] == [
         (0.5, [1, 2]),
         (0.75, [1, 2]),
     ]
@@ -135,9 +139,9 @@ def test_an_mdp_is_loaded_from_npz(tmp_path, is_sparse):
 def test_a_table_named_p_is_laid_out_by_action(tmp_path):
     np.savez(tmp_path / "m.npz", R=[[1, 0], [0, 2]], P=[[[1, 0], [1, 0]], [[0, 1], [0, 1]]])
     (point,) = points(tmp_path, "model: {kind: mdp, file: m.npz, beta: 0.5}")
-    assert point.job.planned()[0].transitions(np.array([0]), np.array([1])).toarray().tolist() == [
-        [0, 1]
-    ]
+    assert point.job.prepared()[0].operator.transitions(
+        np.array([0]), np.array([1])
+    ).toarray().tolist() == [[0, 1]]
 
 
 def test_editing_a_model_file_makes_new_points(tmp_path):

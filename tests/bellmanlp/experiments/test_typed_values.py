@@ -7,6 +7,7 @@ import bellmanlp as bl
 from bellmanlp._experiments.array_files import read_array
 from bellmanlp._experiments.experiment_file import load_experiment
 from tests.commands import call
+from tests.oracles import TINY_GRIDS
 
 P = [[0.9, 0.1], [0.25, 0.75]]
 
@@ -138,6 +139,7 @@ def test_any_array_may_be_a_npy_file(tmp_path):
         points(tmp_path, text)
 
 
+@TINY_GRIDS
 def test_homes_and_variables_are_expanded_in_paths(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.setenv("SCRATCH", str(tmp_path / "scratch"))

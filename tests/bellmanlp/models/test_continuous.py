@@ -50,6 +50,7 @@ def test_it_approaches_the_closed_form():
 @pytest.mark.parametrize(
     "method", [*EXACT_METHODS[2:], bl.Spline(partitions=8, shape="concave")], ids=str
 )
+@pytest.mark.filterwarnings("ignore:the bounds are wide:")
 def test_every_method_agrees(method):
     exact, found = bl.solve(HOUSEHOLD), bl.solve(HOUSEHOLD, method)
     assert (found.lower <= exact.upper).all() and (exact.lower <= found.upper).all()
@@ -72,6 +73,7 @@ def test_the_reference_household_reaches_its_limit():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the grid is coarse")
 def test_an_archive_keeps_the_lottery(tmp_path):
     archive = bl.sweep(HOUSEHOLD, {"choice": ["grid", "continuous"]}, out=tmp_path / "a")
     read = archive.select(choice="continuous")

@@ -11,6 +11,8 @@ from matplotlib.figure import Figure
 
 import bellmanlp as bl
 from bellmanlp._experiments.case import Case
+from pipeline.methods.equilibrium import Trials, find_root
+from pipeline.methods.verdict import unmet_conditions
 from pipeline.solve.checkpoints import Checkpoint
 from pipeline.solve.context import Run, Settings
 from storage.writer import Writer
@@ -115,6 +117,71 @@ def test_a_search_that_stalls_says_so_and_keeps_its_best(conditions, fields, mes
     assert solution.value[0] / 2 == pytest.approx(best, abs=0.05)
 
 
+def searched(conditions, unknowns=2, xtol=1e-7):
+    """Search the unit cube, and return the root and the conditions that its trials leave unmet."""
+    ranges, run = np.tile([0.0, 1.0], (unknowns, 1)), Run(Settings(), 1)
+    trials = Trials(lambda point: np.array(conditions(*point)), "xy"[:unknowns], 300, run)
+    root = find_root(trials, ranges, xtol)
+    return root, unmet_conditions(trials.table, root.point, ranges, xtol)
+
+
+UNITS = pytest.mark.parametrize("unit", [1e-9, 1e-3, 1, 100, 1e9])
+
+
+@pytest.mark.parametrize("unit", [1, 100])
+def test_a_share_that_stays_at_zero_misses_its_target_in_any_units(unit):
+    economy = around_annuity(
+        lambda x, y: [x - 1, unit * (0.0 - 0.0005)], unknowns={"x": (0, 3), "y": (0, 3)}
+    )
+    with pytest.warns(bl.BellmanWarning, match="stalled"):
+        solution = bl.solve(economy)
+    assert not solution.converged and solution.equilibrium.unknowns["x"] == pytest.approx(1)
+
+
+@UNITS
+@pytest.mark.parametrize(
+    "share",
+    [lambda x, y: 0.0, lambda x, y: max(x - 0.3, 0.0), lambda x, y: 1e-17 * math.sin(99 * y)],
+    ids=["from the start", "near the answer", "but for round-off"],
+)
+def test_a_flat_condition_is_unmet(share, unit):
+    root, unmet = searched(lambda x, y: [x - 0.1, unit * (share(x, y) - 0.0005)])
+    assert not root.converged and 1 in unmet and "stalled" in root.warnings[0]
+
+
+@UNITS
+def test_a_condition_that_is_flat_only_at_first_is_met_in_any_units(unit):
+    root, unmet = searched(lambda x, y: [x - 0.9, unit * (max(x - 0.7, 0.0) * y - 0.05)])
+    assert root.converged and not unmet and root.point == pytest.approx([0.9, 0.25], abs=1e-4)
+
+
+@UNITS
+@pytest.mark.parametrize("left", [0.0, 0.1 + 0.2 - 0.3])
+def test_a_flat_condition_at_its_target_is_met(left, unit):
+    root, unmet = searched(lambda x, y: [x - 0.1, unit * (max(x - 0.3, 0.0) + left)])
+    assert root.converged and not unmet and root.point[0] == pytest.approx(0.1)
+
+
+def test_conditions_that_are_each_nearly_met_need_not_be_together():
+    root, unmet = searched(lambda x, y: [x + y - 1, x + 1.0001 * y - 1.0005])
+    assert not root.converged and unmet
+
+
+@pytest.mark.parametrize("unit", [1e-100, 1, 1e100])
+@pytest.mark.parametrize("xtol", [1e-7, 0.05])
+def test_one_unknown_has_one_verdict_in_any_units(unit, xtol):
+    root, unmet = searched(lambda x: [unit * (max(x - 0.6, 0.0) - 0.0005)], 1, xtol)
+    assert root.converged and not unmet and root.point == pytest.approx(0.6005, abs=4 * xtol)
+    root, unmet = searched(lambda x: [unit / (x - 0.37)], 1, xtol)
+    assert not root.converged and unmet == [0]
+
+
+def test_the_verdict_rejects_a_point_that_is_not_the_answer():
+    table, ranges = np.array([[0, -1], [1, 1], [0.5, -1e-9], [0.5 + 1e-8, 1e-9]]), np.eye(2)[1:]
+    verdicts = [unmet_conditions(table, np.array([x]), ranges) for x in (0.5, 0, 0.7)]
+    assert verdicts == [[], [0], [0]]
+
+
 @pytest.mark.slow
 def test_it_is_one_point_of_a_sweep_that_verifies_and_reproduces(tmp_path, client):
     def conditions(solution, r, scale):
@@ -154,7 +221,8 @@ def test_it_goes_around_a_model_that_is_built_on_a_worker(tmp_path, client):
         unknowns={"price": (0.1, 0.9)},
         conditions=lambda solution: solution.k_next[0] - 0.335,
     )
-    archive = bl.sweep(economy, {}, out=tmp_path / "a", client=client)
+    with pytest.warns(bl.BellmanWarning, match="the condition jumps"):
+        archive = bl.sweep(economy, {}, out=tmp_path / "a", client=client)
     assert archive.table().price[0] == pytest.approx(0.5, abs=0.01)
     assert "conditions ok" in call("verify", archive.path, "--run-code").stdout
 

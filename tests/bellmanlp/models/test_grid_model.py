@@ -8,7 +8,7 @@ import pytest
 
 import bellmanlp as bl
 from tasks import claim
-from tasks.grid import operator as grid_problem, user_reward
+from tasks.grid import shortcuts
 from tests.misread import adjusting
 from tests.oracles import assert_brackets, exact
 
@@ -43,7 +43,7 @@ def test_the_growth_model_as_a_user_writes_it(monotone):
 def test_parameters_vary_without_compiling_again():
     model = pickle.loads(pickle.dumps(bl.GridModel(**SETTING, reward=growth, monotone=True)))
     bl.solve(model)
-    kernels = user_reward._compiled[model.reward.digest, False][1]
+    kernels = model._operator().grid_reward.kernels
     compiled = [len(kernel.signatures) for kernel in kernels]
     for rho in (-2.0, -0.7):
         expected = bl.solve(bl.Growth(k_grid=BASE.k, rho=rho, alpha=0.3)).value
@@ -157,8 +157,9 @@ def frictions(k, z, k_next, case=0, size=1e-4, at=2.0):
 @pytest.mark.parametrize("seed", range(42))
 def test_without_a_full_scan_no_false_claim_gives_a_wrong_bound(seed, monkeypatch):
     monkeypatch.setattr(claim, "_CHEAP_SCAN", 0)
-    monkeypatch.setattr(grid_problem, "_COARSE_POINTS", 2)
+    monkeypatch.setattr(shortcuts, "_COARSE_POINTS", 2)
     monkeypatch.setattr(claim, "_ROW_WORK", 0)
+    monkeypatch.setattr(claim, "_SAMPLED_SCAN", 0)
     rng, kind = np.random.default_rng(seed), seed % 7
     params = {"case": kind, "size": 10 ** rng.uniform(-7, -2), "at": rng.uniform(1, 4)}
     model = bl.GridModel(

@@ -112,6 +112,7 @@ def test_a_chain_of_logs_gets_a_hint():
 
 @pytest.mark.parametrize("method", [*EXACT_METHODS, bl.Spline(partitions=4)], ids=str)
 @pytest.mark.filterwarnings("ignore:the approximation is not concave")
+@pytest.mark.filterwarnings("ignore:the bounds are wide:")
 def test_a_myopic_planner_takes_the_best_reward(method):
     solution = bl.solve(model := bl.Growth(beta=0, n_k=70), method)
     best = 2 * np.sqrt(model.z[:, None] * model.k**0.33 + model.k - model.k_min)

@@ -11,6 +11,7 @@ from scipy.optimize import linprog
 import bellmanlp as bl
 from benchmarks import inventory
 from examples import dams
+from tasks import claim
 from tasks.product import chain
 from tests import random_models
 from tests.awkward import two_dams
@@ -149,7 +150,8 @@ def learner(n=40, **changes):
 
 
 @pytest.mark.slow
-def test_a_true_claim_changes_nothing_but_the_work(client):
+def test_a_true_claim_changes_nothing_but_the_work(client, monkeypatch):
+    monkeypatch.setattr(claim, "_CHEAP_SCAN", 2e8)
     claimed, scanned = bl.solve(model := learner(2500)), bl.solve(model, search="exhaustive")
     assert (claimed.search, scanned.search) == ("monotone", "exhaustive")
     np.testing.assert_allclose(claimed.value, scanned.value, 0, 1e-12)
@@ -158,7 +160,8 @@ def test_a_true_claim_changes_nothing_but_the_work(client):
 
 @pytest.mark.parametrize("n", [40, 2500])
 @pytest.mark.slow
-def test_a_false_claim_is_caught(n):
+def test_a_false_claim_is_caught(n, monkeypatch):
+    monkeypatch.setattr(claim, "_CHEAP_SCAN", 2e8)
     with pytest.warns(bl.BellmanWarning, match="the best a_next does not rise with a"):
         solution = bl.solve(model := learner(n, fee=0.02))
     np.testing.assert_allclose(
@@ -180,7 +183,7 @@ def test_a_model_that_a_grid_could_hold_takes_the_grids_path():
         beta=growth.beta,
         monotone="capital",
     )
-    assert model._problem().pivots_in_sweeps
+    assert model._problem().operator.local_search.sweeps
     solution = bl.solve(model)
     assert solution.value[0, 0] == pytest.approx(174.414872657560, 1e-12)
     np.testing.assert_array_equal(solution.choices["capital_next"], bl.solve(growth).k_next)

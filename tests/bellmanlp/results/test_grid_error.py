@@ -84,7 +84,8 @@ def test_an_archive_records_the_chosen_grid_and_reproduces_it(tmp_path):
 
 
 def test_show_and_the_report_say_when_the_mean_may_be_off(tmp_path):
-    bl.sweep(COARSE, {"n_k": [1025]}, out=tmp_path / "a")
+    with pytest.warns(bl.BellmanWarning, match=r"the grid is coarse.*\(at n_k=1025\)"):
+        bl.sweep(COARSE, {"n_k": [1025]}, out=tmp_path / "a")
     bl.sweep(bl.Growth(), {"n_k": [4097]}, out=tmp_path / "b")
     call("report", tmp_path / "a", "--out", tmp_path / "a.html")
     for text in (call("show", tmp_path / "a").stdout, (tmp_path / "a.html").read_text()):

@@ -1,5 +1,6 @@
 import os
 import pickle
+import shutil
 import subprocess
 import sys
 import textwrap
@@ -13,10 +14,10 @@ import bellmanlp as bl
 from pipeline.cluster.pool import Pool
 from pipeline.sweep import point
 from tasks.blocks import Tabulated
-from tasks.table.operator import Table
-from tests.commands import assert_same_points
+from tasks.table.operator import PairTable
+from tests.commands import ROOT, assert_same_points
 from tests.conftest import local_cluster
-from tests.oracles import HARD, random_mdp
+from tests.oracles import HARD, TINY_GRIDS, random_mdp
 
 pytestmark = pytest.mark.filterwarnings("ignore:the approximation is not concave")
 
@@ -40,11 +41,13 @@ def assert_same_as_in_process(client, blocks):
 
 
 @pytest.mark.parametrize("blocks", [None, 7])
+@pytest.mark.filterwarnings("ignore:the bounds are wide:")
 def test_two_workers_give_the_same_bits_as_one_process(client, blocks):
     assert_same_as_in_process(client, blocks)
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the bounds are wide:")
 def test_one_worker_gives_the_same_bits_as_one_process():
     with local_cluster(1) as cluster, Client(cluster, set_as_default=False) as client:
         assert_same_as_in_process(client, 3)
@@ -62,6 +65,7 @@ TINY = bl.Growth(n_k=17), {"beta": np.linspace(0.5, 0.95, 48).tolist()}
 
 
 @pytest.mark.parametrize("trouble", [None, "slow", "faulty"])
+@TINY_GRIDS
 def test_tiny_points_share_tasks_and_each_is_solved_once(client, tmp_path, monkeypatch, trouble):
     submit, sizes = Pool.submit, []
 
@@ -120,7 +124,7 @@ def sent(monkeypatch):
 
 def test_an_mdps_blocks_are_sent_once(client, sent):
     solution = bl.solve(bl.MDP(*random_mdp(2, n=40), 0.99), client=client, blocks=4)
-    assert sum(isinstance(value, Table) for value in sent) == 4
+    assert sum(isinstance(value, PairTable) for value in sent) == 4
     assert sum(isinstance(value, Tabulated) for value in sent) >= len(solution.history["cuts"]) > 1
 
 
@@ -173,6 +177,17 @@ def test_a_worker_with_another_version_is_refused(tmp_path):
     with local_cluster(1) as cluster, Client(cluster, set_as_default=False) as client:
         client.run(lambda path: __import__("sys").path.insert(0, path), os.fspath(tmp_path))
         with pytest.raises(bl.ClusterError, match=r"a worker has bellmanlp 9\.9"):
+            bl.solve(bl.Growth(n_k=33), client=client)
+
+
+def test_a_worker_with_another_commit_of_the_same_version_is_refused(tmp_path):
+    for package in ("bellmanlp", "pipeline", "storage", "tasks"):
+        shutil.copytree(ROOT / package, tmp_path / package)
+    with open(tmp_path / "storage" / "format.py", "a") as file:
+        file.write("VERSION = 7\n")
+    with local_cluster(1) as cluster, Client(cluster, set_as_default=False) as client:
+        client.run(lambda path: __import__("sys").path.insert(0, path), os.fspath(tmp_path))
+        with pytest.raises(bl.ClusterError, match=r"a worker has bellmanlp \S+ \(source"):
             bl.solve(bl.Growth(n_k=33), client=client)
 
 

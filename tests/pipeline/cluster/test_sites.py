@@ -18,6 +18,7 @@ from storage.format import WORK, StorageError
 from storage.writer import Writer
 from tasks import threads
 from tests.commands import call, start, wait_until
+from tests.oracles import TINY_GRIDS
 
 SLURM = "kind: slurm\n"
 
@@ -157,6 +158,7 @@ def test_a_host_name_that_stands_for_loopback_is_pointed_out(spec, monkeypatch):
 
 
 @pytest.mark.parametrize("number", [524, errno.ENOSYS, errno.ENOLCK])
+@TINY_GRIDS
 def test_a_file_system_without_locks_still_has_one_writer(archive, monkeypatch, number):
     def refuse(*_):
         raise OSError(number, "no locks here")
@@ -228,5 +230,6 @@ def test_a_local_run_fails_a_deadly_point_alone_and_can_be_cancelled(tmp_path):
                 assert "stopped process" in call("cancel", tmp_path / "e.zarr").stdout
             assert process.wait(120) == status
             assert status == 130 or "lost a worker" in process.stderr.read()
-    table = bl.open_archive(tmp_path / "e.zarr").table().set_index("fate")
+    with pytest.warns(bl.BellmanWarning, match="unfinished"):
+        table = bl.open_archive(tmp_path / "e.zarr").table().set_index("fate")
     assert table.status["lives"] == "converged" and "to itself" in table.error["dies"]

@@ -3,9 +3,12 @@ import pytest
 from hypothesis import given, settings, strategies as st
 
 import bellmanlp as bl
+from pipeline.methods.exact import every_constraint
 from pipeline.solve import bounds
 from pipeline.solve.context import Run, Settings
-from tasks.bellman import EVERY_STATE, Candidate, Cuts
+from tasks.bellman import search
+from tasks.cuts import EVERY_STATE, Cuts
+from tasks.policy import Iterate
 from tests.oracles import EXACT_METHODS, HARD, assert_brackets, exact, random_growth, reward_table
 
 
@@ -26,7 +29,7 @@ def test_base_calibration_has_the_reference_values(n_k, first, last, digits):
 
 @pytest.mark.parametrize(("n_k", "count"), [(33, 1206), (1025, 1_158_901), (4097, 18_516_629)])
 def test_base_calibration_has_the_reference_number_of_constraints(n_k, count):
-    assert sum(cuts.size for cuts in bl.Growth(n_k=n_k)._problem().feasible_pairs()) == count
+    assert every_constraint(bl.Growth(n_k=n_k)._operator()).size == count
 
 
 @pytest.mark.parametrize(
@@ -146,11 +149,10 @@ def test_bounds_hold_around_any_value_and_policy(sharpen):
     model = random_growth(3)
     problem, value = model._problem(), exact(model)[0].ravel()
     policy, guess = (
-        problem.first_policy(),
+        problem.operator.feasible_actions(),
         value * np.random.default_rng(0).normal(1, 0.3, value.size),
     )
-    earned, chain = problem.policy_rewards(policy), problem.chain(policy, 1)
-    near = Candidate(guess, policy, earned, np.abs(value), chain)
+    near = Iterate(problem.policy(policy, 1), guess, np.abs(value))
     found = bounds.certify(problem, Run(Settings(), 1), near, None, sharpen)
     assert (found.lower <= value).all() and (value <= found.upper).all()
 
@@ -164,10 +166,10 @@ def test_monotone_search_is_exact_for_any_trial_value_and_any_blocks(seed, cut):
         np.random.default_rng(seed).normal(size=(len(model.z), model.n_k)),
     )
     best = (reward_table(model) + model.beta * (model.transition @ trial)[:, None]).argmax(axis=2)
-    edges = [0, max(1, int(cut * problem.n_states)), problem.n_states]
+    edges = [0, max(1, int(cut * trial.size)), trial.size]
     for exhaustive in (False, True):
         parts = [
-            problem.search(trial.ravel(), *edges[n : n + 2], EVERY_STATE, exhaustive, 1)
+            search(problem.operator, trial.ravel(), edges[n : n + 2], EVERY_STATE, exhaustive, 1)
             for n in (0, 1)
         ]
         np.testing.assert_array_equal(Cuts.join(parts).actions, best.ravel())

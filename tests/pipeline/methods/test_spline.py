@@ -1,14 +1,18 @@
+import re
+
 import numpy as np
 import pytest
 from scipy.optimize import linprog
 
 import bellmanlp as bl
 from pipeline.masters import highs
-from tests.oracles import HARD, as_quantecon, assert_brackets, exact, random_growth
+from pipeline.methods.spline_warnings import width_warnings
+from tests.oracles import HARD, TINY_GRIDS, as_quantecon, assert_brackets, exact, random_growth
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:the approximation is not concave", "ignore:.*piled up"
 )
+LOOSE = pytest.mark.filterwarnings("ignore:the bounds are wide:")
 MODEL = bl.Growth(n_k=4097, **HARD)
 
 
@@ -20,6 +24,7 @@ MODEL = bl.Growth(n_k=4097, **HARD)
         (40, -73.865485, [171.90, 83.18, 68.99, 108.54]),
     ],
 )
+@LOOSE
 def test_uniform_splines_have_the_reference_optimum(partitions, total, moments):
     solution = bl.solve(MODEL, bl.Spline(partitions=partitions))
     assert solution.converged
@@ -31,6 +36,7 @@ def test_uniform_splines_have_the_reference_optimum(partitions, total, moments):
     ("rule", "moments", "within"),
     [("absolute", [158.4, 77.8, 68.1, 103.0], 0.5), ("relative", [171.9, 82.7, 68.5, 107.8], 0.05)],
 )
+@LOOSE
 def test_adaptive_splines_have_the_reference_moments(rule, moments, within):
     solution = bl.solve(MODEL, bl.Spline(partitions=10, adapt=rule, max_partitions=20))
     assert solution.spline.steps["partitions"].tolist() == list(range(10, 21))
@@ -40,7 +46,8 @@ def test_adaptive_splines_have_the_reference_moments(rule, moments, within):
 def test_the_papers_two_state_example():
     model = bl.MDP([[3, 1], [9, 3.5]], [np.eye(2)] * 2, 0.5)
     assert bl.solve(model).value == pytest.approx([22 / 3, 38 / 3], abs=1e-13)
-    restricted = bl.solve(model, bl.Spline(basis=[[1], [1]]))
+    with pytest.warns(bl.BellmanWarning, match="gap is 200%.* from 6 to 18; enlarge the basis"):
+        restricted = bl.solve(model, bl.Spline(basis=[[1], [1]]))
     assert restricted.upper == pytest.approx([18, 18], abs=1e-11)
     assert restricted.lower == pytest.approx([6, 12], abs=1e-11)
 
@@ -65,6 +72,7 @@ def tanh_features(k):
 
 
 @pytest.mark.parametrize("seed", range(40))
+@LOOSE
 def test_the_bounds_bracket_the_exact_value(seed):
     rng, model = np.random.default_rng(seed), random_growth(seed, most=240)
     basis = [
@@ -92,6 +100,7 @@ def test_the_bounds_bracket_the_exact_value(seed):
         (0.5, 0, {"partitions": 10}),
     ],
 )
+@LOOSE
 def test_values_that_span_many_magnitudes_are_scaled_for_highs(rho, k_min, options):
     model = bl.Growth(n_k=257, rho=rho, k_min=k_min, k_max=800)
     solution, tight = bl.solve(model, bl.Spline(**options)), bl.solve(model)
@@ -127,6 +136,7 @@ def test_an_early_stop_keeps_valid_bounds():
     assert_brackets(solution, exact(model)[0])
 
 
+@LOOSE
 def test_shape_restrictions_hold_and_their_absence_warns():
     with pytest.warns(bl.BellmanWarning, match="not concave"):
         bl.solve(MODEL, bl.Spline(partitions=10))
@@ -183,3 +193,76 @@ def test_a_highs_failure_is_retried_and_never_becomes_an_answer(monkeypatch):
 def test_bad_options_are_named(options, message):
     with pytest.raises(bl.InputError, match=message):
         bl.solve(bl.Growth(n_k=33), bl.Spline(**options))
+
+
+each_kind = pytest.mark.parametrize(
+    "kind",
+    [{}, {"degree": 1}, {"streamed": True}],
+    ids=["one state", "tensor", "streamed"],
+)
+# Log utility is negative in one period and positive in the next, and the value is small.
+CANCELLING = bl.Savings(n_k=400, k_max=3, z=[0.4, 1.95], transition=np.full((2, 2), 0.5))
+
+
+@each_kind
+def test_wide_bounds_warn_if_no_target_is_set(kind):
+    with pytest.warns(bl.BellmanWarning, match="the bounds are wide: .*set a target_gap") as heard:
+        solution = bl.solve(MODEL, bl.Spline(partitions=20, **kind))
+    (message,) = (str(w.message) for w in heard if "wide" in str(w.message))
+    percent = float(re.search(r"the gap is ([\d,.]+)%", message)[1].replace(",", ""))
+    assert solution.converged and percent == pytest.approx(100 * solution.gap, rel=0.01)
+    assert bl.solve(bl.Growth(n_k=257), bl.Spline(partitions=20, **kind)).gap < 0.02
+
+
+@each_kind
+def test_a_target_that_is_met_warns_if_gains_and_losses_cancel(kind):
+    with pytest.warns(bl.BellmanWarning, match="wide relative to the value") as heard:
+        solution = bl.solve(CANCELLING, bl.Spline(partitions=2, target_gap=0.05, **kind))
+    (message,) = (str(w.message) for w in heard if "wide" in str(w.message))
+    error = np.abs(solution.value / exact(CANCELLING)[0].reshape(2, -1) - 1).max()
+    assert solution.converged and solution.gap <= 0.05 < error
+    smaller = float(re.search(r"set target_gap to about ([\d.]+)", message)[1])
+    assert smaller < solution.gap
+
+
+@each_kind
+@pytest.mark.parametrize("target", [0.5, 0.02])
+def test_a_target_that_is_met_is_silent_if_rewards_have_one_sign(kind, target):
+    method = bl.Spline(adapt="relative", target_gap=target, **kind)
+    solution = bl.solve(MODEL.replace(n_k=1025), method)
+    assert solution.converged and not width_warnings(solution._result, target)
+
+
+@each_kind
+def test_a_value_that_passes_through_zero_is_not_wide_for_that_alone(kind):
+    model = bl.Savings(n_k=2000, r=0.02, k_max=40)
+    solution = bl.solve(model, bl.Spline(knots=40 * np.linspace(0, 1, 101)[1:-1] ** 1.3, **kind))
+    assert np.min(solution.upper) < 0 < np.max(solution.lower)
+    assert not width_warnings(solution._result, None)
+
+
+def _idle(k, z, k_next):
+    return -((k_next - k) ** 2)
+
+
+@each_kind
+@TINY_GRIDS
+@pytest.mark.filterwarnings("ignore:.*the paths have not settled")
+def test_a_value_of_zero_is_not_wide_and_a_stored_one_needs_no_code(kind, tmp_path):
+    model = bl.GridModel(reward=_idle, k_grid=np.linspace(0, 1, 101), beta=0.9)
+    method = bl.Spline(partitions=3, target_gap=0.01, **kind)
+    assert np.abs(bl.solve(model, method).value).max() < 0.01
+    stored = bl.sweep(model, {}, method=method, out=tmp_path / "a").select()
+    assert not width_warnings(stored._result, 0.01)
+
+
+@each_kind
+@TINY_GRIDS
+@pytest.mark.filterwarnings("ignore:.*the paths have not settled")
+def test_a_stored_result_gives_the_warning_of_its_solve(kind, tmp_path):
+    method = bl.Spline(partitions=2, **kind)
+    with pytest.warns(bl.BellmanWarning, match="the bounds are wide"):
+        result = bl.sweep(CANCELLING, {}, method=method, out=tmp_path / "a").select()._result
+    (message,) = width_warnings(result, None)
+    assert "of the value" in message and message in result.warnings
+    assert not width_warnings(bl.solve(CANCELLING)._result, None)

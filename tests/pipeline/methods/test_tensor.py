@@ -7,10 +7,12 @@ import numpy as np
 import pytest
 
 import bellmanlp as bl
+from pipeline.methods.spline_warnings import width_warnings
 from pipeline.methods.tensor import fitting, passes
 from pipeline.solve import context
 from pipeline.solve.checkpoints import Checkpoint
 from pipeline.solve.context import Run, Settings, Stopped
+from tasks.bellman import search
 from tasks.grid import stream as grid_stream, windows
 from tasks.streams import survey
 from tests import random_models
@@ -19,7 +21,7 @@ from tests.misread import adjusting
 from tests.oracles import HARD, exact, random_growth
 from tests.random_models import INGREDIENTS, RICH, random_model
 
-pytestmark = pytest.mark.filterwarnings("error::bellmanlp.BellmanWarning")
+LOOSE = pytest.mark.filterwarnings("ignore:the bounds are wide:")
 STREAMED = bl.Spline(streamed=True, partitions=6)
 
 
@@ -28,9 +30,8 @@ def assert_bounds(solution, value):
     lower, upper = (np.asarray(a).ravel() for a in (solution.lower, solution.upper))
     problem, slack = solution._problem, 1e-11 * np.abs(value).max()
     assert (lower <= value.ravel() + slack).all() and (value.ravel() <= upper + slack).all()
-    policy = problem.stored_policy(lambda name: np.asarray(solution._decided[name]).ravel())
-    earned = problem.policy_rewards(policy)
-    assert (lower <= problem.step(policy, earned, lower, 1) + slack).all()
+    earned = problem.rewards(policy := np.asarray(solution._result.policy))
+    assert (lower <= earned + problem.continuation(policy, lower, 1) + slack).all()
     if earned.min() > 0 or earned.max() < 0:  # then the scale is the value's own size
         assert ((upper - lower) / np.maximum(-lower, upper)).max() <= solution.gap * 1.001
 
@@ -45,6 +46,7 @@ def test_random_growth_models_lie_between_the_bounds(seed):
 @pytest.mark.parametrize(
     "seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 8))]
 )
+@LOOSE
 def test_kinked_and_wavy_models_do_too(seed):
     model = wavy(seed).replace(beta=0.95)
     method = bl.Spline(streamed=True, degree=(1, 3)[seed % 2], partitions=8)
@@ -52,6 +54,7 @@ def test_kinked_and_wavy_models_do_too(seed):
 
 
 @pytest.mark.parametrize("streamed", [False, True])
+@LOOSE
 def test_a_model_with_every_ingredient_does(streamed):
     model, fields = random_model(*RICH)
     value = random_models.exact(fields)[0]
@@ -63,6 +66,7 @@ def test_a_model_with_every_ingredient_does(streamed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(30, 40))
+@LOOSE
 def test_more_random_models_do(seed):
     rng = np.random.default_rng(seed)
     on = [name for name in INGREDIENTS if rng.random() < 0.45 and name != "horizon"]
@@ -72,6 +76,7 @@ def test_more_random_models_do(seed):
 
 
 @pytest.mark.parametrize("choice", ["grid", "continuous"])
+@LOOSE
 def test_guides_tiles_and_chunks_find_the_best_actions(choice, monkeypatch):
     monkeypatch.setattr(grid_stream, "_TILE", 256)
     monkeypatch.setattr(windows, "_CHUNK", 20)
@@ -79,12 +84,15 @@ def test_guides_tiles_and_chunks_find_the_best_actions(choice, monkeypatch):
     solution = bl.solve(model, STREAMED)
     assert_bounds(solution, bl.solve(model).value)
     upper, k = np.asarray(solution.upper).ravel(), model.k
-    best = solution._problem.search(upper, 0, 3000, -np.inf, True, 1).actions
+    best = search(solution._problem.operator, upper, (0, 3000), -np.inf, True, 1).actions
     np.testing.assert_allclose(np.ravel(solution.k_next), np.interp(best, range(1500), k), 0, 1e-7)
     np.testing.assert_allclose(solution.consumption + solution.k_next, model.z[:, None] + 1.03 * k)
-    assert (solution.upper - solution.value).max() < 0.01 * solution.gap * np.abs(upper).min()
+    value = np.asarray(solution.value).ravel()
+    residual = search(solution._problem.operator, value, (0, 3000), -np.inf, True, 1).excess.max()
+    np.testing.assert_allclose(upper - value, max(residual, 0) / (1 - model.beta), 0, 1e-9)
 
 
+@LOOSE
 def test_the_bounds_hold_whatever_the_samples_miss(monkeypatch):
     monkeypatch.setattr(fitting, "_PER_COLUMN", 0.1)
     monkeypatch.setattr(fitting, "_THOROUGH", 1)
@@ -98,9 +106,9 @@ def test_the_bounds_hold_whatever_the_samples_miss(monkeypatch):
 @pytest.mark.parametrize("violation", [0.0, 0.001, 0.01, 1.0])
 def test_the_gap_covers_a_shift_of_any_size(violation):
     answer = bl.solve(bl.Growth(n_k=301), STREAMED)._result.streamed
-    seen = answer.stream.look(answer.splines, np.arange(602))
+    seen = answer.stream.maximize(answer.splines, np.arange(602))
     seen = seen._replace(
-        fall=np.full(602, violation * seen.lower.min() * 2), floor=seen.floor / 1e3
+        below=np.full(602, violation * seen.lower.min() * 2), floor=seen.floor / 1e3
     )
     found = passes.certificate(answer.stream, answer.splines, survey.tally(answer.splines, seen))
     upper, lower = seen.upper + found.shifts[0], seen.lower - found.shifts[1]
@@ -142,6 +150,7 @@ def _onward(a, b, c, d, share):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("degree", [1, 3])
+@LOOSE
 def test_four_states_get_a_sum_of_small_terms(degree):
     names = tuple("abcd")
     states = dict.fromkeys(names, np.linspace(0, 1, 12))
@@ -172,11 +181,11 @@ def test_a_false_claim_is_caught_where_only_the_real_grid_shows_it():
 def test_a_pass_reports_and_carries_on_from_its_checkpoint(tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(passes, "_BLOCK_WORK", 1e6)
     problem = bl.Growth(n_k=200_000)._problem()
-    plan, heard = STREAMED._for(problem, None)._plan(problem), []
+    solver, heard = STREAMED._for(problem, None)._solver(problem), []
 
     def solve(listen):
         run = Run(Settings(), 1, checkpoint=Checkpoint(tmp_path / "c", 0), on_progress=listen)
-        return plan.solve(problem, run)
+        return solver.solve(problem, run)
 
     def stop_late(message):
         if "states: 6 of 8" in message:
@@ -187,11 +196,12 @@ def test_a_pass_reports_and_carries_on_from_its_checkpoint(tmp_path, monkeypatch
     resumed = solve(heard.append)
     assert heard[0].startswith("checking 400,000 states: 1 of 3 blocks, about 0:00:0")
     monkeypatch.setattr(context, "_QUIET_SECONDS", 0)
-    with caplog.at_level(logging.WARNING, "bellmanlp"):
-        assert resumed.gap == plan.solve(problem, Run(Settings(), 1)).gap
+    with caplog.at_level(logging.INFO, "bellmanlp"):
+        assert resumed.gap == solver.solve(problem, Run(Settings(), 1)).gap
     assert "8 of 8 blocks" in caplog.text
 
 
+@LOOSE
 def test_shapes_weights_and_knots_apply():
     model, knots = bl.Growth(n_k=2001, **HARD), [10, 30, 100]
     method = bl.Spline(streamed=True, knots={"k": knots}, shape="concave", weights="ergodic")
@@ -247,3 +257,34 @@ def test_a_fault_that_only_the_real_grid_meets_names_its_state():
     model = bl.GridModel(reward=_faulty, k_grid=k, z=[1, 2], transition=np.eye(2), beta=0.9)
     with pytest.raises(bl.InputError, match=r"z = 2 and k = 0\.701"):
         bl.solve(model, STREAMED)
+
+
+def _route(a, b, c, serve, event):
+    if event < 2:
+        return min(a + (event == 0), 50), b, min(c + (event == 1), 50)
+    if event == 2 and serve == 0 and a > 0 and b < 50:
+        return a - 1, b + 1, c
+    return a, max(b - (event == 4), 0), max(c - (event == 3 and serve == 1), 0)
+
+
+@pytest.mark.slow
+def test_a_cost_that_comes_out_as_a_gain_draws_a_warning():
+    model = bl.Model(
+        states=dict.fromkeys("abc", np.arange(51)),
+        actions={"serve": [0, 1]},
+        events={"event": (range(5), np.array([0.6, 0.6, 2, 2, 1]) / 6.2)},
+        motion={("a", "b", "c"): _route},
+        reward=lambda a, b, c: -(a + b + c),
+        beta=0.99,
+    )
+    with pytest.warns(bl.BellmanWarning, match=r"are wide: .* from -[\d.]+ to [\d.]+; set a"):
+        solution = bl.solve(model, bl.Spline())
+    assert solution.converged and solution.lower[0, 0, 0] < -220 < 0 < solution.value[0, 0, 0]
+
+
+def test_a_streamed_width_is_found_on_more_states_than_are_sampled():
+    model = bl.Savings(n_k=100_000, k_max=3, z=[0.4, 1.95], transition=np.full((2, 2), 0.5))
+    with pytest.warns(bl.BellmanWarning, match="wide relative to the value"):
+        solution = bl.solve(model, bl.Spline(streamed=True, partitions=2, target_gap=0.05))
+    widest = (1 - solution.lower / solution.upper).max()
+    assert f"up to {100 * widest:.3g}% of it" in width_warnings(solution._result, 0.05)[0]

@@ -14,6 +14,7 @@ import pytest
 import bellmanlp as bl
 from pipeline.masters.highs import LinearProgram
 from tests.commands import assert_same_points, holds_no_damage, rows, run, start, wait_until
+from tests.oracles import TINY_GRIDS
 
 SWEEP = """
 model: {kind: growth, rho: -5, k_min: 5, k_max: 800}
@@ -129,6 +130,7 @@ def test_a_killed_coordinator_loses_nothing(tmp_path, expected, seed):
 @pytest.mark.parametrize(
     "number", [signal.SIGINT, pytest.param(signal.SIGTERM, marks=pytest.mark.slow)]
 )
+@TINY_GRIDS
 def test_a_signal_stops_everything_and_keeps_what_is_finished(tmp_path, number):
     bl.sweep(bl.Growth(n_k=33), {}, out=tmp_path / "a")
     with running(tmp_path, ENDLESS) as process:

@@ -10,8 +10,10 @@ from scipy.sparse.linalg import spsolve
 
 import bellmanlp as bl
 from benchmarks.draws import draw, refinable
-from tasks.bellman import EVERY_STATE
+from tasks.bellman import search
 from tasks.chains import ergodic
+from tasks.chains.shares import class_shares
+from tasks.cuts import EVERY_STATE
 from tasks.grid.chain import GridChain
 from tasks.grid.kernels import sweeps
 from tasks.table.kernels import FEW
@@ -29,7 +31,7 @@ def policy_matrix(solution):
 
 
 def eliminated(chain, labels):
-    return ergodic._by_elimination(chain.moves(labels, np.inf), labels, np.inf)
+    return ergodic._by_elimination(chain.orderings(labels, np.inf), labels, np.inf)
 
 
 def test_a_slowly_mixing_household_matches_a_direct_solve():
@@ -78,19 +80,19 @@ def test_the_rough_shares_of_a_large_chain_are_near_the_exact_ones():
     chain = solution._problem.markov_chain(solution._result.policy, 1)
     labels, uniform = ergodic.classes(chain), np.full(chain.n_states, 1 / chain.n_states)
     assert (labels < 0).sum() > 3000 and labels.max() > 0
-    shares = ergodic.class_shares(chain, labels)
+    shares = class_shares(chain, labels)
     on_the_way = 1 - shares.sum()
-    assert np.abs(shares - ergodic.class_shares(chain, labels, uniform)).sum() < on_the_way + 1e-4
+    assert np.abs(shares - class_shares(chain, labels, uniform)).sum() < on_the_way + 1e-4
     assert on_the_way < 0.01
 
 
 @pytest.mark.parametrize("rho", [0.0, -1.7, 0.3, -8.5])
 def test_chords_rule_out_no_best_action_of_any_trial_value(rho):
-    problem, rng = bl.Savings(rho=rho, n_k=700)._problem(), np.random.default_rng(0)
+    problem, rng = bl.Savings(rho=rho, n_k=700)._operator(), np.random.default_rng(0)
     value = bl.solve(bl.Savings(rho=rho, n_k=700)).value.ravel()
     for noise in (0, 1e-12, 1e-6, 1e-3, 1):
         trial = value * (1 + noise * rng.normal(size=1400))
-        quick, full = (problem.search(trial, 0, 1400, EVERY_STATE, s, 1) for s in (False, True))
+        quick, full = (search(problem, trial, (0, 1400), EVERY_STATE, s, 1) for s in (False, True))
         np.testing.assert_array_equal(quick.actions, full.actions)
 
 
@@ -112,12 +114,14 @@ def test_wavy_rewards_match_quantecon_in_few_rounds(seed):
 @pytest.mark.parametrize("seed", [1, 3, 34, 37])
 def test_kept_rewards_give_the_same_actions_and_are_dropped_after_the_solve(seed):
     solution, rng = bl.solve(awkward.wavy(seed)), np.random.default_rng(seed)
-    plain, n = solution._problem, solution.value.size
-    kept = plain.for_many_searches()
-    assert kept._kept and not plain._kept
+    plain, n = solution._problem.operator, solution.value.size
+    kept = plain.local_search.for_many_searches()
+    assert kept.reward_cache and not plain.reward_cache
     for trial in (np.zeros(n), solution.value.ravel().copy(), *rng.normal(size=(2, n)).round()):
         start, stop = np.sort(rng.choice(n, 2, replace=False)).tolist()
-        ours, theirs = (p.search(trial, start, stop, EVERY_STATE, True, 2) for p in (kept, plain))
+        ours, theirs = (
+            search(p, trial, (start, stop), EVERY_STATE, True, 2) for p in (kept, plain)
+        )
         np.testing.assert_array_equal(ours.actions, theirs.actions)
 
 
@@ -130,7 +134,7 @@ def test_a_table_passes_over_no_best_pair_however_the_value_moves(seed, m):
     problem, value = bl.MDP(rewards, odds, 0.5)._problem(), np.zeros(n)
     for _ in range(60):  # all of it is exact in floats, but for the rewards
         value = value + 2.0 ** rng.integers(-8, 25) * rng.integers(-1, 2, rng.choice([1, n]))
-        found = problem.search(value, 0, n, EVERY_STATE, True, 1)
+        found = search(problem.operator, value, (0, n), EVERY_STATE, True, 1)
         np.testing.assert_array_equal(found.actions, (rewards + 0.5 * odds @ value).argmax(axis=1))
 
 
@@ -151,6 +155,13 @@ def test_value_iteration_stops_on_its_bounds():
     exact = DiscreteDP(model.R, model.Q, model.beta, model.s_indices, model.a_indices).solve("pi")
     np.testing.assert_allclose(solution.value, exact.v, 1e-9)
     assert solution.converged and len(solution.history["rows"]) < 1000
+
+
+def test_value_iteration_goes_on_while_a_value_tends_to_zero():
+    model = bl.Savings(beta=0.9, r=0.05, z=[1], k_max=10, n_k=150)  # log(1) for ever at k = 0
+    solution = bl.solve(model, bl.ValueIteration())
+    assert solution.converged
+    np.testing.assert_allclose(solution.value, as_quantecon(model).solve("pi").v[None], 1e-8, 1e-12)
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -7,9 +7,9 @@ from scipy import sparse
 
 import bellmanlp as bl
 from tasks.chains import elimination, ergodic
-from tasks.chains.elimination import Elimination, Moves
+from tasks.chains.elimination import Elimination, FactoredChain
 from tasks.grid.chain import GridChain
-from tasks.grid.direct import grid_moves
+from tasks.grid.direct import factored_grid_chain
 from tests.oracles import random_transition
 
 
@@ -37,7 +37,10 @@ def test_values_visits_and_distributions_match_dense_algebra(seed):
         found.solve_transposed(source), np.linalg.solve(system.T, source), 1e-9
     )
     labels, exact = ergodic.classes(chain), MarkovChain(matrix).stationary_distributions.sum(axis=0)
-    ways = grid_moves(chain.policy, chain.transition, labels), Moves.of(chain.matrix(), labels)
+    ways = (
+        factored_grid_chain(chain.policy, chain.transition, labels),
+        FactoredChain.of(chain.matrix(), labels),
+    )
     for moves in ways:
         np.testing.assert_allclose(ergodic._by_elimination([moves], labels, np.inf), exact, 1e-10)
 
@@ -47,7 +50,7 @@ def test_mass_that_spans_more_than_a_floats_range_keeps_its_ratios():
     for flip in (1, -1):
         matrix = sparse.diags_array([1 - up, up], offsets=[-flip, flip], shape=(n, n)).tocsr()
         matrix = sparse.csr_array(matrix + sparse.diags_array(1 - matrix.sum(axis=1)))
-        moves = Moves(elimination.csr_rows(matrix), np.ones((1, 1)), np.arange(n))
+        moves = FactoredChain(elimination.csr_rows(matrix), np.ones((1, 1)), np.arange(n))
         mass = ergodic._by_elimination([moves], np.zeros(n, np.int32), np.inf)[::-flip]
         np.testing.assert_allclose(mass[:250], 8 / 9 * 9.0 ** -np.arange(250), 1e-11)
 
@@ -56,7 +59,9 @@ def test_independent_shocks_are_far_cheaper_to_eliminate():
     points, steps = np.arange(500), np.arange(-10, 11)[:, None]
     policy = np.clip(points + steps, 0, 499).astype(np.int32)
     iid, lasting = (bl.rouwenhorst(21, rho, 0.1).transition for rho in (0.0, 0.5))
-    work = [Elimination(grid_moves(policy, transition)).work for transition in (iid, lasting)]
+    work = [
+        Elimination(factored_grid_chain(policy, transition)).work for transition in (iid, lasting)
+    ]
     assert 100 * work[0] < work[1]
 
 
@@ -64,5 +69,5 @@ def test_factors_that_would_not_fit_are_never_made(monkeypatch):
     monkeypatch.setattr(elimination, "_MOST_ENTRIES", 1)
     chain = any_chain(1)
     labels = ergodic.classes(chain)
-    assert ergodic._by_elimination(chain.moves(labels, np.inf), labels, np.inf) is None
+    assert ergodic._by_elimination(chain.orderings(labels, np.inf), labels, np.inf) is None
     assert not chain.direct.beats(10**9)

@@ -125,8 +125,9 @@ def test_a_trap_at_the_lowest_point_misleads_nothing(tmp_path):
     assert found.moments[0, 0] == 1e-6
     assert found.moments[found.main, 0] == pytest.approx(0.2525, abs=1e-4)
     assert solution.simulate(5).k == pytest.approx(0.2525, abs=1e-4)
-    (row,) = bl.sweep(model, {}, out=tmp_path).table().itertuples()
-    assert row.mean == pytest.approx(0.2525, abs=1e-4) and not row.warnings
+    with pytest.warns(bl.BellmanWarning, match="2 recurrent classes"):
+        (row,) = bl.sweep(model, {}, out=tmp_path).table().itertuples()
+    assert row.mean == pytest.approx(0.2525, abs=1e-4) and "piled" not in row.warnings
 
 
 def test_the_shares_of_classes_are_those_of_the_gamblers_ruin():
@@ -164,7 +165,7 @@ def test_a_band_with_a_few_wide_rows_is_cheap_to_eliminate():
     apart = np.abs(np.subtract.outer(np.arange(n), np.arange(n)))
     matrix = rng.random((n, n)) * (apart <= np.minimum.outer(reach, reach))
     matrix /= matrix.sum(axis=1, keepdims=True)
-    moves = elimination.Moves.of(sparse.csr_array(matrix), labels := np.zeros(n, np.int32))
+    moves = elimination.FactoredChain.of(sparse.csr_array(matrix), labels := np.zeros(n, np.int32))
     mass = ergodic._by_elimination([moves], labels, n * 100**2 / 4)
     system = np.vstack([(matrix.T - np.eye(n))[1:], np.ones(n)])
     np.testing.assert_allclose(mass, np.linalg.solve(system, np.eye(n)[-1]), rtol=1e-7)

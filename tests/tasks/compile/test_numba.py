@@ -28,4 +28,4 @@ def test_the_internals_are_as_we_found_them():
     double = inline(lambda x: 2 * x)
     outer = kernel(lambda x: double(x) + double(3))
     assert outer(4) == 14 and len(double.signatures) == 1  # a constant made no copy of its own
-    assert type(outer._cache).__name__ == "_Forgiving" and outer._cache.cache_path
+    assert type(outer._cache).__name__ == "_TolerantCache" and outer._cache.cache_path

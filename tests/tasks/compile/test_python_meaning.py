@@ -16,7 +16,7 @@ from tasks.compile import functions as user_compiler
 from tasks.grid.rewards import CompiledReward
 from tests.commands import call
 from tests.misread import CAKE, MODELS
-from tests.oracles import assert_brackets, exact
+from tests.oracles import TINY_GRIDS, assert_brackets, exact
 
 WHOLE, NARROW = np.array([3, -2, 0, 7]), np.array([1, 200], np.uint8)
 
@@ -125,7 +125,7 @@ def test_pairs_that_compiled_code_cannot_do_are_left_to_python(case, monotone):
     if case == 2:  # arrays are read as 64 bits wide, so they do not wrap
         table = -199 * np.subtract.outer(model.k, model.k) ** 2
     if monotone:  # whether or not the claim is true, both ways of searching must agree
-        fast = model._problem().grid_reward
+        fast = model._operator().grid_reward
         w = np.zeros((1, 9))
         np.testing.assert_array_equal(fast.bisect(w, 0, 9), fast._carefully.bisect(w, 0, 9))
     else:
@@ -154,6 +154,7 @@ def test_a_handler_is_left_to_python():
     assert solution.value[0] == pytest.approx([0, math.log(2), math.log(3)])
 
 
+@TINY_GRIDS
 def test_the_guard_catches_a_compiler_that_lies_in_solve_and_in_verify(monkeypatch, tmp_path):
     def reward(k, z, k_next):
         return math.cos(k - k_next) + math.tanh(k) + 0 * os.SEEK_SET  # never cached on disk
@@ -163,7 +164,8 @@ def test_the_guard_catches_a_compiler_that_lies_in_solve_and_in_verify(monkeypat
     expected = exact(model, np.array([[[reward(k, 1, n) for n in model.k] for k in model.k]]))[0]
     with pytest.warns(bl.BellmanWarning, match="in Python but .* when sped up"):
         assert_brackets(bl.solve(model), expected)
-    assert_brackets(bl.sweep(model, {}, out=tmp_path / "right").select(), expected)
+    with pytest.warns(bl.BellmanWarning, match="in Python but .* when sped up"):
+        assert_brackets(bl.sweep(model, {}, out=tmp_path / "right").select(), expected)
     assert call("verify", tmp_path / "right", "--run-code").returncode == 0
     with monkeypatch.context() as unguarded:
         unguarded.setattr("tasks.grid.user_reward.UserReward.audit", lambda *_: None)

@@ -1,0 +1,401 @@
+"""The part of a `Solution` that gives its distributions, statistics and grid error."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable, Iterator
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bellmanlp._methods.exact import Auto
+from bellmanlp._models.base import BaseModel, Variables
+from bellmanlp._results import starts
+from bellmanlp._results.parts import Distributions, Ergodic, Number, Variable
+from bellmanlp._results.starts import Initial
+from bellmanlp._results.statistics import Measure, Namespace, WeightedValues, quantile_levels
+from bellmanlp._results.tables import coarse_grid_warning
+from pipeline.methods.grid_error import Estimator, GridError
+from pipeline.solve.context import Run, Settings
+from pipeline.solve.long_run import (
+    distributions_and_shares,
+    long_run_summary,
+    main_class,
+    mixture,
+    pile_warnings,
+)
+from pipeline.solve.result import Result
+from storage.format import Record
+from tasks.arrays import Floats
+from tasks.chains.ergodic import Stationary, moments, stationarity_fault
+from tasks.chains.shares import class_shares
+from tasks.criteria.discounted import Discounted
+from tasks.errors import BellmanError, InputError, warn
+from tasks.states import Axes
+from tasks.threads import allowed_cpus
+
+# The estimated error in the mean above which to warn, by whether the choice is continuous. The
+# estimates run high, less so for a continuous choice, so a smaller one is mostly an error under 1%.
+_GRID_ERROR_LIMIT = {False: 0.08, True: 0.03}
+
+
+class SolutionStatistics:
+    """The base class of `Solution`, which sets the attributes that have no default here."""
+
+    model: BaseModel
+    value: Floats
+    _result: Result
+    _axes: Axes
+    #: Whether the result was read from an archive.
+    _stored = False
+    _grid_error: GridError | None = None
+    #: Inside a sweep or a search for an equilibrium, the run whose resources it uses.
+    _run: Run | None = None
+    #: If this is a list, warnings are added to it and not issued.
+    _deferred: list[str] | None = None
+    #: Whether statistics warn of a grid that is too short or too coarse.
+    _checks_grid = True
+    _problem: Discounted
+
+    @property
+    def _threads(self) -> int:
+        return self._run.threads if self._run else allowed_cpus()
+
+    def _variables(self) -> Variables:
+        """Return a function for each of the model's variables, which computes its array."""
+        return self.model._variables(self._result.policy.reshape(self._axes.shape))
+
+    def _summarised(self) -> Record:
+        """Compute the stationary distributions, and return an archive's summary of them."""
+        problem = copy.copy(self._problem)
+        return long_run_summary(problem, self._result, self._threads, self.model._has_floor)
+
+    def _warn(self, messages: list[str], stacklevel: int = 4) -> None:
+        """Issue warnings, or add them to `_deferred` if that is collecting them."""
+        if self._deferred is None:
+            warn(messages, stacklevel)
+        else:
+            self._deferred += [message for message in messages if message not in self._deferred]
+
+    @cached_property
+    def _long_run(self) -> tuple[Stationary, Floats]:
+        """The stationary distributions, and the share of states that leads to each class.
+
+        Those from an archive are checked first, and computed again if they are not stationary.
+        """
+        problem, result = self._problem, self._result
+        if result.ergodic and self._stored:
+            if not problem.operator.simulator.can_run:  # it was checked when it was stored
+                return result.ergodic, np.ones(1) if result.shares is None else result.shares
+            chain = problem.markov_chain(result.policy, self._threads)
+            if fault := stationarity_fault(chain, result.ergodic):
+                message = (
+                    f"the stored ergodic distribution {fault}, so it was computed again; run the "
+                    "experiment again to repair the archive"
+                )
+                self._warn([message], stacklevel=6)
+                result.ergodic = result.shares = None
+        return distributions_and_shares(problem, result, self._threads)
+
+    def _estimate_grid_error(self) -> GridError:
+        """Return the grid's error, estimated once, from an exact solution on this grid."""
+        if self._grid_error is None:
+            problem, result = copy.copy(self._problem), self._result
+            run = self._run or Run(Settings(), self._threads)
+            if result.fit or not result.converged:
+                result = Auto()._solver(problem).solve(problem, run.aside(to_the_end=True))
+            else:
+                self._long_run  # noqa: B018  (checks a stored one)
+            self._grid_error = Estimator(Auto()._solver, run)(problem, result)
+        return self._grid_error
+
+    def grid_error(self) -> GridError:
+        """Estimate the relative error that the grid causes, by solving on coarser grids.
+
+        The estimates are not bounds, and tend to be too high. The error of the solve on this grid
+        is a separate matter, which `gap` measures.
+
+        Returns
+        -------
+        GridError
+            A named pair. `value` is the relative error in the value function, and `mean` is that in
+            the ergodic mean of k. An error of 1 means that the grid is too coarse to tell.
+
+        Raises
+        ------
+        InputError
+            Unless the model is `Growth`, `Savings` or a `GridModel` with an even grid; or if the
+            solution is streamed.
+        SolverError
+            If a solve on a coarser grid fails.
+        """
+        self.model._check_refinable()
+        return self._estimate_grid_error()
+
+    @cached_property
+    def _grid_warnings(self) -> list[str]:
+        """Messages if the grid seems too short or too coarse for the ergodic distribution."""
+        problem, (stationary, shares) = self._problem, self._long_run
+        messages = pile_warnings(problem, stationary, shares, self.model._has_floor)
+        mass = mixture(stationary, shares)
+        if not problem.operator.diagnostics.looks_coarse(self._result.policy, mass):
+            return messages
+        try:
+            error: float | None = self._estimate_grid_error().mean
+        except BellmanError:  # a coarser grid is infeasible, or the reward may not run
+            error = None
+        if error is None or error > _GRID_ERROR_LIMIT[problem.operator.actions.is_continuous]:
+            messages.append(coarse_grid_warning(error, self.model._grid_advice()))
+        return messages
+
+    @property
+    def _likeliest(self) -> int:
+        """The flat index of the likeliest state in the main recurrent class."""
+        stationary, shares = self._long_run
+        return int(np.argmax(stationary.mass * (stationary.labels == main_class(shares))))
+
+    def _stationary(self) -> Stationary:
+        return self._long_run[0]
+
+    def ergodic(self) -> Ergodic:
+        """Return the stationary distributions of the policy's Markov chain, and their moments.
+
+        Rows that `row_sums="as_given"` kept are normalised for this, as they are for `simulate`.
+
+        Returns
+        -------
+        Ergodic
+            It has a distribution for each recurrent class, shaped like `value`, and the moments of
+            k under each. For a `Model`, k is the last state, and for an `MDP` the state's number.
+
+        Raises
+        ------
+        InputError
+            If the model has a finite horizon, or the solution is streamed.
+
+        Warns
+        -----
+        BellmanWarning
+            If mass piles up at an end of the grid, or the grid is too coarse for the distribution.
+
+        Examples
+        --------
+        >>> ergodic = bl.solve(bl.Growth(n_k=4097)).ergodic()
+        >>> mass = ergodic.distributions[ergodic.main]
+        >>> mass.shape, ergodic.moments.shape
+        ((2, 4097), (1, 4))
+        >>> mass.sum(axis=1).round(3).tolist()  # the probability of each shock
+        [0.5, 0.5]
+        """
+        (stationary, shares), shape = self._long_run, self.value.shape
+        self._warn(self._grid_warnings if self._checks_grid else [])
+        table = moments(stationary, self._problem.states.k)
+        classes = stationary.labels.reshape(shape)
+        distributions = Distributions(stationary.mass.reshape(shape), classes, len(table))
+        return Ergodic(distributions, table, classes, main_class(shares))
+
+    def _limit_from(self, start: Floats) -> Floats:
+        """Return the flat long-run distribution that follows from the distribution `start`."""
+        stationary = self._stationary()
+        chain = self._problem.markov_chain(self._result.policy, self._threads)
+        return mixture(stationary, class_shares(chain, stationary.labels, start))
+
+    def _limit_from_uniform(self) -> Floats:
+        """Return the flat long-run distribution if every state is equally likely at first."""
+        stationary, shares = self._long_run
+        count = len(stationary.labels)
+        if len(shares) > 1 and self._problem.operator.simulator.can_run:  # `shares` may be rough
+            return self._limit_from(np.full(count, 1 / count))
+        if abs(1 - shares.sum()) > 1e-6:
+            message = (
+                f"the stored shares of the classes leave out {abs(1 - shares.sum()):.2g} of the "
+                "mass; for exact ones, pass --run-code, or run_code=True to open_archive"
+            )
+            self._warn([message])
+        return mixture(stationary, shares)
+
+    def _mass(self, initial: Any) -> Floats:
+        """Return the flat distribution over which statistics are taken."""
+        stationary, shares = self._long_run
+        self._warn(self._grid_warnings if self._checks_grid else [], 6)
+        start = None if initial is None else self._initial(initial)
+        if len(shares) == 1:
+            return stationary.mass
+        if start is None:
+            message = (
+                f"initial: the policy has {len(shares)} recurrent classes, so the long run depends "
+                "on the start; none was given, so every state is equally likely at first"
+            )
+            self._warn([message], 6)
+            return self._limit_from_uniform()
+        return self._limit_from(start)
+
+    def _samples(self, of: Any, initial: Any) -> Iterator[WeightedValues]:
+        """Return the distribution of a variable: one in the long run, or one for each period."""
+        return self._namespace().samples(of, self._mass(initial))
+
+    def _namespace(self) -> Namespace:
+        arrays = self._variables(), self._result.policy, self.value
+        return Namespace.of(self.model, self._problem, *arrays, lazy=bool(self._result.streamed))
+
+    def _statistic(self, measure: Measure, samples: Iterable[WeightedValues]) -> Any:
+        """Apply `measure` to the result of `_samples`, and return what the user should get."""
+        values = np.array([measure(sample) for sample in samples])
+        return values[0] if values.ndim > 1 else float(values[0])
+
+    def mean(self, of: Variable = None, *, initial: Initial = None) -> Number:
+        """Return the mean of a variable in the long run, or under a horizon in each period.
+
+        A streamed solution estimates it by simulation. It then also takes `paths`, `periods` and
+        `seed`, and the result has a `standard_error`.
+
+        Parameters
+        ----------
+        of : str, callable or array_like, optional
+            The name of a state, shock, choice or event, or "value". An `MDP` has "state" and
+            "action". Or it is a function that takes such variables and the model's parameters by
+            name, as scalars, and returns a number. Or it is an array shaped like `value`. By
+            default it is the last state.
+        initial : array_like or dict, optional
+            The initial distribution, as in `distribution`. It matters under a horizon, and if the
+            policy has several recurrent classes: each then counts by the probability of ending in
+            it. By default, every state is equally likely.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            A number, or under a horizon an array of shape (periods,).
+
+        Raises
+        ------
+        InputError
+            If `of` names no variable, or is not finite in a state that has mass; or if `initial` is
+            not a distribution over the states.
+
+        Warns
+        -----
+        BellmanWarning
+            If `initial` matters and is not given, or the grid seems too short or too coarse.
+
+        Examples
+        --------
+        >>> solution = bl.solve(bl.Growth(n_k=4097))
+        >>> round(solution.mean("z"), 4)
+        1.0515
+        >>> round(solution.mean(lambda z: z > 1), 4)  # the share of time with the high shock
+        0.5
+        """
+        return self._statistic(WeightedValues.mean, self._samples(of, initial))
+
+    def std(self, of: Variable = None, *, initial: Initial = None) -> Number:
+        """Return the standard deviation of a variable. It raises and warns as `mean` does.
+
+        Parameters
+        ----------
+        of : str, callable or array_like, optional
+            The variable, as in `mean`.
+        initial : array_like or dict, optional
+            The initial distribution, as in `mean`.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            A number, or under a horizon an array of shape (periods,).
+        """
+        return self._statistic(WeightedValues.std, self._samples(of, initial))
+
+    def quantile(self, of: Variable, q: ArrayLike, *, initial: Initial = None) -> Number:
+        """Return the least value of a variable at which the cumulative probability reaches `q`.
+
+        It raises and warns as `mean` does.
+
+        Parameters
+        ----------
+        of : str, callable, array_like or None
+            The variable, as in `mean`.
+        q : float or array_like
+            One or more levels, from 0 to 1.
+        initial : array_like or dict, optional
+            The initial distribution, as in `mean`.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            Shaped like `q`. A horizon adds an axis for the period in front.
+        """
+        statistic = partial(WeightedValues.quantile, levels=quantile_levels(q))
+        return self._statistic(statistic, self._samples(of, initial))
+
+    def gini(self, of: Variable = None, *, initial: Initial = None) -> Number:
+        """Return the Gini coefficient of a variable. Negative values can take it above one.
+
+        Parameters
+        ----------
+        of : str, callable or array_like, optional
+            The variable, as in `mean`.
+        initial : array_like or dict, optional
+            The initial distribution, as in `mean`.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            A number, or under a horizon an array of shape (periods,).
+
+        Raises
+        ------
+        InputError
+            If the variable's mean is not positive, or under a horizon if no period's is; and as for
+            `mean`.
+
+        Warns
+        -----
+        BellmanWarning
+            If only some periods lack a positive mean, in which case those get NaN; and as for
+            `mean`.
+        """
+        samples = list(self._samples(of, initial))
+        undefined = [t for t, sample in enumerate(samples) if not sample.has_total]
+        if not 0 < len(undefined) < len(samples):
+            return self._statistic(WeightedValues.gini, samples)
+        self._warn([f"of: its mean is not positive in period {undefined[0]}, so its Gini is NaN"])
+        return np.array([sample.gini() if sample.has_total else np.nan for sample in samples])
+
+    def _initial(self, given: Any, field: str = "initial", stacklevel: int = 5) -> Floats:
+        """Return the flat distribution of the first period. `field` names it in messages."""
+        axes = self._problem.operator.states.axes(lazy=bool(self._result.streamed))
+        if given is None:
+            message = f"{field}: none was given, so every state is equally likely at first"
+            self._warn([message], stacklevel)
+            given = np.full(axes.shape, 1 / np.prod(axes.shape))
+        mass = starts.distribution(field, given, axes, self.model._shock_transitions())
+        self._warn(starts.doubts(field, given), stacklevel)
+        return mass
+
+    def distribution(self, initial: Initial = None) -> Floats:
+        """Return the distribution over states in each period of a finite horizon.
+
+        Parameters
+        ----------
+        initial : array_like or dict, optional
+            A probability for each state of the first period. Or it is a dict that gives each state
+            a level, or a weight for each grid point. A shock that the dict leaves out starts in its
+            stationary distribution. By default, every state is equally likely.
+
+        Returns
+        -------
+        numpy.ndarray
+            Shaped like `value`. Each period's entries sum to one.
+
+        Raises
+        ------
+        InputError
+            If the model has no horizon, or `initial` is not a distribution over its states.
+
+        Warns
+        -----
+        BellmanWarning
+            If `initial` is not given, or weights in a dict do not sum to one.
+        """
+        raise InputError("distribution: is by period, so it needs a horizon; use ergodic()")

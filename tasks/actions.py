@@ -1,0 +1,66 @@
+"""How actions are numbered, inside a Bellman operator and outside it.
+
+An operator numbers its actions in the order that suits its kernels. Users, results and archives
+see *labels* instead: the index of the next grid point, an MDP's action, or the flat index over a
+model's choices. A label of -1 stands for an action that does not exist.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from tasks.arrays import Actions, Ints, batches
+
+
+@dataclass(eq=False)
+class ActionSpace:
+    """Every state has the actions 0 to `count` - 1, each of which is its own label."""
+
+    count: int
+    #: At least the number of feasible state-action pairs.
+    n_pairs: int
+    #: Whether the actions form a continuum, and so are floats.
+    is_continuous: ClassVar[bool] = False
+
+    def to_labels(self, actions: Actions) -> Actions:
+        return actions
+
+    def from_labels(self, labels: Actions) -> Actions:
+        return labels
+
+    def in_state(self, state: int) -> tuple[Ints, Ints]:
+        """Return one state's actions, feasible or not, and their labels."""
+        labels = np.arange(self.count, dtype=np.int32)
+        return self.from_labels(labels), labels
+
+    def pairs(self) -> Iterator[tuple[Ints, Ints]]:
+        """Yield the states and the actions of all pairs, feasible or not, a batch at a time."""
+        for batch in batches(0, self.n_pairs):
+            states, actions = np.divmod(np.arange(batch.start, batch.stop), self.count)
+            yield states.astype(np.int32), actions.astype(np.int32)
+
+    def as_arrays(self, labels: Actions) -> dict[str, np.ndarray]:
+        """Return labels as the named arrays that solutions and archives hold."""
+        return {"policy": labels}
+
+    def from_arrays(self, load: Callable[[str], np.ndarray]) -> Actions:
+        """Read labels back from those arrays, with -1 for any that is out of range."""
+        labels = load("policy")
+        return np.where((labels >= 0) & (labels < self.count), labels, -1).astype(np.int32)
+
+
+class Positions(ActionSpace):
+    """A choice anywhere along a grid: 3.25 leads to point 3 with probability 0.75, or else to 4."""
+
+    is_continuous = True
+
+    def as_arrays(self, labels: Actions) -> dict[str, np.ndarray]:
+        index = labels.astype(np.int32 if self.count < 2**31 else np.int64)
+        return {"policy": index, "policy_weight": labels % 1}
+
+    def from_arrays(self, load: Callable[[str], np.ndarray]) -> Actions:
+        index, weight = super().from_arrays(load), load("policy_weight")
+        valid = (weight >= 0) & (weight < 1) & (index >= 0) & (index + weight <= self.count - 1)
+        return np.where(valid, index + weight, -1.0)

@@ -1,0 +1,152 @@
+"""What every criterion shares: a Bellman operator for each period, and arrays over all periods.
+
+An infinite horizon has one period, which follows itself. So whatever works period by period is
+written here once, and a criterion says only which value comes next and how periods add up.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from typing import Self, TypeVar
+
+import numpy as np
+
+from tasks.arrays import Actions, Floats, Ints
+from tasks.bellman import BellmanOperator, policy_rewards
+from tasks.cuts import Cuts
+from tasks.errors import ShortcutFailed
+from tasks.parts import Audit, Outcomes, Stepper
+from tasks.states import StateSpace
+
+T = TypeVar("T")
+#: Searches every state of an operator, given a value and a slack, here or on workers.
+Searcher = Callable[[BellmanOperator, Floats, float], Cuts]
+
+
+class Problem(ABC):
+    """Bellman operators under a criterion. It takes and gives policies as labels."""
+
+    #: One for each period.
+    operators: Sequence[BellmanOperator]
+    #: Those of all periods. With n in each, state `t * n + s` is state s in period t.
+    states: StateSpace
+
+    @property
+    def operator(self) -> BellmanOperator:
+        """The first period's. The others have the same states, actions and costs."""
+        return self.operators[0]
+
+    @abstractmethod
+    def with_operators(self, operators: Sequence[BellmanOperator]) -> Self: ...
+
+    @abstractmethod
+    def period(self, t: int) -> AbstractContextManager[BellmanOperator]:
+        """Give a period's operator, for as long as that period is being worked on."""
+
+    @abstractmethod
+    def next_value(self, t: int, value: Floats) -> Floats:
+        """Return the value in the period after t, given the values of all periods."""
+
+    @abstractmethod
+    def violated_states(self, search: Searcher, upper: Floats) -> Ints:
+        """Return the states in which a supposed upper bound violates a constraint."""
+
+    @abstractmethod
+    def occupancy(self, labels: Actions, initial: Floats, threads: int) -> Floats:
+        """Return the discounted visits to each state, from the weights `initial`."""
+
+    @abstractmethod
+    def stepper(self, labels: Actions) -> Stepper: ...
+
+    def span(self, t: int) -> slice:
+        """Return where a period's states lie in an array over all of them."""
+        return slice(t * self.operator.states.count, (t + 1) * self.operator.states.count)
+
+    def by_period(self, work: Callable[[BellmanOperator, int], T]) -> list[T]:
+        results = []
+        for t in range(len(self.operators)):
+            with self.period(t) as operator:
+                results.append(work(operator, t))
+        return results
+
+    def _joined(self, work: Callable[[BellmanOperator, int], np.ndarray]) -> np.ndarray:
+        arrays = self.by_period(work)
+        return np.concatenate(arrays) if len(arrays) > 1 else arrays[0]
+
+    def actions_in(self, t: int, labels: Actions) -> Actions:
+        """Return one period of a policy, in its operator's numbering."""
+        return self.operators[t].actions.from_labels(labels[self.span(t)])
+
+    def check_feasible(self) -> None:
+        """Raise an error that names any state with no feasible action."""
+        self.by_period(lambda operator, _: operator.feasible_actions())
+
+    def rewards(self, labels: Actions) -> Floats:
+        """Return a policy's reward in each state: -inf if it is infeasible, or no action at all."""
+
+        def in_period(operator: BellmanOperator, t: int) -> Floats:
+            actions = self.actions_in(t, labels)
+            return np.where(actions < 0, -np.inf, policy_rewards(operator, np.maximum(actions, 0)))
+
+        return self._joined(in_period)
+
+    def payoffs(self, labels: Actions) -> Floats:
+        """Return what each visit to a state adds to the criterion."""
+        return self.rewards(labels)
+
+    def continuation(self, labels: Actions, value: Floats, threads: int) -> Floats:
+        """Return the discounted expected value of where a policy leads from each state."""
+
+        def in_period(operator: BellmanOperator, t: int) -> Floats:
+            chain = operator.chain(self.actions_in(t, labels), threads)
+            return chain.expect(self.next_value(t, value))
+
+        return self._joined(in_period)
+
+    def priced(self, weight: float, prices: Floats) -> Self:
+        """Return the problem whose reward is `weight * reward - prices . side costs`."""
+        return self.with_operators([operator.priced(weight, prices) for operator in self.operators])
+
+    def audit(
+        self, labels: Actions, upper: Floats, scanned: bool, threads: int, only_guides: bool
+    ) -> bool:
+        """Test every period's shortcuts, and return whether every constraint has been tried."""
+
+        def in_period(operator: BellmanOperator, t: int) -> bool:
+            arrays = self.actions_in(t, labels), upper[self.span(t)], self.next_value(t, upper)
+            effort = threads, 1 / len(self.operators), only_guides
+            return operator.shortcuts.audit(Audit(*arrays, scanned, *effort))
+
+        return all(self.by_period(in_period))
+
+    def without_shortcut(self, failure: ShortcutFailed) -> tuple[Self, str]:
+        """Return the problem to solve instead, and a warning; or raise an `InputError`."""
+        safer = [operator.shortcuts.without(failure) for operator in self.operators]
+        return self.with_operators([operator for operator, _ in safer]), safer[0][1]
+
+    def remarks(self, labels: Actions, threads: int) -> list[str]:
+        """Return any warnings about what a policy does."""
+        return self.operator.diagnostics.remarks(labels, threads)
+
+    def _visits(self, states: Ints) -> Iterator[tuple[BellmanOperator, np.ndarray, Ints]]:
+        """Yield each period's operator, which of the states lie in it, and their numbers there."""
+        times, within = np.divmod(states, self.operator.states.count)
+        for t in np.unique(times).tolist():
+            with self.period(t) as operator:
+                yield operator, (which := np.flatnonzero(times == t)), within[which]
+
+    def outcomes(self, states: Ints, labels: Actions) -> Iterator[Outcomes]:
+        """Yield the outcomes of the events for pairs, which come in order of state."""
+        for operator, which, within in self._visits(states):
+            yield from operator.simulator.outcomes(within, labels[which])
+
+    def events(self, states: Ints, labels: Actions, draws: Floats) -> dict[str, np.ndarray]:
+        """Return, by name, any events that the stepper drew at these pairs."""
+        drawn: dict[str, np.ndarray] = {}
+        for operator, which, within in self._visits(states):
+            events = operator.simulator.events(within, labels[which], draws[which])
+            for name, levels in events.items():
+                drawn.setdefault(name, np.empty(len(states), levels.dtype))[which] = levels
+        return drawn

@@ -1,0 +1,74 @@
+"""What is checked of a product model's solution: its shortcuts, and whether it leaves the grids."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tasks import claim
+from tasks.arrays import Actions, Ints, batches, indices
+from tasks.compile.trials import AUDITED_CALLS
+from tasks.errors import Miscompiled, ShortcutFailed
+from tasks.parts import Audit, Diagnostics, GridEnd, Shortcuts
+from tasks.product.evaluator import SLOWDOWN
+from tasks.product.operator import ProductOperator
+from tasks.threads import over_spans
+
+
+class ProductShortcuts(Shortcuts):
+    operator: ProductOperator
+
+    def audit(self, solution: Audit) -> bool:
+        """Compare the kernels with Python on a sample of pairs, and test any monotone claim."""
+        operator, spec, count = self.operator, self.operator.spec, len(solution.upper)
+        probe = np.abs(solution.upper).mean() * np.cos(np.arange(count, dtype=np.float64))
+        pairs = operator.sample(int(AUDITED_CALLS * solution.share), solution.actions)
+        operator.evaluator.audit(*pairs, probe)
+        if solution.scanned or not spec.monotone or operator.evaluator.reason:
+            return True
+        threads = solution.threads
+        w = operator.expect(solution.next_upper, (0, count), threads)
+        lines = claim.Lines(
+            spec.monotone,
+            len(spec.states[spec.monotone]),
+            spec.strides[spec.monotone],
+            lambda states, actions: operator.best_between(w, states, actions, actions, threads)[2:],
+            lambda states: operator.best_between(w, states, 0, spec.n_choices - 1, threads).excess,
+        )
+        return claim.audit(operator, lines, solution, operator.cost.scan)
+
+    def without(self, failure: ShortcutFailed) -> tuple[ProductOperator, str]:
+        if isinstance(failure, Miscompiled):
+            warning = f"{failure}, so all ran in Python, some {SLOWDOWN:,} times slower"
+            return replace(self.operator, in_python=True), warning
+        warning = claim.give_up(failure, self.operator.cost.scan)
+        return replace(self.operator, claim_failed=True), warning
+
+
+class ProductDiagnostics(Diagnostics):
+    operator: ProductOperator
+
+    def remarks(self, labels: Actions, threads: int) -> list[str]:
+        """Warn if the policy takes a state beyond its grid, where it is clipped."""
+
+        def clipped(start: int, stop: int) -> Ints:
+            parts = map(indices, batches(start, stop))
+            return np.concatenate([s[operator.evaluator.rows(s, actions[s])[1]] for s in parts])
+
+        if not (operator := self.operator).spec.motions:
+            return []
+        actions, work = operator.actions.from_labels(labels), len(labels) * operator.pair_work
+        if not len(states := np.concatenate(over_spans(clipped, 0, len(labels), work, threads))):
+            return []
+        example = operator.evaluator.python.pair(int(states[0]), int(actions[states[0]])).clipped
+        return [f"the policy leaves the grid in {len(states):,} state(s): {example}"]
+
+    def open_ends(self) -> list[GridEnd]:
+        """Return the top of each chosen state's real grid, if one step beyond it is feasible."""
+        operator, spec, ends = self.operator, self.operator.spec, []
+        for choice, name in spec.chosen.items() if operator.simulator.can_run else ():
+            if len(grid := spec.states[name]) >= 10 and grid.dtype.kind == "f":
+                python, beyond = operator.evaluator.python, {choice: float(2 * grid[-1] - grid[-2])}
+                top, actions = operator.states.count - 1, operator.sample(200)[1].tolist()
+                if any(python.allows(python.values(top, action) | beyond) for action in actions):
+                    ends.append(GridEnd(name, -1))
+        return ends
