@@ -20,9 +20,9 @@ from tasks.errors import FalseClaim, InputError, ShortcutFailed
 from tasks.parts import Audit
 from tasks.threads import over_spans
 
-# In reward evaluations: a full scan that takes about a second replaces a claim, and one that
-# takes a minute or so replaces a claim that has proved false.
-_CHEAP_SCAN, _BEARABLE_SCAN = 1e9, 2e11
+#: In reward evaluations: a full scan that takes about a second replaces a claim, and one that
+#: takes a minute or so replaces a claim that has proved false.
+CHEAP_SCAN, _BEARABLE_SCAN = 1e9, 2e11
 # A solve that only guides another is scanned if that takes this share of a cheap scan.
 _GUIDING_SHARE = 0.2
 # One state in this many is tested closely, which takes some twenty evaluations.
@@ -155,7 +155,7 @@ def _failures(
 def audit(operator: BellmanOperator, lines: Lines, solution: Audit, scan_work: float) -> bool:
     """Raise `FalseClaim` if a test fails. Otherwise return whether every constraint was tried."""
     share = solution.share * (_GUIDING_SHARE if solution.only_guides else 1.0)
-    if scanned := scan_work <= _CHEAP_SCAN * share:
+    if scanned := scan_work <= CHEAP_SCAN * share:
         failed = np.flatnonzero(lines.best(np.arange(operator.states.count)) > solution.upper)
     else:
         failed = _failures(lines, operator.actions.count, solution, scan_work, share)

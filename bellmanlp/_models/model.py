@@ -35,7 +35,6 @@ from storage.format import DETAILS, Array, Record, record_digest, without_detail
 from tasks.arrays import Floats, Ints
 from tasks.compile.wired import Wired
 from tasks.criteria.base import Problem
-from tasks.criteria.discounted import Discounted
 from tasks.criteria.finite_horizon import FiniteHorizon
 from tasks.errors import InputError, warn
 from tasks.product import forms
@@ -391,17 +390,10 @@ class Model(BaseModel):
         kept = model_changes.unchanged_keys(self.shocks, changes.get("shocks", self.shocks))
         return {name: recipe for name, recipe in self._recipes.items() if name in kept}
 
-    def _stages(self, spec: ModelSpec) -> list[tuple[ModelSpec, float]]:
-        """Return the spec and the discount factor of each period, or one pair with no horizon."""
-        if not self.horizon:
-            return [(spec, self.beta)]
-        return [(spec.in_period(t, beta), beta) for t, beta in enumerate(self._betas)]
-
     def _problem_of(self, spec: ModelSpec) -> Problem:
-        operators = forms.fastest(self._stages(spec))
         if self.horizon:
-            return FiniteHorizon(operators, self._terminal())
-        return Discounted(*operators)
+            return FiniteHorizon(forms.periods(spec, self._betas), self._terminal())
+        return forms.discounted(spec, self.beta)
 
     def _problem(self) -> Problem:
         return self._problem_of(self._spec)
@@ -412,11 +404,10 @@ class Model(BaseModel):
         return self._problem_of(replace(self._spec, monotone=None, side_costs=tuple(wired)))
 
     def _preflight(self, states: bool = True) -> list[str]:
-        stages = forms.fastest(self._stages(self._spec)[:1])
-        slow = forms.try_out(stages[0])
+        slow = forms.try_out((problem := self._problem()).operator)
         if states:
             self._terminal()()
-            self._problem().check_feasible()
+            problem.check_feasible()
         warnings, wired = [], self._wired_functions
         for function in self._functions:
             name, defaults = function.record["functions"][0]["name"], dict(function.arguments)

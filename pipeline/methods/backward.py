@@ -12,10 +12,39 @@ import numpy as np
 from pipeline.solve.checkpoints import Snapshot
 from pipeline.solve.context import Run
 from pipeline.solve.result import Bounds, Result
+from tasks.arrays import BATCH, Floats, Ints, batches
 from tasks.chains.kernels import largest_ratio
 from tasks.criteria.finite_horizon import FiniteHorizon
 from tasks.cuts import EVERY_STATE
 from tasks.errors import InputError
+
+
+def _solve_period(problem: FiniteHorizon, t: int, arrays: Floats, labels: Ints, run: Run) -> None:
+    """Fill in one period's labels, and its part of `arrays`: the value, scale and upper bound."""
+    value, scale, upper = arrays[:, problem.span(t)]
+    next_value, next_scale, next_upper = arrays[:, problem.span(t + 1)]
+    with problem.period(t) as operator:
+        _, actions, rewards, _ = run.search(operator, next_upper, EVERY_STATE)
+        chain = operator.chain(actions, run.threads)
+        labels[problem.span(t)] = operator.actions.to_labels(actions)
+        np.add(rewards, chain.expect(next_value), out=value)
+        sign = np.sign(rewards[0])
+        if np.array_equal(next_scale, sign * next_value) and (rewards * sign > 0).all():
+            np.abs(value, out=scale)
+        else:
+            np.add(np.abs(rewards), chain.expect(next_scale), out=scale)
+        if not scale.max() < 1e300:
+            raise InputError("reward: its discounted sum overflows; rescale the rewards")
+    upper[:] = value + 2 * operator.precision.margin * (problem.periods - t) * scale
+
+
+def _lower_bound(value: Floats, scale: Floats, upper: Floats) -> tuple[Floats, float]:
+    """Return the lower bound, which takes the place of `scale`, and the gap."""
+    gap = 0.0
+    for part in batches(0, len(value), BATCH // 4):
+        lower = value[part] - (upper[part] - value[part])
+        gap, scale[part] = max(gap, largest_ratio(upper[part] - lower, scale[part])), lower
+    return scale, gap
 
 
 def solve_backward(problem: FiniteHorizon, run: Run) -> Result:
@@ -24,35 +53,25 @@ def solve_backward(problem: FiniteHorizon, run: Run) -> Result:
             f"max_rounds: backward induction takes a round for each of the {problem.periods} "
             "periods; raise it, or remove it"
         )
-    value, scale, upper = np.empty((3, problem.states.count))
-    labels = np.empty(len(value), np.int32)
-    unsolved, count = problem.periods, problem.operator.states.count
-    arrays: Snapshot = {"value": value, "scale": scale, "upper": upper, "labels": labels}
+    unsolved, count, size = problem.periods, problem.operator.states.count, problem.states.count
+    arrays, labels = np.empty((3, size + count)), np.empty(size, np.int32)
+    value, scale, upper = arrays[:, :size]
+    terminal = problem.next_value(unsolved - 1, value)
+    arrays[:, size:] = terminal, np.abs(terminal), terminal
+    named: Snapshot = {"value": value, "scale": scale, "upper": upper, "labels": labels}
     if (saved := run.resume()) and "labels" in saved:
         unsolved -= len(saved["labels"]) // count
-        for name, array in arrays.items():
+        for name, array in named.items():
             array[unsolved * count :] = saved[name]
     for t in reversed(range(unsolved)):
-        now, next_value = problem.span(t), problem.next_value(t, value)
-        next_scale = np.abs(problem.next_value(t, scale))
-        with problem.period(t) as operator:
-            _, actions, rewards, _ = run.search(operator, problem.next_value(t, upper), EVERY_STATE)
-            chain = operator.chain(actions, run.threads)
-            labels[now] = operator.actions.to_labels(actions)
-            np.add(rewards, chain.expect(next_value), out=value[now])
-            sign = np.sign(rewards[0])
-            if np.array_equal(next_scale, sign * next_value) and (rewards * sign > 0).all():
-                np.abs(value[now], out=scale[now])
-            else:
-                np.add(np.abs(rewards), chain.expect(next_scale), out=scale[now])
-            if not scale[now].max() < 1e300:
-                raise InputError("reward: its discounted sum overflows; rescale the rewards")
-        upper[now] = value[now] + 2 * operator.precision.margin * (problem.periods - t) * scale[now]
-        run.record(operator, count, count, 0.0)
-        run.save(lambda: {name: array[now.start :] for name, array in arrays.items()})  # noqa: B023
+        if t < unsolved and not run.executor.has_workers:
+            unsolved = problem.operators.induct(t + 1, arrays, labels, run.threads)
+        if t < unsolved:
+            _solve_period(problem, t, arrays, labels, run)
+        run.record(problem.operator, count, count, 0.0, searches=1)
+        run.save(lambda: {name: array[t * count :] for name, array in named.items()})  # noqa: B023
     scanned = run.audit(problem, labels, upper)
-    lower = value - (upper - value)
-    gap = largest_ratio(upper - lower, scale)
+    lower, gap = _lower_bound(value, scale, upper)
     if gap > run.settings.tol:
         run.warn_of_round_off(gap)
     bounds = Bounds(lower, upper, labels, gap, scanned)

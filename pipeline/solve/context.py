@@ -112,9 +112,14 @@ class Run:
         self.check_stop()
         return self.executor.each(task, pieces, self.threads, self.check_stop)
 
-    def record(self, operator: BellmanOperator, rows: int, cuts: int, violation: float) -> None:
-        """Add a round to the history, report it, and stop if that has been asked for."""
-        searches = self._full_searches if operator is self._last_searched else 0
+    def record(
+        self, operator: BellmanOperator, rows: int, cuts: int, violation: float, searches: int = 0
+    ) -> None:
+        """Add a round to the history, report it, and stop if that has been asked for.
+
+        `searches` is the count of full searches, unless this run's last was of this operator.
+        """
+        searches = self._full_searches if operator is self._last_searched else searches
         latest = Round(operator.states.resolution, rows, cuts, violation, searches, self.seconds)
         self.history.append(latest)
         if self.on_round:

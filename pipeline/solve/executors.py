@@ -38,6 +38,8 @@ class Task(NamedTuple):
 class Executor:
     """Searches in this process."""
 
+    has_workers = False
+
     def __init__(self, blocks: int | None = None) -> None:
         self.blocks = blocks
 
@@ -60,6 +62,8 @@ class Executor:
 
 class OnWorkers(Executor):
     """Searches in blocks on a pool's workers, unless the work is too small to send."""
+
+    has_workers = True
 
     def __init__(self, pool: Pool, blocks: int | None) -> None:
         self.pool, self.blocks = pool, blocks

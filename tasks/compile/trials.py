@@ -27,6 +27,10 @@ DISAGREES = "compiled, it disagrees with Python"
 # user's formula magnifies that.
 _AGREEMENT = 1e-9
 
+_USUAL_FIX = (
+    "The usual fix is to use only numbers, arrays, math, numpy and plain functions, and to work "
+    "out anything else beforehand, into params"
+)
 _UNITS = ("days", 86400), ("hours", 3600), ("minutes", 60), ("seconds", 1)
 
 _lock = threading.RLock()
@@ -88,8 +92,15 @@ def slow_warning(what: str, reason: str, how: str, slowdown: int, work: float) -
     return (
         f"{what} cannot be compiled ({reason}), so {how}, some {slowdown:,} times slower. A search "
         f"then takes {_roughly(1e-9 * work * slowdown)}, and a solve makes one for each round or "
-        "period. The usual fix is to use only numbers, arrays, math, numpy and plain functions, "
-        "and to work out anything else beforehand, into params"
+        f"period. {_USUAL_FIX}"
+    )
+
+
+def slow_table_warning(what: str, reason: str, calls: int) -> str:
+    """Return the warning for a function that Python calls, at some 2 microseconds a call."""
+    return (
+        f"{what} cannot be compiled ({reason}), so it runs in Python. A solve calls it {calls:,} "
+        f"times, which takes {_roughly(2e-6 * calls)}. {_USUAL_FIX}"
     )
 
 

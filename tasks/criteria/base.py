@@ -7,7 +7,7 @@ written here once, and a criterion says only which value comes next and how peri
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import Self, TypeVar
 
@@ -39,7 +39,8 @@ class Problem(ABC):
         return self.operators[0]
 
     @abstractmethod
-    def with_operators(self, operators: Sequence[BellmanOperator]) -> Self: ...
+    def changed(self, change: Callable[[BellmanOperator], BellmanOperator]) -> Self:
+        """Return the problem with a change made to every period's operator."""
 
     @abstractmethod
     def period(self, t: int) -> AbstractContextManager[BellmanOperator]:
@@ -64,9 +65,12 @@ class Problem(ABC):
         """Return where a period's states lie in an array over all of them."""
         return slice(t * self.operator.states.count, (t + 1) * self.operator.states.count)
 
-    def by_period(self, work: Callable[[BellmanOperator, int], T]) -> list[T]:
+    def by_period(
+        self, work: Callable[[BellmanOperator, int], T], periods: Iterable[int] | None = None
+    ) -> list[T]:
+        """Return the result of some work in each of the periods, which are all by default."""
         results = []
-        for t in range(len(self.operators)):
+        for t in range(len(self.operators)) if periods is None else periods:
             with self.period(t) as operator:
                 results.append(work(operator, t))
         return results
@@ -77,7 +81,7 @@ class Problem(ABC):
 
     def actions_in(self, t: int, labels: Actions) -> Actions:
         """Return one period of a policy, in its operator's numbering."""
-        return self.operators[t].actions.from_labels(labels[self.span(t)])
+        return self.operator.actions.from_labels(labels[self.span(t)])
 
     def check_feasible(self) -> None:
         """Raise an error that names any state with no feasible action."""
@@ -107,7 +111,7 @@ class Problem(ABC):
 
     def priced(self, weight: float, prices: Floats) -> Self:
         """Return the problem whose reward is `weight * reward - prices . side costs`."""
-        return self.with_operators([operator.priced(weight, prices) for operator in self.operators])
+        return self.changed(lambda operator: operator.priced(weight, prices))
 
     def audit(
         self, labels: Actions, upper: Floats, scanned: bool, threads: int, only_guides: bool
@@ -119,12 +123,15 @@ class Problem(ABC):
             effort = threads, 1 / len(self.operators), only_guides
             return operator.shortcuts.audit(Audit(*arrays, scanned, *effort))
 
-        return all(self.by_period(in_period))
+        return all(self.by_period(in_period, self._to_audit(labels)))
+
+    def _to_audit(self, labels: Actions) -> Iterable[int]:
+        return [0]
 
     def without_shortcut(self, failure: ShortcutFailed) -> tuple[Self, str]:
         """Return the problem to solve instead, and a warning; or raise an `InputError`."""
-        safer = [operator.shortcuts.without(failure) for operator in self.operators]
-        return self.with_operators([operator for operator, _ in safer]), safer[0][1]
+        warning = self.operator.shortcuts.without(failure)[1]
+        return self.changed(lambda operator: operator.shortcuts.without(failure)[0]), warning
 
     def remarks(self, labels: Actions, threads: int) -> list[str]:
         """Return any warnings about what a policy does."""

@@ -8,7 +8,7 @@ from below (MacQueen 1966; Porteus 1971). Every bound and tolerance gets that fa
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any, Self
 
@@ -41,8 +41,8 @@ class Discounted(Problem):
         """Return the same problem with nothing cached."""
         return type(self)(copy.copy(self.operator))
 
-    def with_operators(self, operators: Sequence[BellmanOperator]) -> Self:
-        return type(self)(*operators)
+    def changed(self, change: Callable[[BellmanOperator], BellmanOperator]) -> Self:
+        return type(self)(change(self.operator))
 
     def period(self, t: int) -> nullcontext[BellmanOperator]:
         return nullcontext(self.operator)

@@ -8,11 +8,11 @@ Each period has its own operator. As a linear program this is triangular (Puterm
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -40,19 +40,63 @@ class _StatesByPeriod(StateSpace):
         return f"{self._in_one_period.name(within)}, in period t = {t}"
 
 
+class Periods(Sequence[BellmanOperator]):
+    """Each period's operator, with nothing cached. A back end may work on many periods at once."""
+
+    def __init__(self, operators: Sequence[BellmanOperator]) -> None:
+        self._operators, self.first = operators, operators[0]
+
+    def __len__(self) -> int:
+        return len(self._operators)
+
+    def __getitem__(self, t: Any) -> Any:
+        return copy.copy(self._operators[t])
+
+    def changed(self, change: Callable[[Any], Any]) -> Periods:
+        return Periods([change(operator) for operator in self._operators])
+
+    def induct(self, stop: int, arrays: Floats, labels: Ints, threads: int) -> int:
+        """Solve any number of the periods just before `stop`, and return the first that is solved.
+
+        `arrays` holds the value, the scale and the upper bound, in each period and after the last.
+        """
+        return stop
+
+    def to_audit(self, labels: Actions) -> Iterable[int]:
+        """Audit whatever can be for all periods at once. Return those that need their own audit."""
+        return range(len(self))
+
+    def to_remark_on(self, labels: Actions) -> Iterable[int]:
+        """Return, in order, the periods whose policy may deserve a warning."""
+        return range(len(self))
+
+
 @dataclass(eq=False)
 class FiniteHorizon(Problem):
-    operators: Sequence[BellmanOperator]
+    operators: Periods
     #: Gives the value after the last period, which counts `terminal_weight` times.
     terminal: Callable[[], Floats]
     terminal_weight: float = 1.0
 
     def __post_init__(self) -> None:
+        if not isinstance(self.operators, Periods):
+            self.operators = Periods(self.operators)
         self.periods = len(self.operators)
         self.states = _StatesByPeriod(self.operator.states, self.periods)
 
-    def with_operators(self, operators: Sequence[BellmanOperator]) -> Self:
-        return replace(self, operators=operators)
+    def __copy__(self) -> Self:
+        """Return the same problem with nothing cached."""
+        return replace(self, operators=copy.copy(self.operators))
+
+    @property
+    def operator(self) -> BellmanOperator:
+        return self.operators.first
+
+    def changed(self, change: Callable[[BellmanOperator], BellmanOperator]) -> Self:
+        return replace(self, operators=self.operators.changed(change))
+
+    def _to_audit(self, labels: Actions) -> Iterable[int]:
+        return self.operators.to_audit(labels)
 
     def priced(self, weight: float, prices: Floats) -> Self:
         return replace(super().priced(weight, prices), terminal_weight=weight)
@@ -61,7 +105,7 @@ class FiniteHorizon(Problem):
     def period(self, t: int) -> Iterator[BellmanOperator]:
         """Its caches end with the period, and its errors name the period."""
         try:
-            yield copy.copy(self.operators[t])
+            yield self.operators[t]
         except InputError as error:
             raise type(error)(f"{error} (in period t = {t})") from None
 
@@ -85,14 +129,13 @@ class FiniteHorizon(Problem):
         return np.flatnonzero(~(self._joined(best_totals) <= upper))
 
     def remarks(self, labels: Actions, threads: int) -> list[str]:
-        remarks = self.by_period(
-            lambda operator, t: operator.diagnostics.remarks(labels[self.span(t)], threads)
-        )
-        if not np.ptp(self.terminal()):  # then it does not matter where the last period leads
-            remarks.pop()
-        return [f"in period t = {t}, {line}" for t, lines in enumerate(remarks) for line in lines][
-            :1
-        ]
+        for t in self.operators.to_remark_on(labels):
+            # If the terminal value is constant, it does not matter where the last period leads.
+            if t < self.periods - 1 or self.terminal().min() < self.terminal().max():
+                with self.period(t) as operator:
+                    for line in operator.diagnostics.remarks(labels[self.span(t)], threads):
+                        return [f"in period t = {t}, {line}"]
+        return []
 
     def _forward(self, labels: Actions, arrivals: Floats, threads: int, discounted: bool) -> Floats:
         mass = arrivals.copy()
@@ -115,7 +158,7 @@ class FiniteHorizon(Problem):
 
         @cache
         def in_period(t: int) -> Stepper:
-            return copy.copy(self.operators[t]).simulator.stepper(self.actions_in(t, labels))
+            return self.operators[t].simulator.stepper(self.actions_in(t, labels))
 
         def step(state: int, draw: float) -> int:
             t, within = divmod(state, count)

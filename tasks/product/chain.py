@@ -6,7 +6,7 @@ memory are worked out again whenever they are needed.
 
 import math
 from collections.abc import Callable, Iterator
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +18,8 @@ from tasks.chains.evaluation import Chain, Operator, Sweeper
 from tasks.chains.kernels import Rows
 from tasks.errors import SolverError
 from tasks.product.evaluator import Evaluator
+from tasks.product.kernels import FAULTY
+from tasks.product.tabulated import TabulatedEvaluator
 from tasks.threads import memory_limit, over_spans
 
 # States per batch: enough to hide a call's overhead, and few enough to share out among threads.
@@ -79,7 +81,7 @@ class ProductChain(Chain):
         #: By batch: the policy that the rows are for, and the rows.
         self.kept: dict[int, tuple[Ints, Rows]] = {}
         self.entries = np.zeros(len(self.batches))
-        self.order = np.arange(_BATCH)
+        self.order = np.arange(min(_BATCH, self.n_states))
 
     def policy_changed(self) -> None:
         super().policy_changed()
@@ -112,17 +114,25 @@ class ProductChain(Chain):
         return out
 
     def push(self, mass: Floats) -> Floats:
+        transposed = [matrix.T.copy() for matrix in self.shocks]
+        return through_shocks(transposed, self._moved(mass), self.threads)
+
+    def _moved(self, mass: Floats) -> Floats:
+        """Return where mass is after the motions, and before the shocks change."""
         moved = np.zeros(self.n_states)
         for number, batch in enumerate(self.batches):
             kernels.push(self._rows(number), np.require(mass[batch], None, "W"), moved)
-        return through_shocks([matrix.T.copy() for matrix in self.shocks], moved, self.threads)
+        return moved
+
+    def _row_entries(self) -> float:
+        if not self.entries.all():
+            self.expect(np.zeros(self.n_states))
+        return self.entries.sum()
 
     @property
     def _size(self) -> float:
         """About how many entries the matrix has."""
-        if not self.entries.all():
-            self.expect(np.zeros(self.n_states))
-        return self.entries.sum() * math.prod(np.count_nonzero(m) / len(m) for m in self.shocks)
+        return self._row_entries() * math.prod(np.count_nonzero(m) / len(m) for m in self.shocks)
 
     def build_matrix(self) -> sparse.csr_array:
         if 40 * self._size > memory_limit():  # the factor covers a copy, and its transpose
@@ -183,3 +193,42 @@ class ProductChain(Chain):
                 yield change
 
         return steps
+
+
+class PostDecisionChain(ProductChain):
+    """Takes its expectations by way of the post-decision states, and so needs no rows."""
+
+    evaluator: TabulatedEvaluator
+
+    @staticmethod
+    def suits(evaluator: Evaluator) -> bool:
+        """Whether that is less work. Under a horizon, rows would be made to be used only once."""
+        if not isinstance(evaluator, TabulatedEvaluator):
+            return False
+        post, spec = evaluator.post_decision, evaluator.spec
+        return bool(spec.calendar) or post.work <= post.row_length * spec.space.count
+
+    def policy_changed(self) -> None:
+        super().policy_changed()
+        vars(self).pop("_places", None)
+
+    @cached_property
+    def _places(self) -> Ints | None:
+        """Each state's post-decision state; or None, if Python must work out any of the rows."""
+        pairs = np.arange(self.n_states), self.policy
+        is_faulty = (self.evaluator.reports(*pairs) & FAULTY).any()
+        return None if is_faulty else self.evaluator.post_decision.places(*pairs)
+
+    def expect(self, value: Floats) -> Floats:
+        if self._places is None:
+            return super().expect(value)
+        after_shocks = through_shocks(self.discounted, value, self.threads)
+        return self.evaluator.continuation(after_shocks, self.threads).take(self._places)
+
+    def _moved(self, mass: Floats) -> Floats:
+        if self._places is None:
+            return super()._moved(mass)
+        return self.evaluator.post_decision.push(self.evaluator.spec.period, self._places, mass)
+
+    def _row_entries(self) -> float:
+        return self.evaluator.post_decision.row_length * self.n_states

@@ -21,7 +21,8 @@ class ProductShortcuts(Shortcuts):
         """Compare the kernels with Python on a sample of pairs, and test any monotone claim."""
         operator, spec, count = self.operator, self.operator.spec, len(solution.upper)
         probe = np.abs(solution.upper).mean() * np.cos(np.arange(count, dtype=np.float64))
-        pairs = operator.sample(int(AUDITED_CALLS * solution.share), solution.actions)
+        labels = operator.actions.to_labels(solution.actions)
+        pairs = operator.sample(int(AUDITED_CALLS * solution.share), labels)
         operator.evaluator.audit(*pairs, probe)
         if solution.scanned or not spec.monotone or operator.evaluator.reason:
             return True
@@ -52,11 +53,14 @@ class ProductDiagnostics(Diagnostics):
 
         def clipped(start: int, stop: int) -> Ints:
             parts = map(indices, batches(start, stop))
-            return np.concatenate([s[operator.evaluator.rows(s, actions[s])[1]] for s in parts])
+            return np.concatenate([s[operator.evaluator.clips(s, actions[s])] for s in parts])
 
         if not (operator := self.operator).spec.motions:
             return []
-        actions, work = operator.actions.from_labels(labels), len(labels) * operator.pair_work
+        actions, work = (
+            operator.actions.from_labels(labels),
+            len(labels) * operator.evaluator.pair_work,
+        )
         if not len(states := np.concatenate(over_spans(clipped, 0, len(labels), work, threads))):
             return []
         example = operator.evaluator.python.pair(int(states[0]), int(actions[states[0]])).clipped

@@ -5,77 +5,65 @@ A pair's *lottery* is its distribution over the next grid points, before the sho
 """
 
 import math
-from functools import partial
+from abc import ABC, abstractmethod
 
 import numpy as np
 
-from tasks.arrays import Floats, Ints, kron
+from tasks.arrays import Flags, Floats, Ints
 from tasks.chains.kernels import Rows
 from tasks.compile import trials
-from tasks.compile.argmax import DOUBT, TILE
-from tasks.compile.jit import Kernel
+from tasks.compile.argmax import DOUBT
 from tasks.compile.trials import differences
 from tasks.cuts import Cuts
 from tasks.errors import InputError
 from tasks.product.in_python import InPython
-from tasks.product.kernels import CLIPPED, FAULTY, Data, Scratch
+from tasks.product.kernels import CLIPPED, FAULTY
 from tasks.product.spec import ModelSpec
 
 #: How many times slower than the kernels Python is.
 SLOWDOWN = 2000
-# Entries of rows that a kernel writes at a time: they stay in cache until they are copied out.
-_ROOM = 2**18
 
 
-def _as_rows(parts: list[Rows]) -> Rows:
+def stacked(parts: list[Rows]) -> Rows:
     """Stack several sets of sparse rows into one."""
+    if len(parts) == 1:
+        return parts[0]
+    parts = [(np.zeros(1, np.int64), np.empty(0, np.int32), np.empty(0)), *parts]
     ends = np.cumsum([0, *(len(data) for *_, data in parts)])
     indptr = [part[0][1:] + end for part, end in zip(parts, ends, strict=False)]
     _, columns, data = zip(*parts, strict=True)
     return np.concatenate([ends[:1], *indptr]), np.concatenate(columns), np.concatenate(data)
 
 
-class Evaluator:
+class Evaluator(ABC):
     """Evaluates and searches a model's pairs. The kernels mark with DOUBT what Python must redo."""
 
-    def __init__(self, spec: ModelSpec, in_python: bool) -> None:
+    #: Why the kernels are not used, if they are not.
+    reason = ""
+    #: The work of one state and choice.
+    pair_work: float
+    #: Whether any of the user's functions runs as compiled code.
+    is_compiled: bool
+
+    def __init__(self, spec: ModelSpec) -> None:
         self.spec, self.python = spec, InPython(spec)
-        each = zip(self.python.fixed_probs, spec.events, strict=True)
-        probabilities = kron(fixed or np.ones(event.size) for fixed, event in each)
-        self._possible = np.flatnonzero(probabilities)
-        link = partial(self._link, probabilities)
-        why_it_fails = partial(trials.why_it_fails, payloads=[f.payload for f in spec.functions])
-        #: Why the kernels are not used, if they are not.
-        self.reason = trials.DISAGREES if in_python else why_it_fails(link)
-        if not self.reason:
-            key = self._key, *map(trials.compiled_type, self.data.values)
-            self.reason = trials.once(key, lambda: why_it_fails(self._search_nothing))
 
-    def _link(self, probabilities: Floats) -> None:
-        """Get the kernels, and the data that they read."""
-        from tasks.product.compiler import kernels_for
+    def continuation(self, after_shocks: Floats, threads: int) -> Floats:
+        """Return the `w` that searches take, which begins with the value after the shocks."""
+        return after_shocks
 
-        spec = self.spec
-        self._key, self.kernels, values = kernels_for(spec, self._possible)
-        block = math.prod(spec.order[name] for name in spec.inner)
-        self.data = Data(values, spec.offsets(), probabilities[self._possible], spec.n_x, block)
+    def prepare(self, threads: int) -> None:  # noqa: B027
+        """Do, on several threads, any work that the first search would otherwise begin with."""
 
-    def _search_nothing(self) -> None:
-        """Search no states, which makes numba compile the kernel."""
-        none = Cuts.empty()
-        self.kernels.best(self.data, self._scratch(), np.zeros(1), *none[:2], none)
+    @abstractmethod
+    def _best_by_kernel(self, w: Floats, low: Ints, high: Ints, cuts: Cuts) -> None: ...
 
-    def _scratch(self) -> Scratch:
-        probs, shape = self.data.fixed_probs, (2, self.spec.longest_row)
-        lotteries = np.empty(shape, np.int64), np.empty(shape)
-        tiles = np.empty(TILE), np.empty(TILE)
-        return Scratch(probs.copy(), np.empty_like(probs), *tiles, *lotteries)
+    @abstractmethod
+    def _bisect_by_kernel(self, w: Floats, stride: int, limits: Ints, cuts: Cuts) -> None: ...
 
-    def _by_kernel(self, w: Floats, low: Ints, high: Ints, cuts: Cuts) -> None:
-        if self.reason:
-            cuts.actions[:] = DOUBT
-        else:
-            self.kernels.best(self.data, self._scratch(), w, low, high, cuts)
+    @abstractmethod
+    def _rows_by_kernel(self, states: Ints, choices: Ints) -> tuple[Rows, Flags]:
+        """Return the rows of the first few pairs or of all, and what their motions report."""
 
     def _by_python(self, w: Floats, state: int, choice: int) -> tuple[float, float]:
         """Return a pair's reward and its total."""
@@ -85,12 +73,12 @@ class Evaluator:
 
     def best(self, w: Floats, low: Ints, high: Ints, cuts: Cuts) -> None:
         """Fill in each state of `cuts` with its best choice in low..high. `excess` is the total."""
-        self._by_kernel(w, low, high, cuts)
+        self._best_by_kernel(w, low, high, cuts)
         for t in np.flatnonzero(cuts.actions == DOUBT).tolist():
             choices = np.arange(low[t], high[t] + 1, dtype=np.int32)
             pairs, state = Cuts.empty(len(choices)), int(cuts.states[t])
             pairs.states[:] = state
-            self._by_kernel(w, choices, choices, pairs)
+            self._best_by_kernel(w, choices, choices, pairs)
             for n in np.flatnonzero(pairs.actions == DOUBT).tolist():
                 pairs.rewards[n], pairs.excess[n] = self._by_python(w, state, int(choices[n]))
             top = int(pairs.excess.argmax())
@@ -109,7 +97,7 @@ class Evaluator:
         if not self.reason:
             limits = np.empty((2, len(self.spec.states[self.spec.monotone])), np.int64)
             stride = self.spec.strides[self.spec.monotone]
-            self.kernels.bisect(self.data, self._scratch(), w, stride, limits, cuts)
+            self._bisect_by_kernel(w, stride, limits, cuts)
         if len(unsolved := np.flatnonzero((cuts.actions == DOUBT) | (cuts.excess == -np.inf))):
             self.scan(w, scanned := cuts.take(unsolved))
             for column, values in zip(cuts, scanned, strict=True):
@@ -124,19 +112,11 @@ class Evaluator:
     def rows(self, states: Ints, choices: Ints) -> tuple[Rows, np.ndarray]:
         """Return feasible pairs' lotteries, as rows over `w`, and whether each was clipped."""
         states, choices = (np.require(a, np.int32, ["C", "W"]) for a in (states, choices))
-        reports, done = np.full(len(states), FAULTY, np.int32), 0
-        room = min(_ROOM, len(states) * self.spec.longest_row) + self.spec.longest_row
-        parts: list[Rows] = [(np.zeros(1, np.int64), np.empty(0, np.int32), np.empty(0))]
+        reports, done, parts = np.zeros(len(states), np.uint8), 0, list[Rows]()
         while done < len(states):
-            count = len(states) - done
-            indptr = np.zeros(count + 1, np.int64)
-            columns, data = np.empty(room, np.int32), np.empty(room)
-            if not self.reason:
-                rest = states[done:], choices[done:], reports[done:]
-                out = indptr, columns, data
-                count = self.kernels.rows(self.data, self._scratch(), *rest, out)
-            first = 0
-            for t in [*np.flatnonzero(reports[done : done + count] & FAULTY).tolist(), count]:
+            (indptr, columns, data), latest = self._rows_by_kernel(states[done:], choices[done:])
+            reports[done : done + (count := len(latest))], first = latest, 0
+            for t in [*np.flatnonzero(latest & FAULTY).tolist(), count]:
                 span = slice(indptr[first], indptr[t])
                 parts.append((indptr[first : t + 1] - span.start, columns[span], data[span]))
                 if t < count:
@@ -145,12 +125,16 @@ class Evaluator:
                     parts.append(row)
                 first = t + 1
             done += count
-        return _as_rows(parts), reports == CLIPPED
+        return stacked(parts), reports == CLIPPED
+
+    def clips(self, states: Ints, choices: Ints) -> np.ndarray:
+        """Mark the feasible pairs that can lead beyond a grid."""
+        return self.rows(states, choices)[1]
 
     def audit(self, states: Ints, choices: Ints, probe: Floats) -> None:
         """Raise an error if the kernels and Python differ on these pairs.
 
-        `probe` is an irregular continuation value, so that a wrong lottery gives a wrong total.
+        `probe` is an irregular value after the shocks, so that a wrong lottery gives a wrong total.
         """
         python = np.full((len(states), 2), np.nan)
         for t, pair in enumerate(zip(states.tolist(), choices.tolist(), strict=True)):
@@ -161,7 +145,7 @@ class Evaluator:
         valid = ~np.isnan(python[:, 0])
         cuts = Cuts.empty(int(valid.sum()))
         cuts.states[:] = states[valid]
-        self.best(probe, choices[valid], choices[valid], cuts)
+        self.best(self.continuation(probe, 1), choices[valid], choices[valid], cuts)
         wrong = differences(cuts.rewards, python[valid, 0])
         wrong |= differences(cuts.excess, python[valid, 1])
         if wrong.any():
@@ -169,12 +153,4 @@ class Evaluator:
 
     def disagreement(self, state: int) -> InputError:
         names = " or ".join(function.name for function in self.spec.functions)
-        return trials.disagreement(names, self.spec.axes.name(state), not self.reason)
-
-    def against_spline(self, widths: tuple[int, ...], terms: list[tuple[int, ...]]) -> Kernel:
-        """Return `spline_kernels.maximize` with its first two arguments supplied."""
-        from tasks.product.compiler import spline_kernel_for
-
-        maximize, values = spline_kernel_for(self.spec, self._possible, widths, terms)
-        data = self.data._replace(values=values)
-        return lambda *rest: maximize(data, self._scratch(), *rest)
+        return trials.disagreement(names, self.spec.axes.name(state), self.is_compiled)

@@ -1,6 +1,7 @@
 """Choosing a back end for a `ModelSpec` by its structure, and computing its terminal value."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -11,6 +12,8 @@ from tasks.arrays import Floats, kron
 from tasks.bellman import BellmanOperator
 from tasks.compile.trials import slow_warning
 from tasks.compile.wired import Wired
+from tasks.criteria.discounted import Discounted
+from tasks.criteria.finite_horizon import Periods
 from tasks.grid.form import GridForm
 from tasks.grid.searches import Names
 from tasks.grid.user_reward import UserReward
@@ -21,6 +24,7 @@ from tasks.product.guesses import ProductCoarsening, ProductLocalSearch
 from tasks.product.in_python import InPython
 from tasks.product.operator import ProductOperator
 from tasks.product.paths import ProductSimulator
+from tasks.product.periods import ProductPeriods
 from tasks.product.spec import ModelSpec, over_product
 from tasks.product.stream import ProductStream
 
@@ -39,12 +43,11 @@ class ProductForm(ProductOperator):
     stream = ProductStream
 
 
-def _on_one_grid(stages: list[tuple[ModelSpec, float]]) -> list[BellmanOperator]:
-    """Return grid operators for a model whose only choice is the next value of its one state.
+def _on_one_grid(spec: ModelSpec) -> Callable[[ModelSpec, float], GridForm]:
+    """Return a maker of grid operators, if the only choice is the next value of the only state.
 
     The reward is wrapped as a function of (k, z, k_next), and the shocks are combined into one.
     """
-    spec = stages[0][0]
     ((state, points),) = spec.states.items()
 
     def as_typed(argument: str, name: str, levels: np.ndarray) -> str:
@@ -71,17 +74,26 @@ def _on_one_grid(stages: list[tuple[ModelSpec, float]]) -> list[BellmanOperator]
         transition = first_transition if is_alike else kron(period.transitions(1.0))
         return GridForm(grid, z.astype(np.float64), transition, beta, reward, bool(period.monotone))
 
-    return [stage(*pair) for pair in stages]
+    return stage
 
 
-def fastest(stages: list[tuple[ModelSpec, float]]) -> list[BellmanOperator]:
-    """Return an operator of the fastest back end, for each period's spec and discount factor."""
-    spec = stages[0][0]
+def _suits_a_grid(spec: ModelSpec) -> bool:
     simple = len(spec.states) == len(spec.choices) == len(spec.chosen) == 1 and not spec.events
-    simple = simple and not spec.side_costs
-    if simple and math.prod(shock.size for shock in spec.shocks) <= _MOST_SHOCKS:
-        return _on_one_grid(stages)
-    return [ProductForm(*stage) for stage in stages]
+    return simple and not spec.side_costs and spec.space.n_shocks <= _MOST_SHOCKS
+
+
+def discounted(spec: ModelSpec, beta: float) -> Discounted:
+    """Return the problem with no horizon, on the fastest back end."""
+    return Discounted((_on_one_grid(spec) if _suits_a_grid(spec) else ProductForm)(spec, beta))
+
+
+def periods(spec: ModelSpec, betas: Sequence[float]) -> Periods:
+    """Return the operators of a finite horizon, on the fastest back end."""
+    first = ProductForm(spec := spec.over(np.array(betas)), betas[0])
+    if first.tries_tables or not _suits_a_grid(spec):
+        return ProductPeriods(first)
+    stage = _on_one_grid(spec)
+    return Periods([stage(spec.in_period(t), beta) for t, beta in enumerate(betas)])
 
 
 def try_out(operator: BellmanOperator) -> str | None:
@@ -93,7 +105,9 @@ def try_out(operator: BellmanOperator) -> str | None:
     python = InPython(operator.spec)
     for state, choice in zip(*(array.tolist() for array in operator.sample(500)), strict=True):
         python.pair(state, choice)
-    if reason := operator.evaluator.reason:
+    if operator.tries_tables:
+        return operator.tables.slowness()
+    if reason := operator.fused.reason:
         how = "they run in Python"
         return slow_warning("the model's functions", reason, how, SLOWDOWN, operator.cost.scan)
     return None

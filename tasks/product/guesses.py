@@ -69,9 +69,11 @@ class ProductCoarsening(Coarsening):
     operator: ProductOperator
 
     def coarser(self, stride: int, fewest: int) -> ProductOperator | None:
-        spec = _thinned(self.operator.spec, stride)
-        is_coarser = spec.n_x < self.operator.spec.n_x
-        return replace(self.operator, spec=spec, is_coarse=True) if is_coarser else None
+        fine = self.operator
+        if (spec := _thinned(fine.spec, stride)).n_x == fine.spec.n_x:
+            return None
+        coarse = replace(fine, spec=spec, is_coarse=True, may_tabulate=fine.is_tabulated)
+        return coarse if coarse.is_tabulated == fine.is_tabulated else None
 
     def refine(self, stride: int, value: Floats, actions: Ints, threads: int = 1) -> Guess:
         operator = self.operator
@@ -88,7 +90,7 @@ class ProductLocalSearch(LocalSearch):
 
     @property
     def climbs(self) -> bool:
-        return self.operator.actions.count >= _WORTH_CLIMBING
+        return self.operator.actions.count >= _WORTH_CLIMBING and not self.operator.is_tabulated
 
     def climb(self, iterate: Iterate, slack: float, threads: int) -> Cuts:
         best = _climbed(self.operator, iterate.value, iterate.policy.actions, threads)

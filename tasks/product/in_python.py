@@ -9,6 +9,7 @@ kernels. To be an independent check, it shares no arithmetic with them.
 
 import math
 from bisect import bisect_right
+from collections.abc import Sequence
 from functools import cached_property, lru_cache
 from itertools import product
 from typing import Any, NamedTuple
@@ -38,14 +39,15 @@ def _rows(draw: Draw) -> list[Values]:
     return [dict(zip(draw.levels, row, strict=True)) for row in zip(*columns, strict=True)]
 
 
-def _real(value: Any) -> float:
+def as_real(value: Any) -> float:
     if isinstance(value, (complex, str)):
         raise TypeError(f"got {value!r}, which is not a real number")
     return float(value)
 
 
-def _several(value: Any) -> list[float]:
-    return [_real(x) for x in value] if type(value) is tuple or np.ndim(value) else [_real(value)]
+def as_reals(value: Any) -> list[float]:
+    is_one = type(value) in (int, float) or not (type(value) is tuple or np.ndim(value))
+    return [as_real(value)] if is_one else [as_real(x) for x in value]
 
 
 class InPython:
@@ -54,6 +56,7 @@ class InPython:
         self.outcomes = [_rows(event) for event in spec.events]
         self._uncertain = [m for m in spec.motions if spec.takes_event(m.function)]
         self._certain = [m for m in spec.motions if m not in self._uncertain]
+        self._fixed_outcomes: dict[tuple[int, ...], list[tuple[float, Values]]] = {}
         self._placed = lru_cache(2**12)(self._sides)
 
     def values(self, state: int, choice: int) -> Values:
@@ -76,7 +79,7 @@ class InPython:
         place = (f" in the state {state}" if state else "") + (f", for {rest}" if rest else "")
         return InputError(f"{function.name}: {fault}{place}; {fix}")
 
-    def _call(self, function: Wired, values: Values, fix: str, read: Any = _real) -> Any:
+    def _call(self, function: Wired, values: Values, fix: str, read: Any = as_real) -> Any:
         """Call a user's function. If it raises, raise an error that names the place and `fix`."""
         try:
             return function(values, read)
@@ -87,7 +90,7 @@ class InPython:
         raise self._error(function, fault, values, fix)
 
     @np.errstate(all="ignore")
-    def _probs_of(self, number: int, values: Values) -> list[float]:
+    def probs_of(self, number: int, values: Values) -> list[float]:
         """Return the checked probabilities of one event's outcomes."""
         if not callable(function := self.spec.events[number].probs):
             return function.tolist()
@@ -105,27 +108,29 @@ class InPython:
         """Each event's probabilities, or None if they depend on the state or the choice."""
         varying = self.spec.varying_probs
         return [
-            None if any(event.probs is f for f in varying) else self._probs_of(number, {})
+            None if any(event.probs is f for f in varying) else self.probs_of(number, {})
             for number, event in enumerate(self.spec.events)
         ]
 
-    def events(self, values: Values) -> list[tuple[float, Values]]:
-        """Return the combinations of events that can happen, with their probabilities."""
-        return self._fixed_events or self._events(values)
-
-    @cached_property
-    def _fixed_events(self) -> list[tuple[float, Values]]:
-        return [] if self.spec.varying_probs else self._events({})
-
-    def _events(self, values: Values) -> list[tuple[float, Values]]:
+    def events(
+        self, values: Values, numbers: tuple[int, ...] | None = None
+    ) -> list[tuple[float, Values]]:
+        """Return what can happen, with its probability, of some events or by default of all."""
+        numbers = tuple(range(len(self.outcomes))) if numbers is None else numbers
+        if numbers in self._fixed_outcomes:
+            return self._fixed_outcomes[numbers]
+        probs = (self.fixed_probs[n] or self.probs_of(n, values) for n in numbers)
         each = (
-            [pair for pair in zip(fixed or self._probs_of(n, values), rows, strict=True) if pair[0]]
-            for n, (fixed, rows) in enumerate(zip(self.fixed_probs, self.outcomes, strict=True))
+            [pair for pair in zip(chances, self.outcomes[n], strict=True) if pair[0]]
+            for n, chances in zip(numbers, probs, strict=True)
         )
-        return [
+        outcomes = [
             (math.prod(p for p, _ in drawn), {n: v for _, row in drawn for n, v in row.items()})
             for drawn in product(*each)
         ]
+        if all(self.fixed_probs[n] for n in numbers):
+            self._fixed_outcomes[numbers] = outcomes
+        return outcomes
 
     def _payoff(self, function: Wired, values: Values, may_forbid: bool) -> float:
         """Return a function's value, which must be finite, or else -inf if `may_forbid`."""
@@ -149,10 +154,10 @@ class InPython:
 
     def _mean(self, function: Wired, values: Values, may_forbid: bool) -> float:
         """Return a payoff's expectation over the events."""
-        if not self.spec.takes_event(function):
+        if not (numbers := self.spec.events_of([function])):
             return self._payoff(function, values, may_forbid)
         terms, fault = [], None
-        for prob, event in self.events(values):
+        for prob, event in self.events(values, numbers):
             try:
                 terms.append(prob * self._payoff(function, values | event, may_forbid))
             except InputError as error:  # it does not matter if another event rules the choice out
@@ -174,7 +179,7 @@ class InPython:
     def _next_values(self, motion: Motion, values: Values) -> list[float]:
         count = len(motion.states)
         fix = f"return a tuple of {count} numbers" if motion.returns_tuple else "return one number"
-        moved = self._call(motion.function, values, fix, _several)
+        moved = self._call(motion.function, values, fix, as_reals)
         if len(moved) != count:
             raise self._error(motion.function, f"returned {len(moved)} value(s)", values, fix)
         if any(map(math.isnan, moved)):
@@ -197,7 +202,7 @@ class InPython:
         fix = "it is clipped to the grid. Widen the grid, or clip it in the function"
         return str(self._error(motion.function, fault, values, fix))
 
-    def _moved(self, motions: list[Motion], values: Values, so_far: Landings) -> Landings:
+    def _moved(self, motions: Sequence[Motion], values: Values, so_far: Landings) -> Landings:
         """Combine the lottery `so_far` with those of some more motions."""
         points, clipped = so_far
         for motion in motions:
@@ -221,12 +226,15 @@ class InPython:
 
     @np.errstate(all="ignore")
     def pair(self, state: int, choice: int) -> Pair:
-        values, lottery = self.values(state, choice), dict[int, float]()
+        values = self.values(state, choice)
         if (reward := self.reward(values)) == -math.inf:
-            return Pair(reward, lottery, None)
-        events, (start, clipped) = self.events(values), self._before_events(values)
-        for prob, event in events if self._uncertain else [(1.0, {})]:
-            points, clipped = self._moved(self._uncertain, values | event, (start, clipped))
-            for share, point in points:
-                lottery[point] = lottery.get(point, 0.0) + prob * share
-        return Pair(reward, lottery, clipped)
+            return Pair(reward, {}, None)
+        points, clipped = self._before_events(values)
+        for motions, numbers in (group for group in self.spec.groups if group.events):
+            lottery: dict[int, float] = {}
+            for prob, event in self.events(values, numbers):
+                steps, clipped = self._moved(motions, values | event, ([(prob, 0)], clipped))
+                for share, step in steps:
+                    lottery[step] = lottery.get(step, 0.0) + share
+            points = [(p * q, at + step) for p, at in points for step, q in lottery.items()]
+        return Pair(reward, {point: prob for prob, point in points}, clipped)

@@ -50,8 +50,9 @@ class Data(NamedTuple):
     offsets: Ints
     #: For each possible combination of events, the product of the probabilities that never vary.
     fixed_probs: Floats
-    #: The number of combinations of grid points.
+    #: The numbers of combinations of grid points, and of choices.
     n_x: int
+    n_choices: int
     #: Choices come in blocks of this many, which share their probabilities and their lottery.
     block: int
 
@@ -245,7 +246,7 @@ def bisect(d: Data, s: Scratch, w: Floats, stride: int, limits: Ints, cuts: Any)
     for line in range(start // (n * stride) * stride, ((stop - 1) // (n * stride) + 1) * stride):
         origin = line // stride * stride * n + line % stride
         first, last = max(-((origin - start) // stride), 0), min(-((origin - stop) // stride), n)
-        for others in range(0, len(d.offsets) if first < last else 0, n):
+        for others in range(0, d.n_choices if first < last else 0, n):
             step = 1
             while step < n:
                 step *= 2

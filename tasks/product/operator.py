@@ -3,7 +3,8 @@
     (T v)(z, x) = max over c of  E_e[ r(z, x, c, e) + w(z, f(z, x, c, e)) ],  w = beta E[v | z]
 
 Here z are the shocks, x the endogenous states, c the choices and e the events. A next value
-f that lies between grid points is a lottery over them. No table of pairs is ever made.
+f that lies between grid points is a lottery over them. Each function is tabulated over what it
+takes if that fits, and is otherwise compiled into the search.
 """
 
 from __future__ import annotations
@@ -21,9 +22,11 @@ from tasks.arrays import Floats, Ints, stochastic as scaled
 from tasks.bellman import BellmanOperator, Cost, Keep, Precision
 from tasks.cuts import Cuts
 from tasks.errors import UNREACHABLE, InputError
-from tasks.product.chain import ProductChain, through_shocks, with_shocks
+from tasks.product.chain import PostDecisionChain, ProductChain, through_shocks, with_shocks
 from tasks.product.evaluator import Evaluator
+from tasks.product.fused import FusedEvaluator, fused_work
 from tasks.product.spec import ModelSpec
+from tasks.product.tabulated import ModelTables, TabulatedEvaluator
 from tasks.threads import Span, over_spans
 
 
@@ -58,37 +61,69 @@ class ProductOperator(BellmanOperator):
     #: Whether the claim of monotonicity has proved false. The spec keeps it, so that the kernels
     #: need not be compiled again, and actions that a stream has stored keep their numbers.
     claim_failed: bool = False
+    #: False for a coarse grid of a model that has no tables, which would be more to compile.
+    may_tabulate: bool = True
 
     def __post_init__(self) -> None:
         spec = self.spec
         self.states = replace(spec.space, is_coarse=True) if self.is_coarse else spec.space
         self.actions = _Choices(spec.n_choices, self.states.count * spec.n_choices, spec)
         self.monotone = bool(spec.monotone) and not self.claim_failed
-        self.shocks = spec.transitions(1.0)
+        self._set_shocks()
+        #: The work of one state and choice. Tables take it once, and not in every search.
+        self.pair_work = 3.0 * spec.calls_per_pair if self.tries_tables else fused_work(spec)
+        search = scan = self.actions.n_pairs * self.pair_work
+        if self.monotone and (n := len(spec.states[str(spec.monotone)])):
+            search *= (2 * n.bit_length() + 10) / n
+        table_bytes = 8 * (len(spec.choices) + 2) * spec.n_choices
+        table_bytes += 0 if self.tries_tables else 32 * spec.longest_row
+        # A search is most of a round even with a claim, unlike on a single grid.
+        self.cost = Cost(search, scan, (5e9, 5e9), table_bytes)
+
+    def _set_shocks(self) -> None:
+        self.shocks = self.spec.transitions(1.0)
         # Errors in a long sum mostly cancel, and grow as the root of its length.
-        sums = spec.longest_row, spec.n_events, *map(len, self.shocks)
+        sums = self.spec.longest_row, self.spec.n_events, *map(len, self.shocks)
         roundings = sum(min(n, 2 * math.isqrt(n) + 2) for n in sums)
         self.precision = Precision.of(
             self.beta * math.prod(matrix.sum(axis=1).max() for matrix in self.shocks),
             roundings + self.monotone * self.states.resolution.bit_length(),
         )
-        by_event = sum(map(spec.takes_event, spec.functions))
-        #: The work of one state and choice.
-        self.pair_work = 3.0 * (len(spec.functions) + by_event * spec.n_events)
-        search = scan = self.actions.n_pairs * self.pair_work
-        if self.monotone and (n := len(spec.states[str(spec.monotone)])):
-            search *= (2 * n.bit_length() + 10) / n
-        table_bytes = 8 * (len(spec.choices) + 2) * spec.n_choices + 32 * spec.longest_row
-        # A search is most of a round even with a claim, unlike on a single grid.
-        self.cost = Cost(search, scan, (5e9, 5e9), table_bytes)
+
+    def in_period(self, t: int) -> Self:
+        """Return the operator of another period of the horizon, which shares this one's tables."""
+        twin, spec = object.__new__(type(self)), self.spec.in_period(t)
+        assert spec.calendar
+        shared = {n: v for n, v in vars(self).items() if n not in ("evaluator", "fused")}
+        vars(twin).update(shared, spec=spec, beta=spec.calendar.betas.item(t))
+        twin._set_shocks()
+        return twin
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Only the description travels: a worker rebuilds the tables and the kernels.
         return type(self), tuple(getattr(self, field.name) for field in fields(self))
 
     @cached_property
+    def tables(self) -> ModelTables:
+        return ModelTables(self.spec, self.in_python)
+
+    @property
+    def tries_tables(self) -> bool:
+        return self.may_tabulate and self.tables.fit
+
+    @cached_property
+    def fused(self) -> FusedEvaluator:
+        return FusedEvaluator(self.spec, self.in_python)
+
+    @cached_property
     def evaluator(self) -> Evaluator:
-        return Evaluator(self.spec, self.in_python)
+        if self.tries_tables and (post_decision := self.tables.post_decision(self.spec.period)):
+            return TabulatedEvaluator(self.spec, self.tables, post_decision)
+        return self.fused
+
+    @property
+    def is_tabulated(self) -> bool:
+        return self.tries_tables and isinstance(self.evaluator, TabulatedEvaluator)
 
     def priced(self, weight: float, prices: Floats) -> Self:
         payoffs = *self.spec.payoffs, *self.spec.side_costs
@@ -96,7 +131,8 @@ class ProductOperator(BellmanOperator):
         return replace(self, spec=replace(self.spec, payoffs=payoffs, weights=weights))
 
     def expect(self, value: Floats, block: Span, threads: int) -> Floats:
-        return through_shocks(self.spec.transitions(self.beta), value, threads)
+        after_shocks = through_shocks(self.spec.transitions(self.beta), value, threads)
+        return self.evaluator.continuation(after_shocks, threads)
 
     def best_between(self, w: Floats, states: Ints, low: Any, high: Any, threads: int = 1) -> Cuts:
         """Return each state's best choice in low..high, with its total as the excess."""
@@ -109,7 +145,8 @@ class ProductOperator(BellmanOperator):
             self.evaluator.best(w, first[span], last[span], best.take(span))
 
         pairs = float((last - first).sum(dtype=np.int64) + 4 * len(states))
-        over_spans(fill, 0, len(states), pairs * self.pair_work, threads)
+        self.evaluator.prepare(threads)
+        over_spans(fill, 0, len(states), pairs * self.evaluator.pair_work, threads)
         return best
 
     def maximize(self, w: Floats, block: Span, exhaustive: bool, threads: int, keep: Keep) -> Cuts:
@@ -117,6 +154,8 @@ class ProductOperator(BellmanOperator):
         best.states[:] = np.arange(*block)
         find = self.evaluator.bisect if self.monotone and not exhaustive else self.evaluator.scan
         work = self.cost.work(exhaustive) * best.size / self.states.count
+        work *= self.evaluator.pair_work / self.pair_work
+        self.evaluator.prepare(threads)
         over_spans(lambda a, b: find(w, best.take(slice(a, b))), 0, best.size, work, threads)
         if best.size and best.rewards.min() == -np.inf:
             self.feasible_actions()  # raises, having found all such states
@@ -130,7 +169,7 @@ class ProductOperator(BellmanOperator):
         w, name = np.zeros(self.states.count), self.states.name
         w[dead] = 1e250  # so large that it shows in any total
         alive = np.setdiff1d(np.arange(len(w)), dead)
-        w = through_shocks(self.shocks, w, 1)
+        w = self.evaluator.continuation(through_shocks(self.shocks, w, 1), 1)
         entries = alive[self.best_between(w, alive, 0, self.actions.count - 1).excess > 1e200]
         message = (
             f"{self.spec.payoffs[0].name}: no feasible choice in {name(dead[0])}: it is "
@@ -159,20 +198,21 @@ class ProductOperator(BellmanOperator):
         return with_shocks(self.evaluator.rows(states, actions)[0], self.shocks, self.spec.n_x)
 
     def chain(self, actions: Ints, threads: int, stochastic: bool = False) -> ProductChain:
+        kind = PostDecisionChain if PostDecisionChain.suits(self.evaluator) else ProductChain
         if stochastic:
-            return ProductChain(self.evaluator, actions, [*map(scaled, self.shocks)], 1.0, threads)
-        return ProductChain(self.evaluator, actions, self.shocks, self.beta, threads)
+            return kind(self.evaluator, actions, [*map(scaled, self.shocks)], 1.0, threads)
+        return kind(self.evaluator, actions, self.shocks, self.beta, threads)
 
-    def sample(self, calls: int, policy: Ints | None = None) -> tuple[Ints, Ints]:
+    def sample(self, calls: int, labels: Ints | None = None) -> tuple[Ints, Ints]:
         """Return seeded pairs, as many as take about `calls` calls of the user's functions.
 
-        If a policy is given, two in three of the pairs follow it.
+        If a policy is given, two in three of the pairs follow it. It may be of several periods.
         """
-        last = self.states.count - 1
-        size = min(max(int(3 * calls / self.pair_work), 6), 2 * self.states.count)
-        states = np.linspace(0, last, size).round().astype(np.int64)
+        count = self.states.count if labels is None else len(labels)
+        size = min(max(calls // self.spec.calls_per_pair, 6), 2 * count)
+        states = np.linspace(0, count - 1, size).round().astype(np.int64)
         choices = np.random.default_rng(0).integers(self.actions.count, size=size, dtype=np.int32)
-        if policy is not None:
+        if labels is not None:
             chosen = np.arange(size) % 3 != 1
-            choices[chosen] = policy[states[chosen]]
-        return np.minimum(states, last), choices
+            choices[chosen] = self.actions.from_labels(labels[states[chosen]])
+        return states, choices

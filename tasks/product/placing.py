@@ -29,7 +29,8 @@ def ruler(grid: np.ndarray) -> tuple[Floats, float, int, bool]:
 
 
 @inline
-def _between(x: float, points: Floats, density: float) -> tuple[int, float, int]:
+def between(x: float, points: Floats, density: float) -> tuple[int, float, int]:
+    """Do what `place` does, for a float."""
     last = len(points) - 1
     low, high = points[0], points[at(last)]
     if not low < x < high:
@@ -59,4 +60,4 @@ def place(x: Any, ruler: Any) -> tuple[int, float, int]:
     if isinstance(x, int):  # noqa: SIM102  (numba prunes only a test that stands alone)
         if consecutive and 0 <= x - first < len(points):
             return x - first, 0.0, 0
-    return _between(1.0 * x, points, density)
+    return between(1.0 * x, points, density)

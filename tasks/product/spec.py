@@ -23,6 +23,9 @@ from tasks.states import Axes, StateSpace
 SNAP = 1e-11
 #: One that overshoots the grid by this share of its span, or less, is not reported as clipped.
 OVERSHOOT = 1e-9
+# What a spec caches that holds no function, and so is the same in every period.
+_TIMELESS = "space axes n_x strides chosen choices n_choices n_events inner order calls_per_pair"
+_TIMELESS += " longest_row"
 #: How far probabilities may be from summing to one. They are then rescaled.
 NEAR_ONE = 1e-6
 
@@ -51,6 +54,21 @@ class Motion(NamedTuple):
     returns_tuple: bool
 
 
+class Group(NamedTuple):
+    """Motions that share events, and those events by number. Groups are independent."""
+
+    motions: tuple[Motion, ...]
+    events: tuple[int, ...]
+
+
+class Calendar(NamedTuple):
+    """What changes from one period of a finite horizon to the next."""
+
+    betas: Floats
+    #: Each shock's matrix, or its matrix for each period.
+    matrices: tuple[Floats, ...]
+
+
 def over_product(axes: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
     """Return each variable's level at every combination of the axes, the last varying fastest."""
     sizes = [len(next(iter(axis.values()))) for axis in axes]
@@ -77,6 +95,9 @@ class ModelSpec:
     monotone: str | None = None
     #: Costs that are not yet among the payoffs.
     side_costs: tuple[Wired, ...] = ()
+    #: Under a horizon: all of its periods, and the one that this describes.
+    calendar: Calendar | None = None
+    period: int = 0
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ModelSpec, tuple(getattr(self, field.name) for field in fields(self))
@@ -96,10 +117,19 @@ class ModelSpec:
             side_costs=tuple(cost.given(**values) for cost in self.side_costs),
         )
 
-    def in_period(self, t: int, beta: float) -> ModelSpec:
-        """Return one period's spec, in which each shock has a single matrix."""
-        shocks = (s._replace(probs=s.probs[t]) if s.probs.ndim > 2 else s for s in self.shocks)
-        return replace(self.given(t=t, beta=beta), shocks=tuple(shocks))
+    def over(self, betas: Floats) -> ModelSpec:
+        """Return the spec of the first period of a horizon, given each period's discount factor."""
+        calendar = Calendar(betas, tuple(shock.probs for shock in self.shocks))
+        return replace(self, calendar=calendar).in_period(0)
+
+    def in_period(self, t: int) -> ModelSpec:
+        """Return another period's spec, in which each shock has a single matrix."""
+        assert self.calendar
+        pairs = zip(self.shocks, self.calendar.matrices, strict=True)
+        shocks = tuple(s._replace(probs=m[t]) if m.ndim > 2 else s for s, m in pairs)
+        spec = replace(self.given(t=t, beta=self.calendar.betas.item(t)), shocks=shocks, period=t)
+        vars(spec).update({name: getattr(self, name) for name in _TIMELESS.split()})
+        return spec
 
     @cached_property
     def space(self) -> StateSpace:
@@ -153,6 +183,47 @@ class ModelSpec:
     @cached_property
     def functions(self) -> list[Wired]:
         return [*self.payoffs, *self.varying_probs, *(m.function for m in self.motions)]
+
+    def events_of(self, functions: Iterable[Wired]) -> tuple[int, ...]:
+        """Return the numbers of the events that any of some functions takes."""
+        taken = {name for function in functions for name in function.variables}
+        return tuple(n for n, event in enumerate(self.events) if taken & event.levels.keys())
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        """The motions, by the events that link them. An event that nothing takes is a group too."""
+        unused = set(range(len(self.events))) - set(self.events_of(self.functions_of_outcomes))
+        groups = [Group((), (n,)) for n in sorted(unused)]
+        for motion in self.motions:
+            events = set(self.events_of([motion.function]))
+            linked = [group for group in groups if events & {*group.events}]
+            motions = (*(other for group in linked for other in group.motions), motion)
+            joined = Group(motions, tuple(sorted(events.union(*(g.events for g in linked)))))
+            groups = [group for group in groups if group not in linked] + [joined]
+        return groups
+
+    @property
+    def functions_of_outcomes(self) -> list[Wired]:
+        return [*self.payoffs, *(motion.function for motion in self.motions)]
+
+    @cached_property
+    def calls_per_pair(self) -> int:
+        """The calls of the user's functions for one pair, if each meets only its group's events."""
+        parts = [([f], self.events_of([f])) for f in (*self.payoffs, *self.varying_probs)]
+        parts += [([motion.function for motion in g.motions], g.events) for g in self.groups]
+        return sum(len(fs) * math.prod(self.events[n].size for n in events) for fs, events in parts)
+
+    @property
+    def period_levels(self) -> dict[str, np.ndarray]:
+        betas = self.calendar.betas if self.calendar else None
+        return {} if betas is None else {"t": np.arange(len(betas)), "beta": betas}
+
+    def takes_period(self, function: Wired) -> bool:
+        """Whether a function differs from one period of a horizon to another."""
+        if not self.calendar:
+            return False
+        takes_beta = "beta" in function.arguments
+        return "t" in function.arguments or (takes_beta and bool(np.ptp(self.calendar.betas)))
 
     def takes_choice(self, function: Wired) -> bool:
         return bool(function.variables & self.choices.keys())

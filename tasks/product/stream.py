@@ -93,7 +93,7 @@ class ProductStream(Stream):
         out.clipped[t] = bool(self._python.pair(int(state), top).clipped)
 
     def maximize(self, trial: TrialBounds, states: Ints) -> Residuals:
-        count, evaluator, basis = len(states), self.operator.evaluator, trial.basis
+        count, evaluator, basis = len(states), self.operator.fused, trial.basis
         states = np.require(states, np.int64, ["C", "W"])
         columns = states, np.full(count, DOUBT), *np.empty((5, count)), np.empty(count, bool)
         out = Residuals._make(columns)
@@ -123,7 +123,7 @@ class ProductStream(Stream):
         fast = np.array([residuals.upper + residuals.above, residuals.lower - residuals.below])
         wrong = differences(fast, python) & ~(np.abs(fast - python) <= trial.roundoff)
         if wrong.any():
-            raise self.operator.evaluator.disagreement(states[wrong.any(axis=0).argmax()])
+            raise self.operator.fused.disagreement(states[wrong.any(axis=0).argmax()])
 
     @cached_property
     def _paths(self) -> Paths:

@@ -104,7 +104,7 @@ def solved(model, *method):
 
 @pytest.fixture
 def no_scan(monkeypatch):
-    monkeypatch.setattr(claim, "_CHEAP_SCAN", 0)
+    monkeypatch.setattr(claim, "CHEAP_SCAN", 0)
     monkeypatch.setattr(claim, "_SAMPLED_SCAN", 0)
     monkeypatch.setattr(stream, "_CHEAP_SCAN", 0)
     monkeypatch.setattr(stream, "_SPOT_CHECKS", 0)
@@ -222,7 +222,7 @@ def test_a_bonus_for_a_window_of_states_and_choices_is_found(width, monkeypatch)
         c = 1.03 * a + 1 - a_next + 9 * (t == 2) * (4 < a < 4 + width) * (3 < a_next < 3 + width)
         return -1 / c if c > 0 else -math.inf
 
-    monkeypatch.setattr(claim, "_CHEAP_SCAN", 0)
+    monkeypatch.setattr(claim, "CHEAP_SCAN", 0)
     fields = {"states": {"a": np.linspace(0, 10, 3000)}, "params": {"width": width}, "horizon": 6}
     model = bl.Model(reward=reward, beta=0.96, **fields)
     with pytest.warns(bl.BellmanWarning, match="the claim is false"):

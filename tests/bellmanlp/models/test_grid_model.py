@@ -156,7 +156,7 @@ def frictions(k, z, k_next, case=0, size=1e-4, at=2.0):
 
 @pytest.mark.parametrize("seed", range(42))
 def test_without_a_full_scan_no_false_claim_gives_a_wrong_bound(seed, monkeypatch):
-    monkeypatch.setattr(claim, "_CHEAP_SCAN", 0)
+    monkeypatch.setattr(claim, "CHEAP_SCAN", 0)
     monkeypatch.setattr(shortcuts, "_COARSE_POINTS", 2)
     monkeypatch.setattr(claim, "_ROW_WORK", 0)
     monkeypatch.setattr(claim, "_SAMPLED_SCAN", 0)

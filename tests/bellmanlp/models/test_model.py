@@ -151,7 +151,7 @@ def learner(n=40, **changes):
 
 @pytest.mark.slow
 def test_a_true_claim_changes_nothing_but_the_work(client, monkeypatch):
-    monkeypatch.setattr(claim, "_CHEAP_SCAN", 2e8)
+    monkeypatch.setattr(claim, "CHEAP_SCAN", 2e8)
     claimed, scanned = bl.solve(model := learner(2500)), bl.solve(model, search="exhaustive")
     assert (claimed.search, scanned.search) == ("monotone", "exhaustive")
     np.testing.assert_allclose(claimed.value, scanned.value, 0, 1e-12)
@@ -161,7 +161,7 @@ def test_a_true_claim_changes_nothing_but_the_work(client, monkeypatch):
 @pytest.mark.parametrize("n", [40, 2500])
 @pytest.mark.slow
 def test_a_false_claim_is_caught(n, monkeypatch):
-    monkeypatch.setattr(claim, "_CHEAP_SCAN", 2e8)
+    monkeypatch.setattr(claim, "CHEAP_SCAN", 2e8)
     with pytest.warns(bl.BellmanWarning, match="the best a_next does not rise with a"):
         solution = bl.solve(model := learner(n, fee=0.02))
     np.testing.assert_allclose(

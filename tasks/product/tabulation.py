@@ -1,0 +1,178 @@
+"""Evaluating one of a user's functions at every combination of the variables that it takes.
+
+The loop that does so is the only code that is compiled for a function, so it is quick to compile,
+and an edit to one function leaves the others' code as it is.
+"""
+
+import hashlib
+import math
+from itertools import repeat
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import uint64 as at
+
+from tasks.arrays import Floats, batches, indices, writable
+from tasks.compile import trials
+from tasks.compile.jit import Kernel, specialised
+from tasks.compile.plain import plain
+from tasks.compile.wired import Wired
+from tasks.product.in_python import as_real, as_reals
+
+#: Some variables' levels, by name, in rows of one length.
+Columns = dict[str, np.ndarray]
+
+
+class Points(NamedTuple):
+    """Every combination of a period, a state, a choice and an outcome of the events."""
+
+    periods: Columns
+    states: Columns
+    choices: Columns
+    events: Columns
+    #: Whether the n-th period and the n-th choice go with the n-th state alone.
+    paired: bool = False
+
+    def shape(self, names: Any = None) -> tuple[int, ...]:
+        """Return the length of each axis; or 1, if it has none of the variables in `names`."""
+        t, s, c, e = (
+            next((len(x) for name, x in axis.items() if names is None or name in names), 1)
+            for axis in self[:4]
+        )
+        return (1, max(t, s, c), 1, e) if self.paired else (t, s, c, e)
+
+    def axis_of(self, name: str) -> int | None:
+        return next((n for n, axis in enumerate(self[:4]) if name in axis), None)
+
+
+def _loop_source(function: Wired, axes: list[int | None], width: int | None) -> str:
+    """Write `fill`, given the axis along which each argument varies. An exception gives NaN."""
+    names = [f"x{n}" for n in range(len(axes))]
+    index = {0: "[at(t + step * s)]", 1: "[at(s)]", 2: "[at(c + step * s)]", 3: "[at(e)]", None: ""}
+    sources = {
+        a: x + index[axis] for a, x, axis in zip(function.arguments, names, axes, strict=True)
+    }
+    loops = [i for axis, i in enumerate("tsce") if axis in axes or i == "s"]
+    results = [f"y{n}" for n in range(width or 1)]
+    places = [f"out[at({n} * size + n)]" for n in range(width or 1)]
+    body = [
+        "try:",
+        f"    {', '.join(results)}{',' * bool(width)} = "
+        f"function({', '.join(function.expressions(sources))})",
+        *(f"    {place} = 1.0 * {y}" for place, y in zip(places, results, strict=True)),
+        "except Exception:",
+        f"    {' = '.join(places)} = math.nan",
+        "n += 1",
+    ]
+    lines = [f"def fill(out, size, n_t, n_s, n_c, n_e, step, {', '.join(names)}):", "    n = 0"]
+    lines += [f"{'    ' * depth}for {i} in range(n_{i}):" for depth, i in enumerate(loops, 1)]
+    return "\n".join(lines + ["    " * (len(loops) + 1) + line for line in body])
+
+
+def _compiled_loop(function: Wired, source: str, key: str) -> Kernel:
+    from tasks.compile.functions import can_be_cached, compiled
+
+    code = plain(function.payload)
+    names: dict[str, Any] = {"__name__": __name__, "math": math, "at": at}
+    names["function"] = compiled(code, function.digest)
+    exec(compile(source, __file__, "exec"), names)  # numba caches only what names a real file
+    names["fill"].__qualname__ = f"fill_{key}"  # cached code is linked by name
+    return specialised(names["fill"], key if can_be_cached(code) else None)
+
+
+class Tabulator:
+    """Evaluates a function at `Points`, which must always have the same variables on each axis.
+
+    `width` is the length of the tuple that the function returns, or None if it returns a number.
+    """
+
+    def __init__(self, function: Wired, width: int | None, like: Points, compile_it: bool) -> None:
+        self.function, self.width, self._code = function, width, plain(function.payload)
+        self._axes = [like.axis_of(name) for name in function.arguments]
+        self._constants = function.constants()
+        self._loop: Kernel | None = None
+        #: Why it could not be compiled, if that was tried and failed.
+        self.reason = self._compile(like) if compile_it else ""
+
+    @property
+    def is_compiled(self) -> bool:
+        return self._loop is not None
+
+    def _compile(self, like: Points) -> str:
+        from tasks.compile.containers import as_tuples
+
+        source = _loop_source(self.function, self._axes, self.width)
+        key = hashlib.sha256((source + self.function.digest).encode()).hexdigest()[:24]
+
+        def link() -> None:
+            self._passed = {n: writable(as_tuples(x)) for n, x in self._constants.items()}
+            self._loop = trials.once(key, lambda: _compiled_loop(self.function, source, key))
+
+        def run() -> str:
+            return trials.why_it_fails(lambda: self._run(like, np.empty(0), (0,) * 4), payloads)
+
+        if not (reason := trials.why_it_fails(link, payloads := [self.function.payload])):
+            types = map(trials.compiled_type, self._arguments(like, self._passed))
+            reason = trials.once((key, *types), run)
+        self._loop = None if reason else self._loop
+        return reason
+
+    def _arguments(self, points: Points, constants: dict[str, Any]) -> list[Any]:
+        pairs = zip(self.function.arguments, self._axes, strict=True)
+        return [constants[n] if axis is None else points[axis][n] for n, axis in pairs]  # type: ignore[index]
+
+    def _run(self, points: Points, out: Floats, shape: tuple[int, ...]) -> None:
+        assert self._loop
+        arguments = map(writable, self._arguments(points, self._passed))
+        self._loop(out.reshape(-1), math.prod(shape), *shape, int(points.paired), *arguments)
+
+    def _interpret(self, points: Points, out: Floats, places: Any, until_fault: bool) -> None:
+        """Fill in some flat places by Python, with NaN where it raises or gives no number."""
+        function, index = self.function, list(np.unravel_index(places, out.shape[1:]))
+        if points.paired:
+            index[0] = index[2] = index[1]
+        columns: list[Any] = []
+        arguments = self._arguments(points, self._constants)
+        for name, axis, x in zip(function.arguments, self._axes, arguments, strict=True):
+            levels = x.astype(np.float64) if name in function.floats else x
+            columns.append(repeat(x) if axis is None else levels[index[axis]].tolist())
+        count, keywords = function.positional, function.arguments[function.positional :]
+        read, results = as_reals if self.width else as_real, []
+        failure = [math.nan] * self.width if self.width else math.nan
+        with np.errstate(all="ignore"):
+            for _, *row in zip(places, *columns, strict=False):
+                named = dict(zip(keywords, row[count:], strict=True)) if keywords else {}
+                try:
+                    result = self._code(row[:count], named, read)
+                except Exception:
+                    result = failure
+                results.append(failure if self.width and len(result) != self.width else result)
+                if until_fault and not np.max(results[-1]) < math.inf:
+                    break
+        out.reshape(len(out), -1)[:, places[: len(results)]] = np.array(results).T
+
+    def __call__(self, points: Points, in_python: bool = False) -> Floats:
+        """Return the results, with an axis for the parts of a tuple and then those of the points.
+
+        Python takes over where compiled code gives NaN, until it finds a real fault. Such a fault
+        is no error yet, since it may lie at a choice that is infeasible.
+        """
+        out = np.empty((self.width or 1, *points.shape(self.function.arguments)))
+        self._evaluate(points, out, in_python)
+        return out
+
+    def fill(self, points: Points, out: Floats) -> None:
+        """Put the results of a function that returns a number into an array over all the points."""
+        if out.shape == points.shape(self.function.arguments):
+            self._evaluate(points, out[None], in_python=False)
+        else:
+            out[...] = self(points)[0]
+
+    def _evaluate(self, points: Points, out: Floats, in_python: bool) -> None:
+        if in_python or not self._loop:
+            for part in batches(0, out[0].size):
+                self._interpret(points, out, indices(part), until_fault=False)
+            return
+        self._run(points, out, out.shape[1:])
+        if not out.max() < np.inf:
+            self._interpret(points, out, np.flatnonzero(~(out < np.inf).all(axis=0)), True)
