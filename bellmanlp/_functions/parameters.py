@@ -12,7 +12,7 @@ from tasks.errors import InputError
 
 # A default for beta below this share of the model's is more likely an exponent or a weight.
 _LIKE_A_DISCOUNT = 0.8
-_INFINITIES = np.inf, -np.inf, "inf", "-inf"
+_INFINITIES = np.inf, -np.inf
 
 
 def scalar(name: str, value: Any) -> Any:
@@ -20,7 +20,7 @@ def scalar(name: str, value: Any) -> Any:
         return bool(value)
     if isinstance(value, int | np.integer) and abs(int(value)) < 2**53:
         return int(value)
-    if isinstance(value, float | np.floating | str) and value in _INFINITIES:
+    if isinstance(value := from_json(value), float | np.floating) and value in _INFINITIES:
         return float(value)
     return checks.number(name, value)
 
@@ -30,9 +30,14 @@ def in_json(value: Any) -> Any:
     return str(value) if isinstance(value, float) and value in _INFINITIES else value
 
 
+def from_json(value: Any) -> Any:
+    """Return a parameter that a record holds, by undoing `in_json`."""
+    return float(value) if isinstance(value, str) and value in map(str, _INFINITIES) else value
+
+
 def is_label(value: Any) -> bool:
     """Whether a value is None or text, other than the text that `in_json` makes of an infinity."""
-    return value is None or (isinstance(value, str) and value not in _INFINITIES)
+    return value is None or isinstance(from_json(value), str)
 
 
 def is_number(value: Any) -> bool:

@@ -12,6 +12,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any, TextIO
 
+from bellmanlp._functions.parameters import from_json
 from storage.format import Record
 
 MOMENTS = ("mean", "second", "third", "fourth")
@@ -168,7 +169,7 @@ def coarse_grids(rows: list[Record]) -> list[str]:
 
 def inputs(row: Record) -> Record:
     """Return a point's model fields, method and settings in one dict."""
-    params = {n: float(v) if v in ("inf", "-inf") else v for n, v in row["params"].items()}
+    params = {name: from_json(value) for name, value in row["params"].items()}
     return {**params, "method": row["method"], **row["settings"]}
 
 
