@@ -44,9 +44,7 @@ class Statistic:
         if self.function:
             return
         try:
-            variables = model._variables(np.empty(0, int))
-            namespace = Namespace.of(model, problem, variables, None, None, lazy=True)
-            namespace.check(self.definition["of"])
+            Namespace.before_solving(model, problem).check(self.definition["of"])
             if "t" in self.definition and not isinstance(problem, FiniteHorizon):
                 raise InputError("t: the model has no horizon; remove it")
             checks.whole("t", self.definition.get("t", 0), 0, len(problem.operators) - 1)

@@ -20,8 +20,8 @@ class Simulation:
 
     Every array has the shape (periods,), or (paths, periods). Each state, shock, choice and event
     is there by name, in levels, as `path["a"]` or `path.a`. A name that the model lacks raises an
-    `InputError`. If the model has a variable named `state` or `action`, that attribute holds the
-    variable, and not the index described below.
+    `InputError`. If the model has a variable named `state`, `action` or `reward`, that attribute
+    holds the variable, and not what is described below.
 
     Attributes
     ----------
@@ -32,9 +32,15 @@ class Simulation:
         The entry of `Solution.policy` in that state.
     k, z, consumption : numpy.ndarray or None
         These variables in levels, if the model has them.
+    reward : numpy.ndarray
+        Each period's reward under the events that were drawn, with no discounting and no terminal
+        value. It is computed when first read, which needs a model whose code may run.
     variables : dict of str to numpy.ndarray
-        Every variable in levels, by name.
+        Every variable of the model in levels, by name. The reward is not among them.
     """
+
+    # The function that gives the reward is in a slot, so that `vars` and `asdict` hold only data.
+    __slots__ = ("__dict__", "__weakref__", "_reward")
 
     state: Ints
     action: Ints
@@ -44,18 +50,31 @@ class Simulation:
     variables: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
 
     def __getitem__(self, name: str) -> np.ndarray:
-        if name not in (variables := vars(self).get("variables", {})):
-            raise Absent(f"{name}: the paths have no such variable; {suggest(name, variables)}")
-        return variables[name]
+        if name in (variables := vars(self).get("variables", {})):
+            return variables[name]
+        if name != "reward":
+            hint = suggest(name, dict.fromkeys([*variables, "reward"]))
+            raise Absent(f"{name}: the paths have no such variable; {hint}")
+        return object.__getattribute__(self, "_reward")()
 
     __getattr__ = __getitem__
 
+    def __setstate__(self, state: Any) -> None:
+        # The default would assign the slot, which a frozen dataclass forbids.
+        fields, slots = state if isinstance(state, tuple) else (state, {})
+        for name, value in (fields | slots).items():
+            object.__setattr__(self, name, value)
 
-def simulation_of(state: Ints, action: Ints, levels: dict[str, np.ndarray]) -> Simulation:
+
+def simulation_of(
+    state: Ints, action: Ints, levels: dict[str, np.ndarray], reward: Callable[[], Floats]
+) -> Simulation:
     """Return a `Simulation`, in which a variable fills any field that has its name."""
     fields: dict[str, Any] = {"state": state, "action": action}
     fields |= {name: levels[name] for name in levels.keys() & _NAMED}
-    return Simulation(**fields, variables=levels)
+    simulation = Simulation(**fields, variables=levels)
+    object.__setattr__(simulation, "_reward", reward)
+    return simulation
 
 
 def draw_states(step: Callable[[int, float], int], starts: Ints, draws: Floats) -> Ints:

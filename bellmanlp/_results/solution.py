@@ -14,6 +14,7 @@ from bellmanlp._methods.base import Method
 from bellmanlp._models.base import Absent, BaseModel
 from bellmanlp._results import lookup, starts
 from bellmanlp._results.parts import EquilibriumResult, SplineFit
+from bellmanlp._results.rewards import PathRewards
 from bellmanlp._results.simulation import Simulation, draw_states, simulation_of
 from bellmanlp._results.solution_statistics import SolutionStatistics
 from bellmanlp._results.starts import Initial
@@ -33,6 +34,9 @@ class Solution(SolutionStatistics):
     `solve` and `Archive.select` return it. In every state,
 
         lower <= the value of following `policy` <= the exact value <= upper.
+
+    `evaluate` returns one for a policy that you give. Its bounds are on the value of following that
+    policy, and `upper` may lie below the optimal value.
 
     Its arrays all have one shape, whose axes `dims` names. That is (n_z, n_k) for a model on a
     grid, and (n_states,) for an `MDP`. A `Model` has an axis for each shock and each state. A
@@ -56,8 +60,8 @@ class Solution(SolutionStatistics):
         nothing of the error that the grid causes, for which see `grid_error`.
     converged : bool
         Whether the method met its stopping rule. The bounds hold either way.
-    search : {"monotone", "exhaustive"}
-        The search over actions that checked the upper bound.
+    search : {"monotone", "exhaustive", "none"}
+        The search over actions that checked the upper bound. A given policy needs none.
     model : Model, GridModel, Growth, Savings or MDP
         The model that was solved, with the unknowns or the grid that the solve chose, if any.
     method : object
@@ -344,7 +348,8 @@ class Solution(SolutionStatistics):
         Returns
         -------
         Simulation
-            Each variable by name, as an array of shape (periods,), or (paths, periods).
+            Each variable by name, and the `reward`, as an array of shape (periods,), or
+            (paths, periods).
 
         Raises
         ------
@@ -378,7 +383,8 @@ class Solution(SolutionStatistics):
         shape = draws.shape[paths is None :]
         actions = self.policy.reshape(-1)[states].reshape(shape)
         levels = {name: array.reshape(shape) for name, array in levels.items()}
-        return simulation_of(states.reshape(shape), actions, levels)
+        states = states.reshape(shape)
+        return simulation_of(states, actions, levels, PathRewards(self._rewards, states, levels))
 
     def _outputs(self) -> dict[str, np.ndarray]:
         """Return the variables that simulations and datasets include, by name."""

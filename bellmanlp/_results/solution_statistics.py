@@ -14,6 +14,7 @@ from bellmanlp._methods.exact import Auto
 from bellmanlp._models.base import BaseModel, Variables
 from bellmanlp._results import starts
 from bellmanlp._results.parts import Distributions, Ergodic, Number, Variable
+from bellmanlp._results.rewards import PolicyRewards
 from bellmanlp._results.starts import Initial
 from bellmanlp._results.statistics import Measure, Namespace, WeightedValues, quantile_levels
 from bellmanlp._results.tables import coarse_grid_warning
@@ -236,9 +237,13 @@ class SolutionStatistics:
         """Return the distribution of a variable: one in the long run, or one for each period."""
         return self._namespace().samples(of, self._mass(initial))
 
+    @cached_property
+    def _rewards(self) -> PolicyRewards:
+        return PolicyRewards(self.model, self._result.policy, self._result.streamed)
+
     def _namespace(self) -> Namespace:
-        arrays = self._variables(), self._result.policy, self.value
-        return Namespace.of(self.model, self._problem, *arrays, lazy=bool(self._result.streamed))
+        lazy = bool(self._result.streamed)
+        return Namespace.of(self._problem, self._rewards, self._variables(), self.value, lazy)
 
     def _statistic(self, measure: Measure, samples: Iterable[WeightedValues]) -> Any:
         """Apply `measure` to the result of `_samples`, and return what the user should get."""
@@ -254,10 +259,11 @@ class SolutionStatistics:
         Parameters
         ----------
         of : str, callable or array_like, optional
-            The name of a state, shock, choice or event, or "value". An `MDP` has "state" and
-            "action". Or it is a function that takes such variables and the model's parameters by
-            name, as scalars, and returns a number. Or it is an array shaped like `value`. By
-            default it is the last state.
+            The name of a state, shock, choice or event, or "value" or "reward". An `MDP` has
+            "state" and "action". Or it is a function that takes such variables and the model's
+            parameters by name, as scalars, and returns a number. Or it is an array shaped like
+            `value`. By default it is the last state. The reward is the period's, as realised once
+            any events are drawn.
         initial : array_like or dict, optional
             The initial distribution, as in `distribution`. It matters under a horizon, and if the
             policy has several recurrent classes: each then counts by the probability of ending in
@@ -287,6 +293,7 @@ class SolutionStatistics:
         >>> round(solution.mean(lambda z: z > 1), 4)  # the share of time with the high shock
         0.5
         """
+        of = self._namespace().with_same_mean(of)
         return self._statistic(WeightedValues.mean, self._samples(of, initial))
 
     def std(self, of: Variable = None, *, initial: Initial = None) -> Number:

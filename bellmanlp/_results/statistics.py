@@ -10,11 +10,12 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from bellmanlp import _checks as checks
-from bellmanlp._functions.integers import tolerated
+from bellmanlp._functions.rows import call_on_rows
 from bellmanlp._models.base import BaseModel
+from bellmanlp._results.rewards import PolicyRewards
 from tasks.arrays import Actions, Floats, Ints
 from tasks.criteria.base import Problem
-from tasks.errors import BellmanError, InputError, suggest
+from tasks.errors import InputError, suggest
 from tasks.states import Axes
 from tasks.streams.lazy import LazyArray
 
@@ -83,6 +84,7 @@ class Namespace:
     axes: Axes
     #: The policy's labels, flat.
     policy: Actions
+    rewards: PolicyRewards
     #: How to compute each variable that has a value in every state.
     per_state: Mapping[str, Callable[[], np.ndarray]]
     events: list[str]
@@ -93,17 +95,27 @@ class Namespace:
     def __post_init__(self) -> None:
         numbers = {axis: (axis, np.arange(size)) for axis, size in self.axes.sizes.items()}
         self.levels = numbers | self.axes.levels
-        self.names = list(dict.fromkeys([*self.levels, *self.per_state, *self.events]))
+        declared = [*self.levels, *self.per_state, *self.events]
+        #: Whether "reward" means the period's reward, since the model has no variable of that name.
+        self._adds_reward = "reward" not in declared
+        self.names = list(dict.fromkeys([*declared, "reward"]))
         self._flat_array = cache(lambda name: self.per_state[name]().reshape(-1))
 
     @classmethod
     def of(
-        cls, model: BaseModel, problem: Problem, variables: Any, labels: Any, value: Any, lazy: bool
+        cls, problem: Problem, rewards: PolicyRewards, variables: Any, value: Any, lazy: bool
     ) -> "Namespace":
-        """Return a model's namespace. `labels` and `value` may be None if it only checks names."""
+        """Return the namespace of the model and the policy that `rewards` belong to."""
+        model, labels = rewards.model, rewards.labels
         per_state = (variables or {"action": lambda: labels}) | {"value": lambda: value}
         names = model._events(), model._constants(), model._whole_floats
-        return cls(problem, problem.states.axes(lazy), labels, per_state, *names)
+        return cls(problem, problem.states.axes(lazy), labels, rewards, per_state, *names)
+
+    @classmethod
+    def before_solving(cls, model: BaseModel, problem: Problem) -> "Namespace":
+        """Return a namespace that has no policy, and so can only check names."""
+        labels = np.empty(0, int)
+        return cls.of(problem, PolicyRewards(model, labels), model._variables(labels), None, True)
 
     def check(self, name: str) -> None:
         """Raise an error unless the model has a variable of this name."""
@@ -121,17 +133,22 @@ class Namespace:
     def _table(self, names: list[str], states: Ints, weights: Floats) -> tuple[Any, Ints, Floats]:
         """Return the named variables as columns, with each row's state and weight.
 
-        There is a row for each state, or for each of its outcomes if any variable is an event.
+        There is a row for each state, or for each of its outcomes if any variable is an event, or a
+        reward that depends on one.
         """
         drawn: dict[str, np.ndarray] = {}
-        if events := [name for name in names if name in self.events]:
+        has_reward = self._adds_reward and "reward" in names
+        needed = {*names, *(self.rewards.events if has_reward else ())}
+        if events := [name for name in self.events if name in needed]:
             by_state = list(self.problem.outcomes(states, self.policy[states]))
             counts, outcomes = list(map(len, by_state)), list(chain.from_iterable(by_state))
             drawn = {name: np.array([levels[name] for _, levels in outcomes]) for name in events}
             states = np.repeat(states, counts)
             weights = np.repeat(weights, counts) * [prob for prob, _ in outcomes]
-        rest = {name: self._column(name, states) for name in names if name not in drawn}
-        return drawn | rest, states, weights
+        if has_reward:
+            drawn["reward"] = self.rewards.realised(states, drawn)
+        columns = {n: drawn[n] if n in drawn else self._column(n, states) for n in names}
+        return columns, states, weights
 
     def _arguments(self, function: Callable[..., Any]) -> tuple[list[str], dict[str, Any]]:
         """Return the names of the variables that a function takes, and its parameters' values."""
@@ -148,6 +165,10 @@ class Namespace:
                     f"{suggest(name, known)}"
                 )
         taken = [name for name in arguments if name in self.names]
+        if (
+            self._adds_reward and "reward" in self.constants
+        ):  # the model's own parameter comes first
+            taken = [name for name in taken if name != "reward"]
         free = (n for n in arguments if n in self.constants and n not in taken)
         return taken, {name: self.constants[name] for name in free}
 
@@ -155,28 +176,12 @@ class Namespace:
         """Call a function on each row of `_table`. Return its values, the states and weights."""
         names, constants = self._arguments(function)
         columns, states, weights = self._table(names, states, weights)
-        values, lists = np.empty(len(states)), [columns[name].tolist() for name in names]
-        rows = zip(*lists, strict=True) if names else [()] * len(states)
-        floats = self.whole_floats & set(names)
 
-        def call(row: tuple[Any, ...], floats: frozenset[str]) -> float:
-            named = dict(zip(names, row, strict=True))
-            return float(function(**named | {n: float(named[n]) for n in floats}, **constants))
+        def place(row: int) -> str:
+            return self.problem.states.name(states[row])
 
-        with np.errstate(all="ignore"):
-            for n, row in enumerate(rows):
-                try:
-                    try:
-                        values[n] = call(row, floats)
-                    except Exception:  # it may need an int, as for an index
-                        values[n] = call(row, floats := tolerated(partial(call, row), floats))
-                except BellmanError:
-                    raise
-                except Exception as error:
-                    raise InputError(
-                        f"of: raised {type(error).__name__} ({error}) in "
-                        f"{self.problem.states.name(states[n])}; return one number"
-                    ) from None
+        bound = partial(function, **constants)
+        values = call_on_rows("of", bound, columns, len(states), self.whole_floats, place)
         return values, states, weights
 
     def sample(self, of: Any, states: Ints, weights: Floats) -> WeightedValues:
@@ -192,6 +197,15 @@ class Namespace:
             place = self.problem.states.name(states[(n := finite.argmin())])
             raise InputError(f"of: is {values[n]} in {place}, which has mass; keep it finite there")
         return WeightedValues(values, weights / weights.sum())
+
+    def with_same_mean(self, of: Any) -> Any:
+        """Return `of`, or in place of the reward the array of its expectation over the events.
+
+        That has the same mean, and needs no call in Python for each event.
+        """
+        if not (isinstance(of, str) and of == "reward" and self._adds_reward):
+            return of
+        return LazyArray(self.axes.shape, self.rewards.expected, float)
 
     def checked(self, of: Any) -> Any:
         """Check a user's `of`, and return it as a name, a function or a flat array."""

@@ -69,6 +69,16 @@ def lower_bound(problem: Discounted, iterate: Iterate) -> Floats:
     return lower
 
 
+def policy_bounds(problem: Discounted, iterate: Iterate) -> tuple[Floats, Floats]:
+    """Return a lower and an upper bound on the value of the policy itself.
+
+    The value is linear in the rewards, so negating them turns a lower bound into an upper one.
+    """
+    policy, value, scale = iterate
+    negated = Iterate(policy._replace(rewards=-policy.rewards), -value, scale)
+    return lower_bound(problem, iterate), -lower_bound(problem, negated)
+
+
 def upper_bound(problem: Discounted, run: Run, iterate: Iterate, residuals: Floats) -> Floats:
     """Raise the value, state by state, until no constraint is violated.
 

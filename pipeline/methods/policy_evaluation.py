@@ -1,0 +1,109 @@
+"""Policy evaluation with bounds: the value of a given policy (Puterman 1994, sections 4.2 and 6.1).
+
+    v = r + beta P v,    or under a horizon    v_t = r_t + beta P_t v_{t+1}
+
+Here r and P are the policy's reward and transition matrix. No action is searched for, so the bounds
+are on this policy's value, and the upper one says nothing of the optimum.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline.solve.bounds import policy_bounds
+from pipeline.solve.context import Run
+from pipeline.solve.recovery import with_safe_shortcuts
+from pipeline.solve.result import Result
+from tasks.arrays import Actions, Floats
+from tasks.chains.discounting import discounted_sum
+from tasks.chains.kernels import largest_ratio
+from tasks.criteria.base import Problem
+from tasks.criteria.discounted import Discounted
+from tasks.criteria.finite_horizon import FiniteHorizon
+from tasks.errors import InputError, SolverError
+
+#: Peak bytes for each state, the ergodic distribution included.
+BYTES_PER_STATE = 110
+
+
+class AuditedRewards(NamedTuple):
+    """A policy's reward in each state, which is -inf where it is infeasible."""
+
+    rewards: Floats
+    #: The problem that gave them. It runs in Python if compiled code failed the audit.
+    problem: Problem
+    warnings: list[str]
+
+
+class _Evaluation(NamedTuple):
+    value: Floats
+    lower: Floats
+    upper: Floats
+    #: The discounted sum of absolute rewards, against which the gap is measured.
+    scale: Floats
+
+
+def audited_rewards(problem: Problem, labels: Actions, threads: int) -> AuditedRewards:
+    """Return a policy's rewards, after comparing the model's compiled functions with Python."""
+    warnings: list[str] = []
+
+    def attempt(problem: Problem) -> AuditedRewards:
+        rewards = problem.rewards(labels)
+        # An audit of compiled code reads only the size of the bound that it is given. Nothing is
+        # maximised here, so the search counts as a scan, and no monotone claim is tested.
+        size = np.abs(rewards[rewards > -np.inf] / len(rewards)).sum() or 1.0
+        bound = np.full(len(rewards), size)
+        problem.audit(labels, bound, scanned=True, threads=threads, only_guides=False)
+        return AuditedRewards(rewards, problem, warnings)
+
+    return with_safe_shortcuts(problem, attempt, warnings.append)
+
+
+def _discounted(problem: Discounted, labels: Actions, rewards: Floats, threads: int) -> _Evaluation:
+    policy = problem.policy(problem.actions_in(0, labels), threads, rewards)
+    with np.errstate(over="ignore"):
+        guess = discounted_sum(rewards, problem.operator.beta)
+    iterate = problem.evaluate(policy, guess)
+    return _Evaluation(iterate.value, *policy_bounds(problem, iterate), iterate.scale)
+
+
+def _backward(
+    problem: FiniteHorizon, labels: Actions, rewards: Floats, threads: int
+) -> _Evaluation:
+    """Each period's bounds allow for its own round-off, and for that of all later periods."""
+    value, scale, error = (np.empty(len(rewards)) for _ in range(3))
+    for t in reversed(range(problem.periods)):
+        now = problem.span(t)
+        with problem.period(t) as operator, np.errstate(over="ignore"):
+            chain = operator.chain(problem.actions_in(t, labels), threads)
+            value[now] = rewards[now] + chain.expect(problem.next_value(t, value))
+            scale[now] = np.abs(rewards[now]) + chain.expect(np.abs(problem.next_value(t, scale)))
+            if not scale[now].max() < 1e300:
+                raise InputError("reward: its discounted sum overflows; rescale the rewards")
+        error[now] = 2 * operator.precision.margin * (problem.periods - t) * scale[now]
+    return _Evaluation(value, value - error, value + error, scale)
+
+
+def evaluate_policy(problem: Problem, labels: Actions, rewards: Floats, run: Run) -> Result:
+    """Return the value of a feasible policy, with bounds on it, given its audited rewards."""
+    if isinstance(problem, FiniteHorizon):
+        value, lower, upper, scale = _backward(problem, labels, rewards, run.threads)
+    else:
+        assert isinstance(problem, Discounted)
+        value, lower, upper, scale = _discounted(problem, labels, rewards, run.threads)
+    if not np.isfinite(gap := largest_ratio(upper - lower, scale)):
+        raise SolverError("the bounds overflowed; rescale the rewards")
+    if gap > run.settings.tol:
+        run.warn_of_round_off(gap)
+    return Result(
+        value=value,
+        lower=lower,
+        upper=upper,
+        policy=labels,
+        gap=gap,
+        converged=gap <= run.settings.tol,
+        search="none",
+        history=run.history_table(),
+        seconds=run.seconds,
+        warnings=run.warnings + problem.remarks(labels, run.threads),
+    )
