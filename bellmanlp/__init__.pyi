@@ -29,6 +29,7 @@ from bellmanlp._models.library import Growth as Growth, Savings as Savings
 from bellmanlp._models.mdp import MDP as MDP
 from bellmanlp._models.model import Model as Model
 from bellmanlp._models.shocks import rouwenhorst as rouwenhorst, tauchen as tauchen
+from bellmanlp._policies.evaluate import evaluate as evaluate
 from bellmanlp._results.archive import Archive as Archive, open_archive as open_archive
 from bellmanlp._results.solution import Solution as Solution
 from tasks.errors import (

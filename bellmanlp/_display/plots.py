@@ -17,6 +17,7 @@ import numpy as np
 
 from bellmanlp import _checks as checks
 from bellmanlp._display.views import View
+from bellmanlp._policies.solution import EvaluatedPolicy
 from bellmanlp._results import tables
 from bellmanlp._results.archive import Archive
 from bellmanlp._results.by_period import HorizonSolution
@@ -484,7 +485,14 @@ def plot_convergence(solution: Solution, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
         The axis that was drawn on.
+
+    Raises
+    ------
+    InputError
+        If `solution` is what `evaluate` returns, which has no rounds.
     """
+    if isinstance(solution, EvaluatedPolicy):
+        raise InputError("solution: a given policy has no rounds to draw; pass what solve returns")
     ax, history = _gridded_axis(ax), solution.history
     shown = spaced(len(history["n_k"]), _POINTS)
     violation = history["violation"][shown]

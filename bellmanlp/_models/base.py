@@ -63,6 +63,8 @@ class BaseModel(checks.Specification, ABC):
     _records_grid_error: ClassVar[bool] = False
     #: The variables that follow from the choices.
     _consequences: ClassVar[tuple[str, ...]] = ()
+    #: Ends the error for a policy whose level lies between two options.
+    _between_options_advice: ClassVar[str] = ""
     #: The `tauchen` or `rouwenhorst` call that made each shock, by name. A grid's shock is "".
     _recipes: Mapping[str, dict[str, Any]] = MappingProxyType({})
     beta: Any
@@ -93,6 +95,10 @@ class BaseModel(checks.Specification, ABC):
     def _choices(self, variables: dict[str, Any], policy: Ints) -> dict[str, np.ndarray]:
         """Compute the variables that are chosen, leaving out those that follow from them."""
         return {name: make() for name, make in variables.items() if name not in self._consequences}
+
+    def _within_budget(self, positions: Floats) -> Floats:
+        """Return a continuous choice, lowered wherever round-off alone has made it infeasible."""
+        return positions
 
     def _as_stored(self, costs: dict[str, Any]) -> tuple["BaseModel", list[Any]]:
         """Return the model as an archive gives it back, and side costs that suit that."""

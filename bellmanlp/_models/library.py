@@ -34,6 +34,7 @@ class ConsumptionModel(OnGrid):
 
     _records_grid_error: ClassVar[bool] = True
     _consequences: ClassVar[tuple[str, ...]] = ("consumption",)
+    _between_options_advice: ClassVar[str] = ', or set choice="continuous"'
 
     rho: float = 0.0
     choice: str = "grid"
@@ -56,6 +57,16 @@ class ConsumptionModel(OnGrid):
             return self._reward().resources_at(k, z) - below - beyond
 
         return super()._variables(labels) | {"consumption": consumption}
+
+    def _within_budget(self, positions: Floats) -> Floats:
+        if self.rho <= 0:  # then consuming nothing is infeasible too
+            return positions
+        consumption, k = self._variables(positions)["consumption"](), self.k
+        below = np.clip(np.ceil(positions).astype(np.int64) - 1, 0, len(k) - 2)
+        step = k[below + 1] - k[below]
+        roundoff = 4 * np.spacing(np.abs(k[below]) + step) + 4 * np.spacing(positions) * step
+        is_short = (consumption < 0) & (consumption >= -roundoff)
+        return np.where(is_short, np.maximum(positions - 2 * roundoff / step, 0.0), positions)
 
     def _grid_advice(self) -> str:
         unset = ['choice="continuous"'] * (self.choice == "grid")

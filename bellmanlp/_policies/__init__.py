@@ -1,0 +1,1 @@
+"""A user's own policy: reading it, and finding its value."""

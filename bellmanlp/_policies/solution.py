@@ -1,0 +1,67 @@
+"""The `Solution` that `evaluate` returns, whose policy was given and need not be optimal."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, NoReturn
+
+from bellmanlp._methods.base import Method
+from bellmanlp._models.base import BaseModel, Variables
+from bellmanlp._results.by_period import HorizonSolution
+from bellmanlp._results.solution import Solution
+from pipeline.solve.long_run import pile_warnings
+from pipeline.solve.result import Result
+from tasks.arrays import Floats
+from tasks.criteria.base import Problem
+from tasks.errors import InputError
+
+
+@dataclass(frozen=True, kw_only=True)
+class PolicyEvaluation(Method):
+    """The `method` of such a solution. It finds no policy, so `solve` does not take it."""
+
+    _kind: ClassVar[str] = "policy-evaluation"
+
+    def _solver(self, problem: Problem) -> NoReturn:
+        raise InputError(
+            'method: policy evaluation only values a given policy; call evaluate, or use "auto"'
+        )
+
+
+class EvaluatedPolicy(Solution):
+    """The value of a given policy. `lower` and `upper` bound that, and not the optimal value."""
+
+    def __init__(
+        self,
+        model: BaseModel,
+        problem: Problem,
+        result: Result,
+        rewards: Floats,
+        static_choice: Floats | None,
+    ) -> None:
+        super().__init__(model, PolicyEvaluation(), problem, result)
+        self._rewards.known, self._static_choice = rewards, static_choice
+
+    def __repr__(self) -> str:
+        return f"<Value of a given policy, of shape {self.value.shape}: gap {self.gap:.2g}>"
+
+    def _variables(self) -> Variables:
+        if self._static_choice is None:
+            return super()._variables()
+        given = self._static_choice.reshape(self.value.shape)
+        return super()._variables() | {"static_choice": given.copy}
+
+    def grid_error(self) -> NoReturn:
+        """Raise an `InputError`, since the estimate compares optimal policies on coarser grids."""
+        raise InputError(
+            "grid_error: it compares optimal policies, and this one was given; evaluate the same "
+            "rule on a finer grid, and compare the two"
+        )
+
+    @cached_property
+    def _grid_warnings(self) -> list[str]:
+        """Only those of a short grid. The test for a coarse one solves for the optimum."""
+        return pile_warnings(self._problem, *self._long_run, self.model._has_floor)
+
+
+class EvaluatedHorizonPolicy(EvaluatedPolicy, HorizonSolution):
+    """The value of a given policy over a finite horizon."""
