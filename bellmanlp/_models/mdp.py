@@ -75,6 +75,17 @@ def _matrix(value: Any) -> Any:
     return matrix
 
 
+def _compressed(matrix: Floats) -> Floats | sparse.csr_array:
+    """Return a dense Q as a CSR matrix, if few enough of its entries are not zero."""
+    if np.count_nonzero(is_stored := matrix != 0) >= _DENSITY * matrix.size:
+        return matrix
+    # Given the array itself, scipy would go by way of coordinates, at several times the cost.
+    (pairs, n), places = matrix.shape, is_stored.ravel().nonzero()[0]
+    index = np.int32 if max(pairs, len(places)) <= MOST_STATES else np.int64
+    indptr = places.searchsorted(np.arange(0, matrix.size + 1, n)).astype(index)
+    return sparse.csr_array((matrix.take(places), (places % n).astype(index), indptr), (pairs, n))
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class MDP(BaseModel):
     """A finite Markov decision problem, given as tables in either of QuantEcon's forms.
@@ -237,7 +248,7 @@ class MDP(BaseModel):
                 raise InputError(
                     f"Q: got shape {matrix.shape}; for this R give {(n, m, n)}{_TOOLBOX_HINT}"
                 )
-            states, actions = (index.astype(np.int32) for index in np.divmod(np.arange(n * m), m))
+            states, actions = np.divmod(np.arange(n * m, dtype=np.int32), m)
             return reward.ravel(), matrix.reshape(n * m, n), states, actions
         if matrix.ndim != 2 or matrix.shape[0] != len(reward):
             raise InputError(
@@ -263,12 +274,13 @@ class MDP(BaseModel):
                 "mark it infeasible"
             )
         keys = states.astype(np.int64) << 32 | actions
-        order = np.argsort(keys, kind="stable")
-        if len(repeats := np.flatnonzero(np.diff(keys[order]) == 0)):
-            raise InputError(f"s_indices: {name(order[repeats[0]])} is given twice; remove one")
-        kept = order[reward[order] > -np.inf]
-        dropped = Rows.of(matrix, np.flatnonzero(reward == -np.inf))
-        if not np.array_equal(kept, np.arange(len(reward))):
+        in_order = bool((keys[1:] > keys[:-1]).all())
+        kept = np.arange(len(keys)) if in_order else np.argsort(keys, kind="stable")
+        if not in_order and len(repeats := np.flatnonzero(np.diff(keys[kept]) == 0)):
+            raise InputError(f"s_indices: {name(kept[repeats[0]])} is given twice; remove one")
+        dropped = Rows.of(matrix, (reward == -np.inf).nonzero()[0])
+        if len(dropped.positions) or not in_order:
+            kept = kept[reward[kept] > -np.inf]
             reward, matrix = reward[kept], matrix[kept]
             states, actions = states[kept], actions[kept]
         counts = np.bincount(states, minlength=min(matrix.shape[1], int(states.max(initial=0)) + 2))
@@ -277,20 +289,22 @@ class MDP(BaseModel):
                 f"R: state {np.argmin(counts)} has no feasible action with a finite reward; give "
                 "it one, or remove the state"
             )
-        if isinstance(matrix, np.ndarray) and np.count_nonzero(matrix) < _DENSITY * matrix.size:
-            matrix = sparse.csr_array(matrix)
+        if dense:
+            matrix = _compressed(matrix)
         if self.terminal is not None:
             self._set(terminal=checks.floats("terminal", value_of(self.terminal)))
             if (shape := self.terminal.shape) != counts.shape:
                 fix = f"give one value per state, {counts.shape}"
                 raise InputError(f"terminal: got shape {shape}; {fix}")
         rule, beta = probabilities.row_rule(self.row_sums), 0.0 if self.horizon else self.beta
-        rescaled = Rows.of(matrix, probabilities.rows_to_rescale(matrix))
-        rescaled = rescaled._replace(positions=kept[rescaled.positions])
-        layout = Layout(np.shape(self.R), indices, kept, dense, dropped, rescaled)
-        sums = probabilities.normalise("Q", matrix, rule, beta, lambda i: f"the row of {name(i)}")
-        starts = np.append(0, np.cumsum(counts))
-        table = PairTable(0, starts, reward, matrix, beta, (sums.min(), sums.max()))
+        uneven = probabilities.rows_to_rescale(sums := probabilities.sums_of(matrix))
+        rescaled = Rows(kept[uneven], Rows.of(matrix, uneven).matrix)
+        layout = Layout(np.shape(self.R), indices, kept, in_order, dense, dropped, rescaled)
+        sums = probabilities.normalise(
+            "Q", matrix, rule, beta, lambda i: f"the row of {name(i)}", sums
+        )
+        starts = np.concatenate(([0], counts.cumsum()))
+        table = PairTable(0, starts, reward, matrix, beta, (float(sums.min()), float(sums.max())))
         self._set(
             R=layout.marked(reward),
             Q=layout.marked(matrix),

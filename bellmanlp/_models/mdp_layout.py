@@ -79,6 +79,8 @@ class Layout(NamedTuple):
     indices: tuple[Any, Any]
     #: The position of each of the model's pairs among those given.
     positions: Ints
+    #: Whether the pairs were given sorted.
+    in_order: bool
     dense: bool
     #: The rows of infeasible pairs, and the rows that were rescaled, as they were given.
     dropped: Rows
@@ -92,7 +94,7 @@ class Layout(NamedTuple):
     @property
     def is_shuffled(self) -> bool:
         """Whether the pairs as given and the sorted pairs differ in their order alone."""
-        return not len(self.dropped.positions) and bool((np.diff(self.positions) < 0).any())
+        return not (self.in_order or len(self.dropped.positions))
 
     def marked(self, table: Any) -> Any:
         """Return one of the model's tables, marked as sorted if its shape does not show that."""

@@ -21,16 +21,29 @@ def row_rule(row_sums: Any) -> str | None:
     return None if row_sums is None else checks.choice("row_sums", row_sums, rules)
 
 
-def rows_to_rescale(matrix: Any) -> Ints:
-    """Return the rows whose sums differ from one by more than round-off."""
+def sums_of(matrix: Any) -> Floats:
+    """Return the sums of the rows, whose entries may not have been checked yet."""
     with np.errstate(all="ignore"):
-        return np.flatnonzero(np.abs(matrix.sum(axis=1) - 1) > ROUNDOFF)
+        return matrix.sum(axis=1)
+
+
+def rows_to_rescale(sums: Floats) -> Ints:
+    """Return the rows whose sums differ from one by more than round-off."""
+    return (np.abs(sums - 1) > ROUNDOFF).nonzero()[0]
 
 
 def normalise(
-    field: str, matrix: Any, rule: str | None, beta: float, name_row: Callable[[int], str]
+    field: str,
+    matrix: Any,
+    rule: str | None,
+    beta: float,
+    name_row: Callable[[int], str],
+    sums: Floats | None = None,
 ) -> Floats:
-    """Check the rows, rescale them in place as `rule` says, and return their sums."""
+    """Check the rows, rescale them in place as `rule` says, and return their sums.
+
+    A caller that has their `sums` already may pass them.
+    """
     dense = isinstance(matrix, np.ndarray)
     entries = matrix.reshape(-1) if dense else matrix.data
     if len(entries) and not (entries.min() >= 0 and entries.max() < np.inf):
@@ -40,14 +53,14 @@ def normalise(
             f"{field}: {name_row(int(row))} holds {entries[at]:g}; probabilities must be finite "
             "and not negative"
         )
-    sums = matrix.sum(axis=1)
-    error = np.abs(sums - 1)
-    if (sums == 0).any() or (rule is None and error.max() > _TOLERANCE):
+    sums = matrix.sum(axis=1) if sums is None else sums
+    worst = (error := np.abs(sums - 1)).max()
+    if worst > _TOLERANCE and (rule is None or not sums.all()):
         row = int(np.argmax(sums == 0 if rule else error > _TOLERANCE))
         rules = ', or choose row_sums="normalize" to rescale it or row_sums="as_given" to keep it'
         fix = "correct it" + (rules if sums[row] else "")
         raise InputError(f"{field}: {name_row(row)} sums to {sums[row]:.9g}, not 1; {fix}")
-    if rule != "as_given" and error.max() > ROUNDOFF:
+    if rule != "as_given" and worst > ROUNDOFF:
         divisors = np.where(error > ROUNDOFF, sums, 1.0)
         entries /= np.repeat(divisors, matrix.shape[1] if dense else np.diff(matrix.indptr))
         sums = matrix.sum(axis=1)
