@@ -35,7 +35,10 @@ _NEAR_STEPS = 30
 def checked_solver(problem: Problem, method: Method, memory: int | None) -> Solver:
     """Return the method's solver, after checking that it suits the problem and fits in memory."""
     if not (method := method._for(problem, memory))._streams:
-        Auto()._solver(problem).check_size(problem, memory)
+        solver = Auto()._solver(problem)
+        solver.check_size(problem, memory)
+        if isinstance(method, Auto):
+            return solver
     # Whatever the master, a triangular LP is solved by substitution.
     solver = (Auto() if isinstance(problem, FiniteHorizon) else method)._solver(copy.copy(problem))
     solver.check_size(problem, memory)

@@ -82,8 +82,8 @@ class PivotMaster:
 
     def new_among(self, cuts: Cuts) -> Cuts:
         """Drop the cuts that the policy has already, or that only round-off violates."""
-        significant = cuts.excess > self.threshold * np.abs(self.scale[cuts.states])
-        return cuts.take(significant & (cuts.actions != self.policy.actions[cuts.states]))
+        significant = cuts.excess > self.threshold * np.abs(self.scale.take(cuts.states))
+        return cuts.take(significant & (cuts.actions != self.policy.actions.take(cuts.states)))
 
     def violation(self, cuts: Cuts) -> float:
         self._violation = largest_excess(cuts.states, cuts.excess, self.scale)
@@ -102,6 +102,8 @@ class PivotMaster:
         if cuts.size <= self._NEARLY_DONE * self.problem.states.count:
             self.accuracy = self.target  # which spares a search that finds nothing
         self._watch_for_ties()
+        if self.policy.chain.solves_directly:
+            self.accuracy = self.target  # a rough solve would cost as much
 
     def swap(self, cuts: Cuts) -> None:
         self.policy.improve(cuts)

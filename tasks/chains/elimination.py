@@ -85,7 +85,7 @@ class Elimination:
         mixing = self.beta * self.moves.mixing
         leaks = (1 - mixing.sum(axis=1)) * discounted
         slots, row_nodes = np.arange(height, dtype=np.int32), np.zeros(height, np.int32)
-        indices = row_nodes, np.zeros(width, np.int32), np.zeros_like(self._spans)
+        indices = row_nodes, np.zeros(width, np.int32), np.zeros(self._spans.shape, np.int32)
         workspace = front.Front(np.zeros((height, width)), np.zeros(width), slots, *indices)
         rows = _empty_rows(steps, lower), _empty_rows(steps, upper * discounted)
         factors = front.Factors(np.empty(steps, np.int32), np.empty(steps), *rows)
@@ -111,12 +111,9 @@ class Elimination:
 
     def solve(self, source: Floats) -> Floats:
         """Solve x = source + beta P x. Every state must have a row."""
-        (rows, mixing, states), factors = self.moves, self._factors
-        front.substitute(*factors, node_values := _mix_blocks(mixing, source[states]))
-        continuation, out = np.empty((2, len(states)))
-        kernels.expect(rows, np.arange(len(out)), self.beta, node_values, 0, len(out), continuation)
-        out[states] = continuation
-        return out + source
+        out, node_values = np.empty(len(source)), np.zeros(len(self._spans))
+        front.solve(*self.moves, self.beta, *self._factors, source, node_values, out)
+        return out
 
     def solve_transposed(self, source: Floats) -> Floats:
         """Solve x = source + beta P' x."""

@@ -17,13 +17,21 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
+from scipy.linalg import lapack
 from scipy.sparse import csgraph, linalg as sparse_linalg
 
 from tasks.arrays import TINY, Floats, Ints
 from tasks.chains.discounting import discounted_sum
 from tasks.chains.elimination import FactoredChain
-from tasks.chains.kernels import csr_rows, distance, gauss_seidel, largest_ratio, step_and_shift
+from tasks.chains.kernels import (
+    csr_rows,
+    distance,
+    gauss_seidel,
+    largest_ratio,
+    replace_zeros,
+    step_and_shift,
+)
 from tasks.chains.krylov import krylov
 from tasks.errors import InputError
 
@@ -55,6 +63,17 @@ def recurrent_classes(matrix: sparse.csr_array) -> Ints:
     closed = np.ones(count, bool)
     closed[source[source != component[matrix.indices]]] = False
     return np.where(closed, np.cumsum(closed, dtype=np.int32) - 1, -1)[component]
+
+
+def dense_inverse(matrix: Floats, beta: float) -> Operator:
+    """Return a solver for I - beta P, given a dense P, which is overwritten.
+
+    The transpose is factorised, since its columns are diagonally dominant and need no exchanges.
+    """
+    matrix *= -beta
+    matrix.flat[:: len(matrix) + 1] += 1.0
+    factors, pivots, _ = lapack.dgetrf(matrix.T, overwrite_a=True)
+    return lambda source: lapack.dgetrs(factors, pivots, source, trans=1)[0]
 
 
 class Chain(ABC):
@@ -171,22 +190,30 @@ class Chain(ABC):
         return bool(np.square(np.maximum(envelope, 0.0)).sum() < 2e4 * self.n_states)
 
     @property
+    def solves_directly(self) -> bool:
+        """Whether `evaluate` is known to go straight to a factorisation, whatever its tolerance."""
+        return self.slow and bool(self._cheap)
+
+    @property
     def may_factorise(self) -> bool:
         """Whether to try a factorisation as a last resort."""
         return self.n_states <= _NEVER_FACTORISE
 
     def inverse(self) -> Operator:
-        """Return a solver for I - beta P, by LU. Diagonal pivots keep small entries accurate."""
+        """Return a solver for I - beta P, which is kept until the policy changes."""
         if self._inverse is None:
-            system = sparse.eye_array(self.n_states, format="csr") - self.beta * self.matrix()
-            if system.nnz > 0.1 * self.n_states**2:
-                dense = linalg.lu_factor(system.toarray().T, overwrite_a=True, check_finite=False)
-                self._inverse = lambda b: linalg.lu_solve(dense, b, trans=1, check_finite=False)
-            else:
-                self._inverse = sparse_linalg.splu(
-                    system.tocsc(), diag_pivot_thresh=0.0, relax=1, panel_size=1
-                ).solve
+            self._inverse = self.factorise()
         return self._inverse
+
+    def factorise(self) -> Operator:
+        """Return a solver for I - beta P, by LU. Diagonal pivots keep small entries accurate."""
+        matrix = self.matrix()
+        if matrix.nnz + self.n_states > 0.1 * self.n_states**2:
+            return dense_inverse(matrix.toarray(), self.beta)
+        system = sparse.eye_array(self.n_states, format="csr") - self.beta * matrix
+        return sparse_linalg.splu(
+            system.tocsc(), diag_pivot_thresh=0.0, relax=1, panel_size=1
+        ).solve
 
     def transposed(self, beta: float) -> Chain:
         """Return the operator P', discounted by beta, for solves only."""
@@ -319,9 +346,13 @@ def scale_of(
         )
     if low > 0 or high < 0:
         return value
-    size = np.abs(reward)
-    if (zero := size == 0).any():
-        size[zero] = 1.0 if zero.all() else max(_ZERO_REWARD * size[~zero].min(), 1e-290)
+    stand_in = replace_zeros(size := np.abs(reward), _ZERO_REWARD)
+    # Stand-ins add at most stand_in * horizon, which does not matter if it is under 5% of |value|.
+    # The value may be a mere guess, so the rewards of the first two periods must show that too.
+    if fresh and 0 in (low, high):
+        least = 25 * stand_in * horizon
+        if np.abs(value).min() > least and (size + chain.expect(size)).min() > least:
+            return value
     unknown = previous is None or previous is value
     scale = np.abs(value) + size if previous is None or unknown or 0 in (low, high) else previous
     if fresh:

@@ -186,6 +186,33 @@ def substitute(order: Ints, outflows: Floats, forward: Rows, back: Rows, x: Floa
 
 
 @kernel
+def solve(
+    rows: Rows,
+    mixing: Floats,
+    states: Ints,
+    beta: float,
+    order: Ints,
+    outflows: Floats,
+    lower: Rows,
+    upper: Rows,
+    source: Floats,
+    nodes: Floats,
+    out: Floats,
+) -> None:
+    """Solve x = source + beta A M x into `out`. `nodes` starts at zero, and receives M x."""
+    (indptr, targets, probs), (r, n) = rows, mixing.shape
+    for t in range(len(states) // n):
+        for j in range(n):
+            flow = source[at(states[at(t * n + j)])]
+            for i in range(r):
+                nodes[at(t * r + i)] += mixing[i, j] * flow
+    substitute(order, outflows, lower, upper, nodes)
+    for row in range(len(states)):
+        s = at(states[row])
+        out[s] = beta * row_dot(indptr, targets, probs, row, nodes) + source[s]
+
+
+@kernel
 def stationary_mass(
     factors: Factors, labels: Ints, mantissa: Floats, exponent: Ints, peaks: Ints
 ) -> None:

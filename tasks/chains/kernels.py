@@ -160,6 +160,22 @@ def largest_ratio(change: Floats, scale: Floats) -> float:
     return float(np.int64(top).view(np.float64))
 
 
+@kernel
+def replace_zeros(sizes: Floats, share: float) -> float:
+    """Replace zeros by this share of the least other size, or else by one; return the stand-in."""
+    zeros, least = 0, math.inf
+    for s in range(len(sizes)):
+        zeros += sizes[s] == 0.0
+    if not zeros:
+        return 0.0
+    for s in range(len(sizes)):
+        least = sizes[s] if 0.0 < sizes[s] < least else least
+    stand_in = max(share * least, 1e-290) if zeros < len(sizes) else 1.0
+    for s in range(len(sizes)):
+        sizes[s] = sizes[s] if sizes[s] else stand_in
+    return stand_in
+
+
 @summing_kernel
 def dot(a: Floats, b: Floats) -> float:
     total = 0.0

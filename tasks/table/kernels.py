@@ -51,6 +51,17 @@ def largest_rewards(reward: Floats, offsets: Ints, actions: Ints) -> None:
 
 
 @kernel
+def largest_rise(before: Floats, value: Floats) -> tuple[float, float]:
+    """Return max(value - before), or NaN if any is NaN; and max |value| + max |before|."""
+    rise, size, size_before, is_nan = -math.inf, 0.0, 0.0, False
+    for s in range(len(value)):
+        change = value[s] - before[s]
+        rise, is_nan = max(rise, change), is_nan | math.isnan(change)
+        size, size_before = max(size, abs(value[s])), max(size_before, abs(before[s]))
+    return math.nan if is_nan else rise, size + size_before
+
+
+@kernel
 def best_pairs(
     rows: Rows,
     reward: Floats,

@@ -22,7 +22,8 @@ from scipy.sparse import csr_array
 from tasks.actions import ActionSpace
 from tasks.arrays import ROW_ROUNDOFF, Floats, Ints, writable
 from tasks.bellman import BellmanOperator, Cost, Keep, Precision, Searchable
-from tasks.chains.evaluation import Chain, Pace
+from tasks.chains.elimination import Elimination, FactoredChain
+from tasks.chains.evaluation import Chain, Operator, Pace, dense_inverse
 from tasks.chains.kernels import ROUNDINGS, Rows, csr_rows, expect
 from tasks.cuts import Cuts
 from tasks.grid.spacing import Grid
@@ -34,6 +35,7 @@ from tasks.table.kernels import (
     PairBounds,
     best_pairs,
     largest_rewards,
+    largest_rise,
     row_starts,
     sweep,
     take_rows,
@@ -44,6 +46,11 @@ from tasks.threads import Span, over_spans
 _WORTH_SWEEPING = 1500
 # Sweeps that pivot, and plain ones after each: together about as costly as a factorisation.
 _MOST_TURNS, _STEPS_PER_TURN = 100, 4
+# Elimination in the states' own order beats reordering them for a sparse LU, if it takes no more
+# multiplications than the first of these, plus the second for each entry of the matrix.
+_ELIMINATION_BUDGET = 1e7, 200
+# A table's nodes are its states.
+_NO_MIXING = np.ones((1, 1))
 _CACHES = "arrays", "searched"
 
 
@@ -77,7 +84,7 @@ class PairTable(Searchable):
 
     @property
     def is_stochastic(self) -> bool:
-        return max(abs(total - 1) for total in self.sums) <= ROW_ROUNDOFF
+        return max(1 - self.sums[0], self.sums[1] - 1) <= ROW_ROUNDOFF
 
     def _rewards_alone(self) -> PairBounds:
         """Return the bounds on the totals under a value of zero, when they are just the rewards."""
@@ -94,21 +101,22 @@ class PairTable(Searchable):
     ) -> Cuts:
         (start, stop), rows = block, self.arrays
         # The last search's bounds are popped, so that no other thread can use them at once.
-        before, bounds = vars(self).pop("searched", None) or (0.0, self._rewards_alone())
-        top, size = float((value - before).max()), np.abs(value).max() + np.abs(before).max()
-        growth = self.beta * max(total * top for total in self.sums) + 1e-12 * size
-        cuts = Cuts.empty(stop - start)
-        cuts.states[:] = np.arange(start, stop)
+        searched = vars(self).pop("searched", None)
+        before, bounds = searched or (np.zeros(len(value)), self._rewards_alone())
+        top, size = largest_rise(before, value)
+        growth = self.beta * max(self.sums[0] * top, self.sums[1] * top) + 1e-12 * size
+        actions, rewards, totals = np.empty(n := stop - start, np.int32), np.empty(n), np.empty(n)
 
         def span(a: int, b: int) -> None:
-            best = cuts.take(slice(a - start, b - start))[1:]
+            these = slice(a - start, b - start)
+            best = actions[these], rewards[these], totals[these]
             arrays = self.reward, self.offsets, self.beta, value, bounds
             best_pairs(rows, *arrays, growth, a - self.first, best, np.empty(FEW, np.int64))
 
         over_spans(span, start, stop, len(rows[2]) / 2, threads)
         if stop - start == len(self.offsets) - 1 and growth < np.inf:
             vars(self)["searched"] = value.copy(), bounds
-        return keep(cuts)
+        return keep(Cuts(np.arange(start, stop, dtype=np.int32), actions, rewards, totals))
 
 
 class TableChain(Chain):
@@ -120,6 +128,7 @@ class TableChain(Chain):
         self.table, self.policy, self.threads = table, policy, threads
         self.beta, self.n_states = table.beta, len(policy)
         self.work = len(table.arrays[2]) / len(table.reward) * self.n_states / 2
+        self.order = np.arange(self.n_states)
         self.policy_changed()
 
     def policy_changed(self) -> None:
@@ -130,18 +139,32 @@ class TableChain(Chain):
             row_starts(self.rows[0], self.pairs, indptr := np.empty(self.n_states + 1, np.int64))
             self.rows = indptr, np.empty(indptr[-1], np.int32), np.empty(indptr[-1])
             take_rows(self.table.arrays, self.pairs, self.rows)
-            self.which = np.arange(self.n_states)
+            self.which = self.order
 
     def expect(self, value: Floats) -> Floats:
         out = np.empty(self.n_states)
-        fill = partial(expect, self.rows, self.which, self.beta, value)
-        over_spans(lambda a, b: fill(a, b, out), 0, self.n_states, self.work, self.threads)
+
+        def span(start: int, stop: int) -> None:
+            expect(self.rows, self.which, self.beta, value, start, stop, out)
+
+        over_spans(span, 0, self.n_states, self.work, self.threads)
         return out
 
     def build_matrix(self) -> csr_array:
         if isinstance(self.table.matrix, np.ndarray):
             return csr_array(self.table.matrix[self.pairs])
         return csr_array(self.rows[::-1], shape=(self.n_states,) * 2)
+
+    def factorise(self) -> Operator:
+        """Work from the rows where that is quick, since building a matrix can cost far more."""
+        if isinstance(self.table.matrix, np.ndarray):
+            return dense_inverse(self.table.matrix[self.pairs], self.beta)
+        if self.table.is_stochastic:  # elimination takes each row to sum to one
+            moves = FactoredChain(self.rows, _NO_MIXING, self.which)
+            elimination, (at_least, per_entry) = Elimination(moves, self.beta), _ELIMINATION_BUDGET
+            if elimination.work <= at_least + per_entry * len(self.rows[2]):
+                return elimination.solve
+        return super().factorise()
 
 
 class _Pairs(ActionSpace):
@@ -217,7 +240,7 @@ class TableOperator(BellmanOperator):
         grids = {"state": Grid(0, count - 1, count)}
         self.states = StateSpace(Axes({}, {}), grids, has_levels=False)
         indptr, _, data = table.arrays
-        roundings = min(int(np.diff(indptr).max()), ROUNDINGS)
+        roundings = min(int((indptr[1:] - indptr[:-1]).max()), ROUNDINGS)
         self.precision = Precision.of(float(table.beta * table.sums[1]), roundings)
         # A large table is better sent in blocks than as one task, however quick its search.
         self.cost = Cost(len(data), len(data), (2e7, 2e7), 8 * len(table.reward))
