@@ -24,7 +24,7 @@ from storage.format import Array, Record
 from tasks.arrays import Floats, Ints
 from tasks.criteria.base import Problem
 from tasks.criteria.discounted import Discounted
-from tasks.criteria.finite_horizon import FiniteHorizon
+from tasks.criteria.finite_horizon import FiniteHorizon, Periods
 from tasks.errors import InputError, warn
 from tasks.states import MOST_STATES
 from tasks.table.operator import PairTable, TableOperator
@@ -417,8 +417,9 @@ class MDP(BaseModel):
         if not self.horizon:
             return Discounted(operator)
         by_beta = {beta: operator.with_table(beta=beta) for beta in set(self._betas)}
+        periods = Periods([by_beta[beta] for beta in self._betas])
         terminal = np.zeros(operator.states.count) if self.terminal is None else self.terminal
-        return FiniteHorizon([by_beta[beta] for beta in self._betas], partial(np.array, terminal))
+        return FiniteHorizon(periods, partial(np.array, terminal))
 
     def _problem(self) -> Problem:
         return self._under_criterion(self._table)

@@ -79,8 +79,6 @@ class FiniteHorizon(Problem):
     terminal_weight: float = 1.0
 
     def __post_init__(self) -> None:
-        if not isinstance(self.operators, Periods):
-            self.operators = Periods(self.operators)
         self.periods = len(self.operators)
         self.states = _StatesByPeriod(self.operator.states, self.periods)
 

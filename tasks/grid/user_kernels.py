@@ -1,13 +1,14 @@
 """The search kernels with a user's reward compiled in, once whatever its parameters."""
 
-# numba cannot unpack a tuple among other arguments inside `try`, so tuples are added instead.
+# numba cannot unpack a tuple among other arguments in a tuple, so tuples are added instead.
 # ruff: noqa: RUF005
 
 import math
 from typing import Any
 
 from tasks.compile.functions import can_be_cached, compiled, terms_class
-from tasks.compile.jit import specialised
+from tasks.compile.guard import guarded
+from tasks.compile.jit import inline, specialised
 from tasks.compile.plain import Plain
 from tasks.grid.rewards import Kernels
 
@@ -19,20 +20,20 @@ def compile_reward(function: Plain, digest: str, static: bool) -> tuple[type, Ke
     """
     reward = compiled(function, digest)
 
+    def unguarded(arguments: Any) -> float:
+        return float(reward(*arguments))
+
+    unguarded.__qualname__ += f"_{digest[:24]}"  # cached code is linked by name
+    as_float = inline(unguarded, _nrt=True)
+
     def without_choice(terms: Any, k: float, z: float, k_next: float) -> float:
-        try:
-            return float(reward(*((k, z, k_next) + terms.values)))
-        except Exception:
-            return math.nan
+        return guarded(as_float, ((k, z, k_next) + terms.values,), math.nan)
 
     def with_choice(terms: Any, k: float, z: float, k_next: float) -> float:
         best = -math.inf
-        try:
-            for t in range(len(terms.choices)):
-                value = float(reward(*((k, z, k_next, terms.choices[t]) + terms.values)))
-                best = value if value > best or value != value else best
-        except Exception:
-            best = math.nan
+        for t in range(len(terms.choices)):
+            value = guarded(as_float, ((k, z, k_next, terms.choices[t]) + terms.values,), math.nan)
+            best = value if value > best or value != value else best
         return best
 
     name = f"Terms_{digest[:24]}_{int(static)}"

@@ -17,6 +17,7 @@ from tasks.compile import trials
 from tasks.compile.argmax import SHORTEST_VECTOR
 from tasks.compile.containers import as_tuples
 from tasks.compile.functions import can_be_cached, compiled
+from tasks.compile.guard import guarded
 from tasks.compile.jit import Kernel, inline, specialised
 from tasks.compile.plain import plain
 from tasks.compile.wired import Wired
@@ -51,6 +52,11 @@ class _Writer:
         self.values.append(writable(value))
         return f"v[{len(self.values) - 1}]"
 
+    @property
+    def _faulty(self) -> str:
+        """The report of a motion that raises. A literal number would have a type of its own."""
+        return self.store(kernels.FAULTY)
+
     def call(self, function: Wired) -> str:
         """Return the expression that calls one of the user's functions."""
         constants = {n: self.store(as_tuples(x)) for n, x in function.constants().items()}
@@ -60,9 +66,9 @@ class _Writer:
 
     def define(self, name: str, body: list[str], failure: str) -> None:
         """Write a function of (v, here, c, e), which returns `failure` if its body raises."""
-        self.lines += [f"def {name}(v, here, c, e):", "    try:"]
-        self.lines += [f"        {line}" for line in body]
-        self.lines += ["    except Exception:", f"        return {failure}"]
+        self.lines += [f"def {name}_or_raise(v, here, c, e):", *(f"    {line}" for line in body)]
+        self.lines += [f"def {name}(v, here, c, e):"]
+        self.lines += [f"    return guarded({name}_or_raise, (v, here, c, e), ({failure}))"]
 
     def _decode(self, name: str) -> dict[str, str]:
         """Begin a function of a state; return the variable that holds its index along each axis."""
@@ -120,7 +126,7 @@ class _Writer:
             sides.append(f"({x}_share, {stride})")
         nothing = f"(0.0, {self.store(0)}), "
         body.append(f"return corner, ({', '.join(sides) + ',' if sides else nothing}), report")
-        self.define(name, body, f"0, ({nothing * max(len(sides), 1)}), {kernels.FAULTY}")
+        self.define(name, body, f"{self.store(0)}, ({nothing * max(len(sides), 1)}), {self._faulty}")
 
     def spots(self) -> None:
         """Write `spot_of` and `landing`."""
@@ -131,7 +137,7 @@ class _Writer:
         spots |= {n: f"{self.store(points[c])}[at(c)], 0.0" for c, n in spec.chosen.items()}
         body.append(f"return ({''.join(f'({spots[n]}), ' for n in spec.states)}), report")
         nowhere = f"({self.store(0)}, 0.0), " * len(spec.states)
-        self.define("landing", body, f"({nowhere}), {kernels.FAULTY}")
+        self.define("landing", body, f"({nowhere}), {self._faulty}")
 
     def spline(self, widths: tuple[int, ...], terms: list[tuple[int, ...]]) -> None:
         """Write `spline`, with its sums over the B-splines unrolled."""
@@ -175,6 +181,7 @@ class _Writer:
 def _compile(source: str, functions: list[Wired], key: str) -> dict[str, Kernel]:
     """Return the entry kernels of a copy of the templates, whose globals the source completes."""
     names = {**vars(spline_kernels), **vars(kernels), "math": math, "place": place}
+    names["guarded"] = guarded
     for n, function in enumerate(functions):
         names[f"function_{n}"] = compiled(plain(function.payload), function.digest)
     exec(compile(source, "<wiring>", "exec"), names)

@@ -14,7 +14,7 @@ from numpy import uint64 as at
 
 from tasks.arrays import Floats, batches, indices, writable
 from tasks.compile import trials
-from tasks.compile.jit import Kernel, specialised
+from tasks.compile.jit import Kernel, inline, specialised
 from tasks.compile.plain import plain
 from tasks.compile.wired import Wired
 from tasks.product.in_python import as_real, as_reals
@@ -54,29 +54,31 @@ def _loop_source(function: Wired, axes: list[int | None], width: int | None) -> 
     }
     loops = [i for axis, i in enumerate("tsce") if axis in axes or i == "s"]
     results = [f"y{n}" for n in range(width or 1)]
-    places = [f"out[at({n} * size + n)]" for n in range(width or 1)]
-    body = [
-        "try:",
-        f"    {', '.join(results)}{',' * bool(width)} = "
-        f"function({', '.join(function.expressions(sources))})",
-        *(f"    {place} = 1.0 * {y}" for place, y in zip(places, results, strict=True)),
-        "except Exception:",
-        f"    {' = '.join(places)} = math.nan",
-        "n += 1",
+    passed = "".join(f"{source}, " for source in function.expressions(sources))
+    places = "".join(f"out[at({n} * size + n)], " for n in range(len(results)))
+    lines = [
+        "def as_floats(arguments):",
+        f"    {', '.join(results)}{',' * bool(width)} = function(*arguments)",
+        f"    return {''.join(f'1.0 * {y}, ' for y in results)}",
+        f"def fill(out, size, n_t, n_s, n_c, n_e, step, {', '.join(names)}):",
+        "    n = 0",
+        *(f"{'    ' * depth}for {i} in range(n_{i}):" for depth, i in enumerate(loops, 1)),
     ]
-    lines = [f"def fill(out, size, n_t, n_s, n_c, n_e, step, {', '.join(names)}):", "    n = 0"]
-    lines += [f"{'    ' * depth}for {i} in range(n_{i}):" for depth, i in enumerate(loops, 1)]
+    body = [f"{places}= guarded(as_floats, (({passed}),), ({'nan, ' * len(results)}))", "n += 1"]
     return "\n".join(lines + ["    " * (len(loops) + 1) + line for line in body])
 
 
 def _compiled_loop(function: Wired, source: str, key: str) -> Kernel:
     from tasks.compile.functions import can_be_cached, compiled
+    from tasks.compile.guard import guarded
 
     code = plain(function.payload)
-    names: dict[str, Any] = {"__name__": __name__, "math": math, "at": at}
+    names: dict[str, Any] = {"__name__": __name__, "nan": math.nan, "at": at, "guarded": guarded}
     names["function"] = compiled(code, function.digest)
     exec(compile(source, __file__, "exec"), names)  # numba caches only what names a real file
-    names["fill"].__qualname__ = f"fill_{key}"  # cached code is linked by name
+    for name in ("fill", "as_floats"):
+        names[name].__qualname__ = f"{name}_{key}"  # cached code is linked by name
+    names["as_floats"] = inline(names["as_floats"])
     return specialised(names["fill"], key if can_be_cached(code) else None)
 
 
