@@ -116,6 +116,14 @@ class BellmanOperator(Searchable):
     def priced(self, weight: float, prices: Floats) -> Self:
         """Return the operator whose reward is `weight * reward - prices . side costs`."""
 
+    def dead_states(self) -> np.ndarray | None:
+        """Mark the states that have no feasible plan, if the model allows them and has any.
+
+        The other methods treat a choice that can lead to one as infeasible. In such a state itself
+        they give finite stand-ins, for which every action is feasible.
+        """
+        return None
+
     coarsening = part(Coarsening)
     local_search = part(LocalSearch)
     shortcuts = part(Shortcuts)

@@ -5,8 +5,7 @@ import warnings
 from collections.abc import Collection, Iterable
 
 UNREACHABLE = (
-    "If such states are unreachable, say so: begin the reward with `if <their condition>: return "
-    "0.0`, and give -inf to any choice that leads there. Their values then affect no other state's"
+    "If such states are meant to be avoided, set dead_ends=True, which gives them the value -inf"
 )
 
 

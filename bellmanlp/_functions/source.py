@@ -5,6 +5,7 @@ import dis
 import inspect
 import types
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import Any
 
 from storage.format import record_digest
@@ -68,11 +69,15 @@ def _bare(node: ast.FunctionDef | ast.Lambda) -> str:
 
 def source_of(function: types.FunctionType) -> str | None:
     """Return source that compiles to this function's code, or None if there is none to find."""
-    code = function.__code__
     try:
-        tree = ast.parse("".join(inspect.findsource(code)[0]))
+        return _source_in("".join(inspect.findsource(function.__code__)[0]), function.__code__)
     except (OSError, SyntaxError, TypeError, ValueError):
         return None
+
+
+@lru_cache(256)  # parsing a file takes as long as solving a small model
+def _source_in(text: str, code: types.CodeType) -> str | None:
+    tree = ast.parse(text)
     for node in ast.walk(tree):
         if isinstance(node, ast.FunctionDef | ast.Lambda):
             first = min(n.lineno for n in [node, *getattr(node, "decorator_list", [])])

@@ -35,7 +35,6 @@ from storage.format import DETAILS, Array, Record, record_digest, without_detail
 from tasks.arrays import Floats, Ints
 from tasks.compile.wired import Wired
 from tasks.criteria.base import Problem
-from tasks.criteria.finite_horizon import FiniteHorizon
 from tasks.errors import InputError, warn
 from tasks.product import forms
 from tasks.product.spec import Draw, ModelSpec, Motion
@@ -392,7 +391,7 @@ class Model(BaseModel):
 
     def _problem_of(self, spec: ModelSpec) -> Problem:
         if self.horizon:
-            return FiniteHorizon(forms.periods(spec, self._betas), self._terminal())
+            return forms.finite(spec, self._betas, self._terminal())
         return forms.discounted(spec, self.beta)
 
     def _problem(self) -> Problem:

@@ -106,4 +106,5 @@ def evaluate_policy(problem: Problem, labels: Actions, rewards: Floats, run: Run
         history=run.history_table(),
         seconds=run.seconds,
         warnings=run.warnings + problem.remarks(labels, run.threads),
+        dead=problem.dead_states(),
     )

@@ -182,4 +182,5 @@ class Run:
             history=self.history_table(),
             seconds=self.seconds,
             warnings=self.warnings,
+            dead=problem.dead_states(),
         )

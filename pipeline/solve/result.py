@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
+
 from tasks.arrays import Actions, Floats
 from tasks.chains.ergodic import Stationary
 
@@ -78,11 +80,13 @@ class Result:
     policy: Actions
     gap: float
     converged: bool
-    #: "monotone" or "exhaustive": the search that checked the upper bound.
+    #: "monotone" or "exhaustive": the search that checked the upper bound; or "none".
     search: str
     history: Floats
     seconds: float
     warnings: list[str]
+    #: Marks any states that have no feasible plan. The arrays above hold finite stand-ins there.
+    dead: np.ndarray | None = None
     fit: Fit | None = None
     #: If there is one, the four arrays above are lazy views of it.
     streamed: CertifiedBounds | None = None

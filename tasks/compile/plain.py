@@ -78,12 +78,12 @@ class Plain:
         self.reads = list(visited.values())
         codes = [f.__code__ for f in self.reads if is_users(f) and hasattr(f, "__code__")]
         self.instructions = [step for code in codes for step in operations(code)]
-        # ~(c > 0) is written for numpy's booleans; of Python's it is always true.
-        self._numpy_only = any(step.opname == "UNARY_INVERT" for step in self.instructions)
+        #: ~(c > 0) is written for numpy's booleans; of Python's it is always true.
+        self.numpy_only = any(step.opname == "UNARY_INVERT" for step in self.instructions)
 
     def __call__(self, arguments: Sequence[Any], named: dict[str, Any], read: Any = float) -> Any:
         """Return `read` of the result, or raise what the function raises."""
-        if not self._numpy_only:
+        if not self.numpy_only:
             try:
                 if not isinstance(result := self.function(*arguments, **named), complex):
                     return read(result)
@@ -97,7 +97,7 @@ class Plain:
 
         Return None if any row needs numpy's floats, or does not give a float.
         """
-        if self._numpy_only:
+        if self.numpy_only:
             return None
         try:
             results = list(map(partial(self.function, **named), *columns))

@@ -83,6 +83,10 @@ class Problem(ABC):
         """Return one period of a policy, in its operator's numbering."""
         return self.operator.actions.from_labels(labels[self.span(t)])
 
+    def dead_states(self) -> np.ndarray | None:
+        """Mark the states of all periods that have no feasible plan; or return None if none has."""
+        return self.operator.dead_states()
+
     def check_feasible(self) -> None:
         """Raise an error that names any state with no feasible action."""
         self.by_period(lambda operator, _: operator.feasible_actions())

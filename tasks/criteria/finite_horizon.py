@@ -25,6 +25,14 @@ from tasks.parts import Stepper
 from tasks.states import Axes, StateSpace
 
 
+@contextmanager
+def naming_period(t: int) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{error} (in period t = {t})") from None
+
+
 class _StatesByPeriod(StateSpace):
     """One period's states, with time as a first exogenous axis."""
 
@@ -54,6 +62,9 @@ class Periods(Sequence[BellmanOperator]):
 
     def changed(self, change: Callable[[Any], Any]) -> Periods:
         return Periods([change(operator) for operator in self._operators])
+
+    def dead_states(self) -> np.ndarray | None:
+        return None
 
     def induct(self, stop: int, arrays: Floats, labels: Ints, threads: int) -> int:
         """Solve any number of the periods just before `stop`, and return the first that is solved.
@@ -93,6 +104,9 @@ class FiniteHorizon(Problem):
     def changed(self, change: Callable[[BellmanOperator], BellmanOperator]) -> Self:
         return replace(self, operators=self.operators.changed(change))
 
+    def dead_states(self) -> np.ndarray | None:
+        return self.operators.dead_states()
+
     def _to_audit(self, labels: Actions) -> Iterable[int]:
         return self.operators.to_audit(labels)
 
@@ -102,14 +116,15 @@ class FiniteHorizon(Problem):
     @contextmanager
     def period(self, t: int) -> Iterator[BellmanOperator]:
         """Its caches end with the period, and its errors name the period."""
-        try:
-            yield self.operators[t]
-        except InputError as error:
-            raise type(error)(f"{error} (in period t = {t})") from None
+        operator = self.operators[t]
+        with naming_period(t):
+            yield operator
 
     def next_value(self, t: int, value: Floats) -> Floats:
-        is_last = t == self.periods - 1
-        return self.terminal_weight * self.terminal() if is_last else value[self.span(t + 1)]
+        if t < self.periods - 1:
+            return value[self.span(t + 1)]
+        # No feasible choice leads to where the terminal value is -inf.
+        return self.terminal_weight * np.nan_to_num(self.terminal(), neginf=0.0)
 
     def payoffs(self, labels: Actions) -> Floats:
         """The terminal value counts as part of the last period's reward."""

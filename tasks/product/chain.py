@@ -9,15 +9,17 @@ from collections.abc import Callable, Iterator
 from functools import cached_property, reduce
 
 import numpy as np
+from numpy import uint64 as at
 from scipy import sparse
 
-from tasks.arrays import Floats, Ints, indices
+from tasks.arrays import Floats, Ints, indices, kron
 from tasks.chains import kernels
 from tasks.chains.elimination import FactoredChain
 from tasks.chains.evaluation import Chain, Operator, Sweeper
 from tasks.chains.kernels import Rows
+from tasks.compile.jit import kernel
 from tasks.errors import SolverError
-from tasks.product.evaluator import Evaluator
+from tasks.product.evaluator import Evaluator, stacked
 from tasks.product.kernels import FAULTY
 from tasks.product.tabulated import TabulatedEvaluator
 from tasks.threads import memory_limit, over_spans
@@ -28,6 +30,23 @@ _BATCH = 2**13
 _WORTH_A_MATRIX = 2e7
 # Steps in which a search for the only recurrent class must end, or give way to the matrix.
 _MOST_STEPS = 300
+# The most states whose matrix is factorised for speed, and the most shocks that a sweep mixes.
+_MOST_FACTORISED, _MOST_MIXED = 1500, 64
+
+
+@kernel
+def _sweep(rows: Rows, mixing: Floats, points: Ints, source: Floats, w: Floats, x: Floats) -> None:
+    """Solve x = source + rows @ w at each grid point in turn, and then mix its shocks into w."""
+    (indptr, columns, data), n_x = rows, len(points)
+    for point in points:
+        for j in range(len(mixing)):
+            s = j * n_x + point
+            x[at(s)] = source[at(s)] + kernels.row_dot(indptr, columns, data, s, w)
+        for j in range(len(mixing)):
+            total = 0.0
+            for m in range(len(mixing)):
+                total += mixing[j, m] * x[at(m * n_x + point)]
+            w[at(j * n_x + point)] = total
 
 
 def spare_bytes(n_states: int) -> float:
@@ -144,7 +163,31 @@ class ProductChain(Chain):
         parts = [with_shocks(self._rows(n), self.shocks, n_x) for n in range(len(self.batches))]
         return sparse.csr_array(sparse.vstack(parts, format="csr"))
 
+    def _against_the_clock(self, clock: str) -> Operator:
+        """Return a Gauss-Seidel sweep that takes each tick of a clock after the next one.
+
+        That is backward induction, through one whole turn of the clock.
+        """
+        spec, rows = self.evaluator.spec, stacked([*map(self._rows, range(len(self.batches)))])
+        stride, size = spec.strides[clock], len(spec.states[clock])
+        ticks = np.arange(spec.n_x) // stride % size
+        ahead = rows[1][rows[0][: spec.n_x]] // stride % size
+        points = np.argsort(-ticks if np.median(ahead - ticks) > 0 else ticks, kind="stable")
+        mixing = np.atleast_2d(kron(self.discounted))
+
+        def apply(residual: Floats) -> Floats:
+            w, x = np.zeros(self.n_states), np.empty(self.n_states)
+            _sweep(rows, mixing, points, residual, w, x)
+            return x
+
+        return apply
+
     def preconditioner(self) -> Operator:
+        spec = self.evaluator.spec
+        if spec.clocks and self._small and spec.space.n_shocks <= _MOST_MIXED:
+            return self._against_the_clock(
+                max(spec.clocks, key=lambda name: len(spec.states[name]))
+            )
         # Sweeps of the matrix take one thread, and cost more than the steps that they save.
         return super().preconditioner() if self.beta > 0.995 and self._small else lambda x: x
 
@@ -152,8 +195,12 @@ class ProductChain(Chain):
     def _small(self) -> bool:
         return self._size <= _WORTH_A_MATRIX
 
-    def factorises_cheaply(self) -> bool:
-        return self.n_states <= 1500
+    def worth_factorising(self, steps: int) -> bool:
+        """The costs are in nanoseconds, and those of a small chain are mostly Python's."""
+        if not self._cheap and (count := self.n_states) <= _MOST_FACTORISED:
+            dense = (size := self._size) > 0.03 * count**2
+            self._cheap = steps * (6e4 + size) >= 1e6 + 50 * size + dense * count**3 / 60
+        return bool(self._cheap)
 
     @property
     def may_factorise(self) -> bool:

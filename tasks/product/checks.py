@@ -1,6 +1,7 @@
 """What is checked of a product model's solution: its shortcuts, and whether it leaves the grids."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -28,12 +29,13 @@ class ProductShortcuts(Shortcuts):
             return True
         threads = solution.threads
         w = operator.expect(solution.next_upper, (0, count), threads)
+        best_between = partial(operator.best_between, w, threads=threads, plain=True)
         lines = claim.Lines(
             spec.monotone,
             len(spec.states[spec.monotone]),
             spec.strides[spec.monotone],
-            lambda states, actions: operator.best_between(w, states, actions, actions, threads)[2:],
-            lambda states: operator.best_between(w, states, 0, spec.n_choices - 1, threads).excess,
+            lambda states, actions: best_between(states, actions, actions)[2:],
+            lambda states: best_between(states, 0, spec.n_choices - 1).excess,
         )
         return claim.audit(operator, lines, solution, operator.cost.scan)
 

@@ -126,7 +126,9 @@ class _Writer:
             sides.append(f"({x}_share, {stride})")
         nothing = f"(0.0, {self.store(0)}), "
         body.append(f"return corner, ({', '.join(sides) + ',' if sides else nothing}), report")
-        self.define(name, body, f"{self.store(0)}, ({nothing * max(len(sides), 1)}), {self._faulty}")
+        self.define(
+            name, body, f"{self.store(0)}, ({nothing * max(len(sides), 1)}), {self._faulty}"
+        )
 
     def spots(self) -> None:
         """Write `spot_of` and `landing`."""

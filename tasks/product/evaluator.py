@@ -36,17 +36,14 @@ def stacked(parts: list[Rows]) -> Rows:
 
 
 class Evaluator(ABC):
-    """Evaluates and searches a model's pairs. The kernels mark with DOUBT what Python must redo."""
+    """Evaluates and searches a model's pairs."""
 
     #: Why the kernels are not used, if they are not.
     reason = ""
     #: The work of one state and choice.
     pair_work: float
-    #: Whether any of the user's functions runs as compiled code.
-    is_compiled: bool
-
-    def __init__(self, spec: ModelSpec) -> None:
-        self.spec, self.python = spec, InPython(spec)
+    spec: ModelSpec
+    python: InPython
 
     def continuation(self, after_shocks: Floats, threads: int) -> Floats:
         """Return the `w` that searches take, which begins with the value after the shocks."""
@@ -54,6 +51,44 @@ class Evaluator(ABC):
 
     def prepare(self, threads: int) -> None:  # noqa: B027
         """Do, on several threads, any work that the first search would otherwise begin with."""
+
+    @abstractmethod
+    def best(self, w: Floats, low: Ints, high: Ints, cuts: Cuts) -> None:
+        """Fill in each state of `cuts` with its best choice in low..high. `excess` is the total."""
+
+    def scan(self, w: Floats, cuts: Cuts) -> None:
+        """Fill in each state of `cuts` with the best of all its choices."""
+        low = np.zeros_like(cuts.states)
+        self.best(w, low, low + np.int32(self.spec.n_choices - 1), cuts)
+
+    @abstractmethod
+    def bisect(self, w: Floats, cuts: Cuts) -> None:
+        """Do what `scan` does, for consecutive states, relying on the monotone claim."""
+
+    @abstractmethod
+    def rows(self, states: Ints, choices: Ints) -> tuple[Rows, np.ndarray]:
+        """Return feasible pairs' lotteries, as rows over `w`, and whether each was clipped."""
+
+    def clips(self, states: Ints, choices: Ints) -> np.ndarray:
+        """Mark the feasible pairs that can lead beyond a grid."""
+        return self.rows(states, choices)[1]
+
+    @abstractmethod
+    def audit(self, states: Ints, choices: Ints, probe: Floats) -> None:
+        """Raise an error if the kernels and Python differ on these pairs.
+
+        `probe` is an irregular value after the shocks, so that a wrong lottery gives a wrong total.
+        """
+
+
+class KernelEvaluator(Evaluator):
+    """Evaluates by kernels, which mark with DOUBT or FAULTY whatever Python must redo."""
+
+    #: Whether any of the user's functions runs as compiled code.
+    is_compiled: bool
+
+    def __init__(self, spec: ModelSpec) -> None:
+        self.spec, self.python = spec, InPython(spec)
 
     @abstractmethod
     def _best_by_kernel(self, w: Floats, low: Ints, high: Ints, cuts: Cuts) -> None: ...
@@ -69,10 +104,9 @@ class Evaluator(ABC):
         """Return a pair's reward and its total."""
         reward, lottery, _ = self.python.pair(state, choice)
         base, lottery = state - state % self.spec.n_x, lottery if len(w) else {}
-        return reward, reward + math.fsum(p * w[base + point] for point, p in lottery.items())
+        return reward, reward + math.fsum(p * w[base + point] for point, p in lottery.items() if p)
 
     def best(self, w: Floats, low: Ints, high: Ints, cuts: Cuts) -> None:
-        """Fill in each state of `cuts` with its best choice in low..high. `excess` is the total."""
         self._best_by_kernel(w, low, high, cuts)
         for t in np.flatnonzero(cuts.actions == DOUBT).tolist():
             choices = np.arange(low[t], high[t] + 1, dtype=np.int32)
@@ -85,13 +119,7 @@ class Evaluator(ABC):
             cuts.actions[t] = choices[top]
             cuts.rewards[t], cuts.excess[t] = pairs.rewards[top], pairs.excess[top]
 
-    def scan(self, w: Floats, cuts: Cuts) -> None:
-        """Fill in each state of `cuts` with the best of all its choices."""
-        low = np.zeros_like(cuts.states)
-        self.best(w, low, low + np.int32(self.spec.n_choices - 1), cuts)
-
     def bisect(self, w: Floats, cuts: Cuts) -> None:
-        """Do what `scan` does, for consecutive states, relying on the monotone claim."""
         assert self.spec.monotone
         cuts.actions[:], cuts.excess[:] = 0, -np.inf
         if not self.reason:
@@ -110,7 +138,6 @@ class Evaluator(ABC):
         return row, CLIPPED * bool(clipped)
 
     def rows(self, states: Ints, choices: Ints) -> tuple[Rows, np.ndarray]:
-        """Return feasible pairs' lotteries, as rows over `w`, and whether each was clipped."""
         states, choices = (np.require(a, np.int32, ["C", "W"]) for a in (states, choices))
         reports, done, parts = np.zeros(len(states), np.uint8), 0, list[Rows]()
         while done < len(states):
@@ -127,15 +154,7 @@ class Evaluator(ABC):
             done += count
         return stacked(parts), reports == CLIPPED
 
-    def clips(self, states: Ints, choices: Ints) -> np.ndarray:
-        """Mark the feasible pairs that can lead beyond a grid."""
-        return self.rows(states, choices)[1]
-
     def audit(self, states: Ints, choices: Ints, probe: Floats) -> None:
-        """Raise an error if the kernels and Python differ on these pairs.
-
-        `probe` is an irregular value after the shocks, so that a wrong lottery gives a wrong total.
-        """
         python = np.full((len(states), 2), np.nan)
         for t, pair in enumerate(zip(states.tolist(), choices.tolist(), strict=True)):
             try:

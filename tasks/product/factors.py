@@ -15,6 +15,7 @@ from tasks.compile.trials import differences
 from tasks.compile.wired import Wired
 from tasks.product.in_python import InPython
 from tasks.product.spec import NEAR_ONE, ModelSpec, Motion, over_product
+from tasks.product.table_kernels import normalise
 from tasks.product.tabulation import Columns, Points, Tabulator
 
 # Python makes this many calls in about the time that it takes to check compiled code.
@@ -112,12 +113,12 @@ class Factor:
         probs, shape = self._fixed_probs[self._fixed_probs > 0], points.shape()
         if not self.varying:
             return probs[None]
+        first, *others = (tabulator(points)[0] for tabulator in tabulators[len(self.functions) :])
         with np.errstate(all="ignore"):
-            for tabulator in tabulators[len(self.functions) :]:
-                each = tabulator(points)[0]
-                probs = probs * np.where(each >= 0, each, np.nan)
-            total = probs.sum(axis=-1, keepdims=True)
-            probs /= np.where(np.abs(total - 1) <= NEAR_ONE / 2, total, np.nan)
+            for each in others:  # two negative ones must not make a positive product
+                first = first * np.where(each >= 0, each, np.nan)
+            probs = first * probs if len(self.varying) < len(self.events) else first
+        normalise(probs.reshape(-1, shape[-1]), NEAR_ONE / 2)
         return flat(probs, shape)
 
     def disputed(

@@ -4,16 +4,16 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
 
 import numpy as np
 
 from tasks.arrays import Floats, kron
 from tasks.bellman import BellmanOperator
-from tasks.compile.trials import slow_warning
+from tasks.compile import trials
 from tasks.compile.wired import Wired
 from tasks.criteria.discounted import Discounted
-from tasks.criteria.finite_horizon import Periods
+from tasks.criteria.finite_horizon import FiniteHorizon, Periods
+from tasks.errors import InputError
 from tasks.grid.form import GridForm
 from tasks.grid.searches import Names
 from tasks.grid.user_reward import UserReward
@@ -27,6 +27,7 @@ from tasks.product.paths import ProductSimulator
 from tasks.product.periods import ProductPeriods
 from tasks.product.spec import ModelSpec, over_product
 from tasks.product.stream import ProductStream
+from tasks.product.tabulation import Points, Tabulator
 
 # A grid problem has one dense matrix for all shocks together, which past this size is too slow.
 _MOST_SHOCKS = 512
@@ -79,7 +80,9 @@ def _on_one_grid(spec: ModelSpec) -> Callable[[ModelSpec, float], GridForm]:
 
 def _suits_a_grid(spec: ModelSpec) -> bool:
     simple = len(spec.states) == len(spec.choices) == len(spec.chosen) == 1 and not spec.events
-    return simple and not spec.side_costs and spec.space.n_shocks <= _MOST_SHOCKS
+    return (
+        simple and not (spec.side_costs or spec.dead_ends) and spec.space.n_shocks <= _MOST_SHOCKS
+    )
 
 
 def discounted(spec: ModelSpec, beta: float) -> Discounted:
@@ -87,13 +90,23 @@ def discounted(spec: ModelSpec, beta: float) -> Discounted:
     return Discounted((_on_one_grid(spec) if _suits_a_grid(spec) else ProductForm)(spec, beta))
 
 
-def periods(spec: ModelSpec, betas: Sequence[float]) -> Periods:
-    """Return the operators of a finite horizon, on the fastest back end."""
+def finite(
+    spec: ModelSpec, betas: Sequence[float], terminal: Callable[[], Floats]
+) -> FiniteHorizon:
+    """Return the problem with a horizon, on the fastest back end."""
     first = ProductForm(spec := spec.over(np.array(betas)), betas[0])
-    if first.tries_tables or not _suits_a_grid(spec):
-        return ProductPeriods(first)
+    if first.tries_tables or not _suits_a_grid(spec) or _forbids_an_end(terminal):
+        return FiniteHorizon(ProductPeriods(first, terminal), terminal)
     stage = _on_one_grid(spec)
-    return Periods([stage(spec.in_period(t), beta) for t, beta in enumerate(betas)])
+    periods = Periods([stage(spec.in_period(t), beta) for t, beta in enumerate(betas)])
+    return FiniteHorizon(periods, terminal)
+
+
+def _forbids_an_end(terminal: Callable[[], Floats]) -> bool:
+    try:
+        return bool(terminal().min() == -np.inf)
+    except InputError:  # it is faulty or may not run, which whatever needs its values will report
+        return False
 
 
 def try_out(operator: BellmanOperator) -> str | None:
@@ -103,13 +116,17 @@ def try_out(operator: BellmanOperator) -> str | None:
         return operator.reward.slowness(operator.few_points, operator.z, operator.cost.search)
     assert isinstance(operator, ProductOperator)
     python = InPython(operator.spec)
-    for state, choice in zip(*(array.tolist() for array in operator.sample(500)), strict=True):
+    # Making the tables is quick, and finds the faults that these pairs miss.
+    pairs = operator.sample(50, fewest=1) if operator.tries_tables else operator.sample(500)
+    for state, choice in zip(*(array.tolist() for array in pairs), strict=True):
         python.pair(state, choice)
     if operator.tries_tables:
         return operator.tables.slowness()
     if reason := operator.fused.reason:
         how = "they run in Python"
-        return slow_warning("the model's functions", reason, how, SLOWDOWN, operator.cost.scan)
+        return trials.slow_warning(
+            "the model's functions", reason, how, SLOWDOWN, operator.cost.scan
+        )
     return None
 
 
@@ -129,13 +146,14 @@ class Terminal:
         (sizes, levels, _), function = self.spec.axes, self.function
         if function is None:
             return np.zeros(math.prod(sizes.values()))
-        taken = {name: levels[name] for name in levels if name in function.variables}
-        shape = [n if any(a == axis for a, _ in taken.values()) else 1 for axis, n in sizes.items()]
-        axes = list(sizes)
-        columns = [(name, axes.index(axis), row.tolist()) for name, (axis, row) in taken.items()]
-        python = InPython(self.spec)
-        values = [
-            python.finite(function, {name: row[index[axis]] for name, axis, row in columns})
-            for index in product(*map(range, shape))
-        ]
-        return np.broadcast_to(np.reshape(values, shape), tuple(sizes.values())).flatten()
+        axes = [a for a in sizes if function.variables & {n for n in levels if levels[n][0] == a}]
+        states = over_product(
+            [{n: x for n, (a, x) in levels.items() if a == axis} for axis in axes]
+        )
+        points = Points({}, states, {}, {})
+        values = Tabulator(function, None, points, compile_it=False)(points).reshape(-1)
+        for n in np.flatnonzero(~(values < np.inf))[:1].tolist():
+            InPython(self.spec).allowed(function, {name: x.item(n) for name, x in states.items()})
+            raise trials.disagreement(function.name, "the last period", sped_up=False)
+        shape = [size if axis in axes else 1 for axis, size in sizes.items()]
+        return np.broadcast_to(values.reshape(shape), tuple(sizes.values())).flatten()

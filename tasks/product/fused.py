@@ -15,7 +15,7 @@ from tasks.compile import trials
 from tasks.compile.argmax import DOUBT, TILE
 from tasks.compile.jit import Kernel
 from tasks.cuts import Cuts
-from tasks.product.evaluator import Evaluator
+from tasks.product.evaluator import KernelEvaluator
 from tasks.product.kernels import FAULTY, Data, Scratch
 from tasks.product.spec import ModelSpec
 
@@ -29,7 +29,7 @@ def fused_work(spec: ModelSpec) -> float:
     return 3.0 * (len(spec.functions) + by_event * spec.n_events)
 
 
-class FusedEvaluator(Evaluator):
+class FusedEvaluator(KernelEvaluator):
     def __init__(self, spec: ModelSpec, in_python: bool) -> None:
         super().__init__(spec)
         each = zip(self.python.fixed_probs, spec.events, strict=True)

@@ -31,7 +31,9 @@ def _kept_points(count: int, stride: int) -> Ints:
 
 
 def _thinned(spec: ModelSpec, stride: int) -> ModelSpec:
+    """A clock keeps its points, since between them it would run at random."""
     states = {name: grid[_kept_points(len(grid), stride)] for name, grid in spec.states.items()}
+    states |= {name: spec.states[name] for name in spec.clocks}
     return replace(spec, states=states)
 
 
@@ -70,9 +72,15 @@ class ProductCoarsening(Coarsening):
 
     def coarser(self, stride: int, fewest: int) -> ProductOperator | None:
         fine = self.operator
-        if (spec := _thinned(fine.spec, stride)).n_x == fine.spec.n_x:
+        # On a coarser grid, lotteries would lead to dead ends from states that can avoid them.
+        if (spec := _thinned(fine.spec, stride)).n_x == fine.spec.n_x or fine.dead_ends:
             return None
-        coarse = replace(fine, spec=spec, is_coarse=True, may_tabulate=fine.is_tabulated)
+        coarse = replace(
+            fine,
+            spec=replace(spec, dead_ends=False),
+            is_coarse=True,
+            may_tabulate=fine.is_tabulated,
+        )
         return coarse if coarse.is_tabulated == fine.is_tabulated else None
 
     def refine(self, stride: int, value: Floats, actions: Ints, threads: int = 1) -> Guess:

@@ -141,8 +141,9 @@ class InPython:
         return payoff
 
     @np.errstate(all="ignore")
-    def finite(self, function: Wired, values: Values) -> float:
-        return self._payoff(function, values, may_forbid=False)
+    def allowed(self, function: Wired, values: Values) -> float:
+        """Return a function's value, which must be finite or -inf."""
+        return self._payoff(function, values, may_forbid=True)
 
     @np.errstate(all="ignore")
     def allows(self, values: Values) -> bool:

@@ -23,11 +23,15 @@ from tasks.bellman import BellmanOperator, Cost, Keep, Precision
 from tasks.cuts import Cuts
 from tasks.errors import UNREACHABLE, InputError
 from tasks.product.chain import PostDecisionChain, ProductChain, through_shocks, with_shocks
+from tasks.product.dead_ends import DeadEnds, ViableEvaluator, dead_before
 from tasks.product.evaluator import Evaluator
 from tasks.product.fused import FusedEvaluator, fused_work
 from tasks.product.spec import ModelSpec
 from tasks.product.tabulated import ModelTables, TabulatedEvaluator
 from tasks.threads import Span, over_spans
+
+# What an operator caches that belongs to its own period.
+_CACHES = "evaluator", "plain_evaluator", "fused", "dead_ends"
 
 
 @dataclass(eq=False)
@@ -63,6 +67,8 @@ class ProductOperator(BellmanOperator):
     claim_failed: bool = False
     #: False for a coarse grid of a model that has no tables, which would be more to compile.
     may_tabulate: bool = True
+    #: Under a horizon, any dead ends of this period and the next.
+    given_dead_ends: DeadEnds | None = None
 
     def __post_init__(self) -> None:
         spec = self.spec
@@ -94,7 +100,7 @@ class ProductOperator(BellmanOperator):
         """Return the operator of another period of the horizon, which shares this one's tables."""
         twin, spec = object.__new__(type(self)), self.spec.in_period(t)
         assert spec.calendar
-        shared = {n: v for n, v in vars(self).items() if n not in ("evaluator", "fused")}
+        shared = {n: v for n, v in vars(self).items() if n not in _CACHES}
         vars(twin).update(shared, spec=spec, beta=spec.calendar.betas.item(t))
         twin._set_shocks()
         return twin
@@ -116,14 +122,39 @@ class ProductOperator(BellmanOperator):
         return FusedEvaluator(self.spec, self.in_python)
 
     @cached_property
-    def evaluator(self) -> Evaluator:
+    def plain_evaluator(self) -> Evaluator:
+        """The evaluator of the model as it was written, which knows nothing of dead ends."""
         if self.tries_tables and (post_decision := self.tables.post_decision(self.spec.period)):
             return TabulatedEvaluator(self.spec, self.tables, post_decision)
         return self.fused
 
+    @cached_property
+    def evaluator(self) -> Evaluator:
+        if self.dead_ends:
+            return ViableEvaluator(self.plain_evaluator, self.shocks, self.dead_ends)
+        return self.plain_evaluator
+
     @property
     def is_tabulated(self) -> bool:
-        return self.tries_tables and isinstance(self.evaluator, TabulatedEvaluator)
+        return self.tries_tables and isinstance(self.plain_evaluator, TabulatedEvaluator)
+
+    def dead_before(self, following: np.ndarray) -> np.ndarray:
+        """Mark the dead ends, given next period's. A false claim hides no feasible choice."""
+        evaluator = self.plain_evaluator
+        find = evaluator.bisect if self.monotone else evaluator.scan
+        return dead_before(evaluator, self.shocks, following, find)
+
+    @cached_property
+    def dead_ends(self) -> DeadEnds | None:
+        if self.spec.calendar or not self.spec.dead_ends:
+            return self.given_dead_ends
+        dead = np.zeros(self.states.count, bool)
+        while ((more := self.dead_before(dead)) != dead).any():
+            dead |= more
+        return DeadEnds(dead, dead) if dead.any() else None
+
+    def dead_states(self) -> np.ndarray | None:
+        return self.dead_ends and self.dead_ends.now
 
     def priced(self, weight: float, prices: Floats) -> Self:
         payoffs = *self.spec.payoffs, *self.spec.side_costs
@@ -134,19 +165,25 @@ class ProductOperator(BellmanOperator):
         after_shocks = through_shocks(self.spec.transitions(self.beta), value, threads)
         return self.evaluator.continuation(after_shocks, threads)
 
-    def best_between(self, w: Floats, states: Ints, low: Any, high: Any, threads: int = 1) -> Cuts:
-        """Return each state's best choice in low..high, with its total as the excess."""
+    def best_between(
+        self, w: Floats, states: Ints, low: Any, high: Any, threads: int = 1, plain: bool = False
+    ) -> Cuts:
+        """Return each state's best choice in low..high, with its total as the excess.
+
+        If `plain`, nothing stands in for a dead end.
+        """
+        evaluator = self.plain_evaluator if plain else self.evaluator
         best = Cuts.empty(len(states))
         best.states[:], (first, last) = states, np.empty((2, len(states)), np.int32)
         first[:], last[:] = low, high
 
         def fill(start: int, stop: int) -> None:
             span = slice(start, stop)
-            self.evaluator.best(w, first[span], last[span], best.take(span))
+            evaluator.best(w, first[span], last[span], best.take(span))
 
         pairs = float((last - first).sum(dtype=np.int64) + 4 * len(states))
-        self.evaluator.prepare(threads)
-        over_spans(fill, 0, len(states), pairs * self.evaluator.pair_work, threads)
+        evaluator.prepare(threads)
+        over_spans(fill, 0, len(states), pairs * evaluator.pair_work, threads)
         return best
 
     def maximize(self, w: Floats, block: Span, exhaustive: bool, threads: int, keep: Keep) -> Cuts:
@@ -178,7 +215,7 @@ class ProductOperator(BellmanOperator):
         if len(entries):
             return InputError(
                 f"{message}. A feasible choice in {name(entries[0])} can lead to one; "
-                "give each state a feasible choice, or change the grids"
+                "give each state a feasible choice, change the grids, or set dead_ends=True"
             )
         return InputError(f"{message}. No feasible choice elsewhere leads there. {UNREACHABLE}")
 
@@ -203,13 +240,13 @@ class ProductOperator(BellmanOperator):
             return kind(self.evaluator, actions, [*map(scaled, self.shocks)], 1.0, threads)
         return kind(self.evaluator, actions, self.shocks, self.beta, threads)
 
-    def sample(self, calls: int, labels: Ints | None = None) -> tuple[Ints, Ints]:
+    def sample(self, calls: int, labels: Ints | None = None, fewest: int = 6) -> tuple[Ints, Ints]:
         """Return seeded pairs, as many as take about `calls` calls of the user's functions.
 
         If a policy is given, two in three of the pairs follow it. It may be of several periods.
         """
         count = self.states.count if labels is None else len(labels)
-        size = min(max(calls // self.spec.calls_per_pair, 6), 2 * count)
+        size = min(max(calls // self.spec.calls_per_pair, fewest), 2 * count)
         states = np.linspace(0, count - 1, size).round().astype(np.int64)
         choices = np.random.default_rng(0).integers(self.actions.count, size=size, dtype=np.int32)
         if labels is not None:

@@ -22,6 +22,7 @@ from tasks.chains.kernels import Rows
 from tasks.product import table_kernels as kernels
 from tasks.product.evaluator import stacked
 from tasks.product.factors import Factor, flat, numbering
+from tasks.product.kernels import FAULTY
 from tasks.product.placing import ruler
 from tasks.product.spec import ModelSpec
 from tasks.product.tabulation import Points, Tabulator
@@ -45,7 +46,7 @@ class Landings(NamedTuple):
     #: Their lotteries, by period, then by shock, and then by number; or None, if each is the grid
     #: point that has its number.
     lotteries: Rows | None
-    #: The states and choices that decide which one a pair leads to, and its number for each
+    #: The axes and the choices that decide which one a pair leads to, and its number for each
     #: combination of them.
     taken: list[str]
     numbers: Ints
@@ -60,7 +61,7 @@ def _lotteries(
     """Return a row over the grid points of the moved states, and a report, for each entry."""
     spec, shape = factor.spec, points.shape()
     count, n_points = math.prod(shape[:-1]), math.prod(sizes.values())
-    corners, reports = np.zeros(count * shape[-1], np.int64), np.zeros(count * shape[-1], np.uint8)
+    corners, reports = np.zeros(count * shape[-1], np.int32), np.zeros(count * shape[-1], np.uint8)
     shares, names = np.empty((len(sizes), len(corners))), list(sizes)
     strides = np.array([math.prod([*sizes.values()][n + 1 :]) for n in range(len(sizes))], np.int64)
     for motion, tabulator in zip(factor.motions, tabulators, strict=False):
@@ -68,7 +69,10 @@ def _lotteries(
             n, x = names.index(name), flat(values, shape).reshape(-1)
             grid, density, *_ = ruler(spec.states[name])
             kernels.place_all(x, grid, density, strides[n], corners, shares[n], reports)
-    room = count * min(shape[-1] << int(shares.any(axis=1).sum()), n_points)
+    split = int(shares.any(axis=1).sum())
+    if not (split or factor.events or (reports & FAULTY).any()):
+        return (np.arange(count + 1), corners, np.ones(count)), reports
+    room = count * min(shape[-1] << split, n_points)
     if room > most_entries():
         raise TooLarge
     rows = np.zeros(count + 1, np.int64), np.empty(room, np.int32), np.empty(room)
@@ -95,18 +99,22 @@ def tabulated_group(factor: Factor, tabulators: list[Tabulator], periods: range)
         parts.append(_lotteries(factor, tabulators, factor.within(*part), sizes))
         if (entries := entries + len(parts[-1][0][2])) > most_entries():
             raise TooLarge
-    indptr, indices, data = rows = stacked([rows for rows, _ in parts])
     reports = np.concatenate([reports for _, reports in parts]).reshape(-1, factor.size)
+    is_certain = entries == reports.size and not (reports & FAULTY).any()
+    if is_certain and len(reports) == 1:
+        points = np.concatenate([rows[1] for rows, _ in parts])
+        taken = factor.axes + factor.choices
+        return Landings([*sizes], math.prod(sizes.values()), None, taken, points, factor, reports)
+    indptr, indices, data = rows = stacked([rows for rows, _ in parts])
     taken = [axis for axis in factor.axes if axis in spec.states] + factor.choices
     count = math.prod((spec.axes.sizes | spec.order)[name] for name in taken)
-    if len(data) == reports.size == count and (np.abs(data - 1) < 1e-15).all():
-        return Landings([*sizes], math.prod(sizes.values()), None, taken, indices, factor, reports)
     slots, firsts = np.full(2 << count.bit_length(), -1, np.int32), np.empty(count, np.int32)
     kernels.number_alike(indptr, indices, data.view(np.int64), slots, firsts)
     is_first = firsts == np.arange(count)
     distinct, numbers = np.flatnonzero(is_first), (np.cumsum(is_first, dtype=np.int32) - 1)[firsts]
-    if len(distinct) < count:
-        rows = _taken_rows(rows, np.add.outer(np.arange(0, reports.size, count), distinct).ravel())
+    if len(distinct) > 0.9 * count:  # too few are alike to pay for copying the others
+        return Landings([*sizes], count, rows, taken, np.arange(count), factor, reports)
+    rows = _taken_rows(rows, np.add.outer(np.arange(0, reports.size, count), distinct).ravel())
     return Landings([*sizes], len(distinct), rows, taken, numbers, factor, reports)
 
 

@@ -95,6 +95,8 @@ class ModelSpec:
     monotone: str | None = None
     #: Costs that are not yet among the payoffs.
     side_costs: tuple[Wired, ...] = ()
+    #: Whether a state may have no feasible plan.
+    dead_ends: bool = False
     #: Under a horizon: all of its periods, and the one that this describes.
     calendar: Calendar | None = None
     period: int = 0
@@ -201,6 +203,12 @@ class ModelSpec:
             joined = Group(motions, tuple(sorted(events.union(*(g.events for g in linked)))))
             groups = [group for group in groups if group not in linked] + [joined]
         return groups
+
+    @cached_property
+    def clocks(self) -> list[str]:
+        """The states whose motions take nothing but themselves, as a season's or an age's does."""
+        alone = (m for m in self.motions if len(m.states) == 1)
+        return [m.states[0] for m in alone if m.function.variables == {*m.states}]
 
     @property
     def functions_of_outcomes(self) -> list[Wired]:

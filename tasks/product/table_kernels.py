@@ -245,20 +245,14 @@ best, bisect = _with_tables(kernels.best), _with_tables(kernels.bisect)
 
 @inline
 def _expect(
-    shocks: Any,
-    period: int,
-    steps: Steps,
-    step_period: int,
-    value: Floats,
-    w: Floats,
-    spare: Floats,
+    shocks: Any, steps: Steps, period: int, value: Floats, w: Floats, spare: Floats
 ) -> None:
     """Fill in `w` from a value, as `through_shocks` and then each step would."""
     (matrices, sizes), count, start, before = shocks, len(value), 0, 1
     for k in range(len(sizes)):
         n, target = sizes[k], w if (len(sizes) - k) % 2 else spare
         matrix, after = (
-            matrices[period, start : start + n * n].reshape((n, n)),
+            matrices[start : start + n * n].reshape((n, n)),
             count // (before * n),
         )
         for first in range(0, count, n * after):
@@ -272,7 +266,7 @@ def _expect(
             )
         value, start, before = target, start + n * n, before * n
     for k in range(len(steps.layout)):
-        take_step(steps, k, step_period, w, start * 0, steps.layout[k, 2])
+        take_step(steps, k, period, w, start * 0, steps.layout[k, 2])
 
 
 @kernel
@@ -280,24 +274,49 @@ def induct(d: Tables, steps: Steps, shocks: Any, span: Any, scratch: Floats, out
     """Do backward induction as `pipeline.methods.backward` does; return the last period solved.
 
     `span` is the first period, one past the last, the first period of the steps, and the distance
-    between periods' rewards. It stops short of a period in which any total is not finite.
+    between periods' rewards. It stops short of a period in which any total is NaN or too large, or
+    is -inf where that is no dead end. `dead` marks those, unless it is empty since there are none.
     """
-    (start, stop, steps_start, stride), (arrays, labels, label_of, margin) = span, out
-    count, spare = len(d.bases), scratch[3]
+    (start, stop, steps_start, stride), (arrays, labels, label_of, margin, dead) = span, out
+    (matrices, sizes), count, spare = shocks, len(d.bases), scratch[4]
     for t in range(stop - 1, start - 1, -1):
-        for n in range(3):
-            following = arrays[n, (t + 1) * count : (t + 2) * count]
-            _expect(shocks, t - start, steps, t - steps_start, following, scratch[n], spare)
-        allowance = 2 * margin * (len(labels) // count - t)
+        for s in range(count if len(dead) else 0):
+            scratch[5, s] = 1e250 * dead[(t + 1) * count + s]  # so that no product underflows
+        for n in range(4 if len(dead) else 3):
+            following = (
+                arrays[n, (t + 1) * count : (t + 2) * count] if n < 3 else scratch[5, :count]
+            )
+            now = matrices[n // 3, t - start], sizes
+            _expect(now, steps, t - steps_start, following, scratch[n], spare)
+        for i in range(scratch.shape[1] if len(dead) else 0):
+            scratch[2, i] = -math.inf if scratch[3, i] > 0 else scratch[2, i]
+        allowance, alive = 2 * margin * (len(labels) // count - t), 0
         for s in range(count):
-            c, reward, _ = _best_in(d, (t - start) * stride, scratch[2], s, 0, d.n_choices - 1)
+            c, reward, total = _best_in(d, (t - start) * stride, scratch[2], s, 0, d.n_choices - 1)
             if c == DOUBT:
                 return t + 1
             place = at(d.bases[at(s)] + d.landings[at(d.landing_rows[at(s)] + c)])
             value, scale = reward + scratch[0, place], abs(reward) + scratch[1, place]
-            if not scale < 1e300:
-                return t + 1
             here = at(t * count + s)
+            if len(dead) and total == -math.inf:
+                dead[here], value, scale = True, 0.0, 0.0
+            elif scale < 1e300:
+                alive += 1
+            else:
+                return t + 1
             arrays[0, here], arrays[1, here], labels[here] = value, scale, label_of[at(c)]
             arrays[2, here] = value + allowance * scale
+        if not alive:
+            return t + 1
     return start
+
+
+@kernel
+def normalise(probs: Floats, near: float) -> None:
+    """Rescale each row to sum to one, or make it NaN unless it is nearly a distribution."""
+    for row in range(len(probs)):
+        total = 0.0
+        for e in range(probs.shape[1]):
+            total += probs[row, e] if probs[row, e] >= 0 else math.nan
+        for e in range(probs.shape[1] if total != 1.0 else 0):
+            probs[row, e] /= total if abs(total - 1.0) <= near else math.nan

@@ -15,7 +15,7 @@ from tasks.chains.kernels import Rows
 from tasks.compile import trials
 from tasks.cuts import Cuts
 from tasks.product import table_kernels as kernels
-from tasks.product.evaluator import Evaluator
+from tasks.product.evaluator import KernelEvaluator
 from tasks.product.factors import Factor, flat, numbering
 from tasks.product.fused import fused_work
 from tasks.product.post_decision import (
@@ -46,6 +46,7 @@ class ModelTables:
         self._rewards: Floats | None = None
         self._timeless: dict[Factor, Landings] = {}
         self._post_decisions: dict[range, PostDecision | None] = {}
+        self._reporting: dict[range, bool | None] = {}
         self._held = 0
 
     @cached_property
@@ -57,7 +58,7 @@ class ModelTables:
         if spec.monotone and (spec.calendar or scan > claim.CHEAP_SCAN):
             return False
         deciding = {axis for group in self.groups if group.choices for axis in group.axes}
-        landings = math.prod(len(spec.states.get(axis, "1")) for axis in deciding) * spec.n_choices
+        landings = math.prod(spec.axes.sizes[axis] for axis in deciding) * spec.n_choices
         sizes = [max(f.size, 4 * f.n_choices * f.n_events) for f in (self.reward, *self.groups)]
         return max(spec.space.count, landings, *sizes) <= most
 
@@ -126,10 +127,17 @@ class ModelTables:
             found = PostDecision(spec, moved, periods, min(most, most_entries()))
         except TooLarge:
             self._timeless.clear()
+        self._reporting[periods] = found.may_report if found else None
         self._held += found.entries if found else 0
         if self._held > most_entries() // 8:
             self._post_decisions, self._held = {}, 0
         return self._post_decisions.setdefault(periods, found)
+
+    def reporting(self, periods: range) -> bool | None:
+        """Whether any motion reports anything in a run of periods; or None if it has no tables."""
+        if periods not in self._reporting:
+            self.post_decision(periods.start)
+        return self._reporting[periods]
 
     def audit(self, periods: Ints, states: Ints, choices: Ints) -> None:
         """Raise an error if a compiled function and Python differ at some pairs."""
@@ -150,7 +158,7 @@ class ModelTables:
         return None
 
 
-class TabulatedEvaluator(Evaluator):
+class TabulatedEvaluator(KernelEvaluator):
     pair_work = 1.5
 
     def __init__(self, spec: ModelSpec, tables: ModelTables, post_decision: PostDecision) -> None:

@@ -6,7 +6,8 @@ and an edit to one function leaves the others' code as it is.
 
 import hashlib
 import math
-from itertools import repeat
+from collections.abc import Iterator
+from itertools import chain, islice, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,9 @@ from tasks.product.in_python import as_real, as_reals
 
 #: Some variables' levels, by name, in rows of one length.
 Columns = dict[str, np.ndarray]
+# For each loop: the axes whose levels it reads, and where. `step` is 1 if the points are paired.
+_READS: tuple[dict[Any, str], ...] = {}, {0: "t + step * s", 1: "s"}, {2: "c + step * s"}, {3: "e"}
+_NUMBERS = {float, int, bool, np.float64, np.int64}
 
 
 class Points(NamedTuple):
@@ -48,24 +52,28 @@ class Points(NamedTuple):
 def _loop_source(function: Wired, axes: list[int | None], width: int | None) -> str:
     """Write `fill`, given the axis along which each argument varies. An exception gives NaN."""
     names = [f"x{n}" for n in range(len(axes))]
-    index = {0: "[at(t + step * s)]", 1: "[at(s)]", 2: "[at(c + step * s)]", 3: "[at(e)]", None: ""}
-    sources = {
-        a: x + index[axis] for a, x, axis in zip(function.arguments, names, axes, strict=True)
-    }
-    loops = [i for axis, i in enumerate("tsce") if axis in axes or i == "s"]
+    sources = dict(zip(function.arguments, names, strict=True))
     results = [f"y{n}" for n in range(width or 1)]
-    passed = "".join(f"{source}, " for source in function.expressions(sources))
-    places = "".join(f"out[at({n} * size + n)], " for n in range(len(results)))
+    inputs = [x if axis is None else f"{x}_levels" for x, axis in zip(names, axes, strict=True)]
     lines = [
         "def as_floats(arguments):",
         f"    {', '.join(results)}{',' * bool(width)} = function(*arguments)",
         f"    return {''.join(f'1.0 * {y}, ' for y in results)}",
-        f"def fill(out, size, n_t, n_s, n_c, n_e, step, {', '.join(names)}):",
+        f"def fill(out, size, n_t, n_s, n_c, n_e, step, {', '.join(inputs)}):",
         "    n = 0",
-        *(f"{'    ' * depth}for {i} in range(n_{i}):" for depth, i in enumerate(loops, 1)),
     ]
-    body = [f"{places}= guarded(as_floats, (({passed}),), ({'nan, ' * len(results)}))", "n += 1"]
-    return "\n".join(lines + ["    " * (len(loops) + 1) + line for line in body])
+    indent = "    "
+    # Each level is read outside the inner loops, so that what depends on it alone moves out too.
+    for loop, (i, reads) in enumerate(zip("tsce", _READS, strict=True)):
+        if loop in axes or i == "s":
+            lines.append(f"{indent}for {i} in range(n_{i}):")
+            indent += "    "
+            pairs = zip(names, axes, strict=True)
+            lines += [f"{indent}{x} = {x}_levels[at({reads[a]})]" for x, a in pairs if a in reads]
+    passed = "".join(f"{source}, " for source in function.expressions(sources))
+    places = "".join(f"out[at({n} * size + n)], " for n in range(len(results)))
+    lines.append(f"{indent}{places}= guarded(as_floats, (({passed}),), ({'nan, ' * len(results)}))")
+    return "\n".join([*lines, f"{indent}n += 1"])
 
 
 def _compiled_loop(function: Wired, source: str, key: str) -> Kernel:
@@ -138,20 +146,42 @@ class Tabulator:
         for name, axis, x in zip(function.arguments, self._axes, arguments, strict=True):
             levels = x.astype(np.float64) if name in function.floats else x
             columns.append(repeat(x) if axis is None else levels[index[axis]].tolist())
-        count, keywords = function.positional, function.arguments[function.positional :]
-        read, results = as_reals if self.width else as_real, []
-        failure = [math.nan] * self.width if self.width else math.nan
         with np.errstate(all="ignore"):
-            for _, *row in zip(places, *columns, strict=False):
-                named = dict(zip(keywords, row[count:], strict=True)) if keywords else {}
-                try:
-                    result = self._code(row[:count], named, read)
-                except Exception:
-                    result = failure
-                results.append(failure if self.width and len(result) != self.width else result)
-                if until_fault and not np.max(results[-1]) < math.inf:
-                    break
-        out.reshape(len(out), -1)[:, places[: len(results)]] = np.array(results).T
+            results = None if until_fault else self._all_at_once(columns, len(places))
+            if results is None:
+                results = np.array([*self._one_by_one(columns, len(places), until_fault)])
+        out.reshape(len(out), -1)[:, places[: len(results)]] = results.T
+
+    def _all_at_once(self, columns: list[Any], count: int) -> Floats | None:
+        """Return the results if every call is plain and gives plain numbers, and otherwise None."""
+        if self._code.numpy_only or not 0 < self.function.positional == len(columns):
+            return None
+        try:
+            results = list(islice(map(self._code.function, *columns), count))
+            if self.width and {*map(type, results), *map(len, results)} != {tuple, self.width}:
+                return None
+            numbers = list(chain.from_iterable(results)) if self.width else results
+            if len(results) < count or not set(map(type, numbers)) <= _NUMBERS:
+                return None
+            return np.array(numbers, np.float64).reshape(count, -1)
+        except Exception:
+            return None
+
+    def _one_by_one(self, columns: list[Any], count: int, until_fault: bool) -> Iterator[Any]:
+        first, keywords = (
+            self.function.positional,
+            self.function.arguments[self.function.positional :],
+        )
+        failure = [math.nan] * self.width if self.width else math.nan
+        for _, *row in zip(range(count), *columns, strict=False):
+            named = dict(zip(keywords, row[first:], strict=True))
+            try:
+                result = self._code(row[:first], named, as_reals if self.width else as_real)
+            except Exception:
+                result = failure
+            yield (result := failure if self.width and len(result) != self.width else result)
+            if until_fault and not np.max(result) < math.inf:
+                return
 
     def __call__(self, points: Points, in_python: bool = False) -> Floats:
         """Return the results, with an axis for the parts of a tuple and then those of the points.
