@@ -18,6 +18,8 @@ SECTIONS = (
     "refinement",
     "doubts",
     "models",
+    "textbook",
+    "editing",
     "methods",
     "fast_paths",
     "streams",

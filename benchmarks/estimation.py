@@ -1,4 +1,4 @@
-"""A tiny table, built and solved as in an estimation loop"""
+"""A tiny table, built and solved as in an estimation loop."""
 
 from __future__ import annotations
 

@@ -12,6 +12,7 @@ from scipy import sparse
 
 import bellmanlp as bl
 from benchmarks.measure import HARD, Row, check, fastest, slower
+from benchmarks.textbook import CASES
 from benchmarks.workloads import WORKLOADS, Timed, solves
 from tasks.chains.ergodic import stationary
 from tasks.chains.evaluation import Chain
@@ -36,7 +37,7 @@ def _working_household() -> Timed:
         c = 1.03 * a + y * work + 0.2 - a_next
         return np.log(c) - 0.7 * work if c > 0 else -np.inf
 
-    states, shocks = {"a": np.linspace(0, 40, 1500)}, {"y": bl.rouwenhorst(5, 0.9, 0.2)}
+    states, shocks = {"a": np.linspace(0, 40, 2000)}, {"y": bl.rouwenhorst(5, 0.9, 0.2)}
     return solves(
         bl.Model(states=states, shocks=shocks, actions={"work": [0, 1]}, reward=reward, beta=0.96)
     )
@@ -46,6 +47,9 @@ _WORKLOADS: dict[str, Callable[[], Timed]] = WORKLOADS | {
     "a distribution alone": _distribution,
     "a walk on a ring": _ring,
     "a working household": _working_household,
+    "a reservoir": lambda: solves(CASES["reservoir"].model()),
+    "car rental": lambda: solves(CASES["car_rental"].model()),
+    "a battery's year": lambda: solves(CASES["battery"].model()),
     "a cold start": lambda: solves(
         bl.Growth(n_k=16385), method=bl.ConstraintGeneration(master="pivot")
     ),
@@ -76,6 +80,18 @@ _CASES: dict[str, tuple[str, str, Any]] = {
         "a walk on a ring",
         "tasks.chains.evaluation.Chain.factorises_cheaply",
         lambda _: False,
+    ),
+    "Tables of a `Model`": ("inventory", "tasks.product.tabulated.ModelTables.fit", False),
+    "Sweeps against a clock": ("a reservoir", "tasks.product.chain._MOST_MIXED", 0),
+    "Chains by post-decision states": (
+        "car rental",
+        "tasks.product.chain.PostDecisionChain.suits",
+        lambda _: False,
+    ),
+    "Many periods in one kernel": (
+        "a battery's year",
+        "tasks.product.periods.ProductPeriods.induct",
+        lambda _, stop, *arrays: stop,
     ),
     "Climbing in a `Model`": ("a working household", "tasks.product.guesses._WORTH_CLIMBING", 1e9),
     "The two-grid method for mass": (

@@ -5,8 +5,6 @@ from __future__ import annotations
 import math
 import os
 import subprocess
-import sys
-import tempfile
 from collections.abc import Iterator
 from typing import Any
 
@@ -41,14 +39,13 @@ bl.solve(inventory.model(2))
 seconds, solution = measure.solved(model, repeats={repeats}, threads=1)
 print(seconds, solution.value.flat[0])
 """
-_SMALL_SCRIPT = "import bellmanlp as bl; from examples import dams; bl.solve(dams.model(5))"
 
 
 def _against_mdpax() -> Row:
     """MDPax needs an environment of its own, whose Python `make bench` names."""
     printed = subprocess.check_output([os.environ["MDPAX_PYTHON"], "-c", _MDPAX])
     theirs, *policy = map(float, printed.split())
-    ours, solution = solved(inventory.model(3))
+    ours, solution = solved(inventory.model(3), threads=1)
     check((solution.policy.ravel() == policy).mean() > 0.999, "the policy is not MDPax's")
     return faster(
         "Perishable inventory, 14,641 states, against MDPax (to its default of 1e-3)", theirs, ours
@@ -99,22 +96,8 @@ def _dams() -> Row:
     return faster("Three dams at n = 41, on two threads against one", one, two)
 
 
-def _second_run() -> Row:
-    with tempfile.TemporaryDirectory() as cache:
-        command, env = (
-            [sys.executable, "-c", _SMALL_SCRIPT],
-            os.environ | {"NUMBA_CACHE_DIR": cache},
-        )
-        first, second = (
-            fastest(lambda: subprocess.run(command, env=env, check=True, capture_output=True), n)[0]
-            for n in (1, 3)
-        )
-    return slower("A script with a small `Model`, run again, against its first run", second, first)
-
-
 def rows() -> Iterator[Row]:
     yield _against_mdpax()
     yield from _large_inventories()
     yield from _life_cycle()
     yield _dams()
-    yield _second_run()

@@ -27,3 +27,20 @@ def archive(tmp_path):
     """The path of an archive of two small points."""
     bl.sweep(bl.Growth(n_k=65), {"beta": [0.9, 0.95]}, out=tmp_path / "runs.zarr")
     return tmp_path / "runs.zarr"
+
+
+@pytest.fixture
+def fused(monkeypatch):
+    """Gives a `Model` the kernels that it would get if it were too large for tables."""
+    monkeypatch.setattr("tasks.product.tabulated.ModelTables.fit", False)
+
+
+@pytest.fixture
+def compiled_tables(monkeypatch):
+    """Compiles a `Model`'s functions, however few calls its tables take."""
+    monkeypatch.setattr("tasks.product.factors.FEW_CALLS", 0)
+
+
+@pytest.fixture(params=["compiled_tables", "fused"])
+def either_evaluator(request):
+    request.getfixturevalue(request.param)

@@ -14,7 +14,7 @@ INGREDIENTS = """
     chosen second_chosen moved counted together shock joint_shock action event joint_event
     by_state by_choice horizon
 """.split()  # noqa: SIM905
-# Each new model takes seconds to compile, so tests share these two.
+# Fusing a model's functions into kernels takes seconds, so tests share these two.
 RICH = 0, ["chosen", "moved", "shock", "action", "event"]
 AGEING = 3, ["chosen", "second_chosen", "joint_event", "by_state", "horizon"]
 

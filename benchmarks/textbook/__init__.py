@@ -1,4 +1,4 @@
-"""Ten textbook models, against the NumPy loop that a user would write"""
+"""Small and middling models, against the loops that users would write"""
 
 from __future__ import annotations
 
@@ -9,11 +9,13 @@ from collections.abc import Iterator
 import numpy as np
 
 import bellmanlp as bl
+from benchmarks import estimation
 from benchmarks.measure import Row, check, fastest, in_new_process, slower, times
-from benchmarks.textbook import economics, operations
+from benchmarks.textbook import classics, economics, operations
 
+_TEN = economics.CASES | operations.CASES
 #: The cases by name. `compare(name)` times one of them in this process.
-CASES = economics.CASES | operations.CASES
+CASES = _TEN | classics.CASES
 
 # BLAS reads its number of threads when it is loaded, so each case gets a new process.
 _ON_ONE_THREAD = """
@@ -41,12 +43,18 @@ def compare(name: str, repeats: int = 5) -> tuple[float, float, int]:
     return ours, theirs, value.size
 
 
+def _timed(name: str) -> tuple[Row, float]:
+    ours, theirs, states, _ = in_new_process(_ON_ONE_THREAD.format(name=name))
+    return slower(f"{CASES[name].title}; {states:,.0f} states", ours, theirs), ours / theirs
+
+
 def rows() -> Iterator[Row]:
     ratios = {}
-    for name, case in CASES.items():
-        ours, theirs, states, _ = in_new_process(_ON_ONE_THREAD.format(name=name))
-        ratios[case.title] = ours / theirs
-        yield slower(f"{case.title}, {states:,.0f} states", ours, theirs)
+    for name, case in _TEN.items():
+        row, ratios[case.title] = _timed(name)
+        yield row
     median, worst = statistics.median(ratios.values()), max(ratios, key=ratios.__getitem__)
-    yield Row("The median of these ratios; one thread", "", f"{times(median)} the time")
+    yield Row("The median of those ten; one thread", "", f"{times(median)} the time")
     yield Row("The worst of them", worst, f"{times(ratios[worst])} the time")
+    yield from (_timed(name)[0] for name in classics.CASES)
+    yield from estimation.rows()

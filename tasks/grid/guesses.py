@@ -16,9 +16,10 @@ from tasks.cuts import Cuts
 from tasks.grid.chain import GridChain
 from tasks.grid.kernels import sweeps
 from tasks.grid.operator import GridOperator
-from tasks.grid.reward_cache import MOST_CACHED_PAIRS, RewardCache
+from tasks.grid.reward_cache import MOST_CACHED_PAIRS, MOST_LOOKED_UP, LookedUp, RewardCache
 from tasks.grid.rewards import CompiledReward
 from tasks.grid.searches import BatchReward, by_shock
+from tasks.grid.user_reward import UserReward
 from tasks.parts import Coarsening, LocalSearch, WarmStart
 from tasks.policy import Guess, Iterate
 from tasks.threads import over_spans
@@ -151,9 +152,15 @@ class GridLocalSearch(LocalSearch):
         return change
 
     def for_many_searches(self) -> GridOperator:
-        if self.operator.monotone or self.operator.actions.n_pairs > MOST_CACHED_PAIRS:
-            return self.operator
-        operator = replace(self.operator)
+        operator, reward = self.operator, self.operator.reward
+        if operator.monotone and isinstance(reward, UserReward):
+            # A coarse grid does as the finest does, so that only one kind of search is compiled.
+            is_small = operator.n_z * operator.grid.count**2 <= MOST_LOOKED_UP
+            if is_small and reward.mode(operator.few_points, operator.z)[0] == "compiled":
+                return replace(operator, reward=LookedUp(reward))
+        if operator.monotone or operator.actions.n_pairs > MOST_CACHED_PAIRS:
+            return operator
+        operator = replace(operator)
         operator.reward_cache = RewardCache(
             operator.grid_reward, operator.states.count, operator.n_k
         )

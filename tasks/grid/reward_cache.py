@@ -1,17 +1,22 @@
-"""A cache of a small grid's rewards, for a solve that repeats an exhaustive search many times."""
+"""Tables of a small grid's rewards, which spare evaluations, or the compiling of searches."""
 
 import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import uint64 as at
 
 from tasks.arrays import Floats, Ints
 from tasks.compile.argmax import NO_KEY, key_of
-from tasks.compile.jit import kernel
-from tasks.grid.searches import GridReward
+from tasks.compile.jit import inline, kernel
+from tasks.grid.rewards import CompiledReward, Kernels, Reward
+from tasks.grid.searches import GridReward, Names
 
 #: The pairs that may be kept: 64 MB.
 MOST_CACHED_PAIRS = 2**23
+#: Up to this many pairs, filling a table adds only milliseconds to a monotone solve.
+MOST_LOOKED_UP = 2**21
 
 
 @kernel
@@ -56,3 +61,43 @@ class RewardCache:
         keys, action = np.empty(w.shape[1], np.int64), np.empty(len(states), np.int32)
         _best(self.table, self.spans, w, states, keys, action)
         return action
+
+
+class _Table(NamedTuple):
+    """Terms whose formula takes a row's first place for x, and a column for k_next."""
+
+    rewards: Floats
+
+    @staticmethod
+    @inline
+    def formula(terms: Any, x: float, z: float, k_next: float) -> float:
+        return terms.rewards[at(int(x + k_next))]
+
+
+@dataclass(frozen=True, eq=False)
+class LookedUp(Reward):
+    """A user's reward that the searches read from a table, so that an edit recompiles none of them.
+
+    Checking a claim of monotonicity on so small a grid evaluates every pair anyway.
+    """
+
+    reward: Reward
+
+    @property
+    def names(self) -> Names:  # type: ignore[override]
+        return self.reward.names
+
+    @property
+    def cost(self) -> float:
+        return self.reward.cost
+
+    def on(self, k: Floats, z: Floats) -> GridReward:
+        table = np.empty((len(z) * len(k), len(k)))
+        self.reward.on(k, z).tabulate(np.arange(len(table), dtype=np.int32), table)
+        rows = np.arange(0.0, table.size, len(k)).reshape(len(z), len(k))
+        return CompiledReward(
+            Kernels(), _Table(table.reshape(-1)), rows, z, np.arange(len(k), dtype=float)
+        )
+
+    def audit(self, k: Floats, z: Floats, policy: Ints, share: float = 1.0) -> None:
+        self.reward.audit(k, z, policy, share)

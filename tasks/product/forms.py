@@ -19,7 +19,6 @@ from tasks.grid.searches import Names
 from tasks.grid.user_reward import UserReward
 from tasks.parts import part
 from tasks.product.checks import ProductDiagnostics, ProductShortcuts
-from tasks.product.evaluator import SLOWDOWN
 from tasks.product.guesses import ProductCoarsening, ProductLocalSearch
 from tasks.product.in_python import InPython
 from tasks.product.operator import ProductOperator
@@ -122,12 +121,7 @@ def try_out(operator: BellmanOperator) -> str | None:
         python.pair(state, choice)
     if operator.tries_tables:
         return operator.tables.slowness()
-    if reason := operator.fused.reason:
-        how = "they run in Python"
-        return trials.slow_warning(
-            "the model's functions", reason, how, SLOWDOWN, operator.cost.scan
-        )
-    return None
+    return operator.fused.slowness() if operator.fused.reason else None
 
 
 @dataclass(eq=False)

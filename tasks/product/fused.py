@@ -15,7 +15,7 @@ from tasks.compile import trials
 from tasks.compile.argmax import DOUBT, TILE
 from tasks.compile.jit import Kernel
 from tasks.cuts import Cuts
-from tasks.product.evaluator import KernelEvaluator
+from tasks.product.evaluator import SLOWDOWN, KernelEvaluator
 from tasks.product.kernels import FAULTY, Data, Scratch
 from tasks.product.spec import ModelSpec
 
@@ -42,6 +42,12 @@ class FusedEvaluator(KernelEvaluator):
             key = self._key, *map(trials.compiled_type, self.data.values)
             self.reason = trials.once(key, lambda: why_it_fails(self._search_nothing))
         self.is_compiled = not self.reason
+
+    def slowness(self) -> str:
+        """Return the warning for functions that are not compiled."""
+        work = self.spec.space.count * self.spec.n_choices * self.pair_work
+        how = "they run in Python"
+        return trials.slow_warning("the model's functions", self.reason, how, SLOWDOWN, work)
 
     def _link(self, probabilities: Floats) -> None:
         """Get the kernels, and the data that they read."""

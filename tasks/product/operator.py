@@ -21,7 +21,7 @@ from tasks.actions import ActionSpace
 from tasks.arrays import Floats, Ints, stochastic as scaled
 from tasks.bellman import BellmanOperator, Cost, Keep, Precision
 from tasks.cuts import Cuts
-from tasks.errors import UNREACHABLE, InputError
+from tasks.errors import UNREACHABLE, InputError, warn
 from tasks.product.chain import PostDecisionChain, ProductChain, through_shocks, with_shocks
 from tasks.product.dead_ends import DeadEnds, ViableEvaluator, dead_before
 from tasks.product.evaluator import Evaluator
@@ -107,7 +107,8 @@ class ProductOperator(BellmanOperator):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Only the description travels: a worker rebuilds the tables and the kernels.
-        return type(self), tuple(getattr(self, field.name) for field in fields(self))
+        given = {field.name: getattr(self, field.name) for field in fields(self)}
+        return type(self), tuple((given | {"may_tabulate": self.tries_tables}).values())
 
     @cached_property
     def tables(self) -> ModelTables:
@@ -119,7 +120,10 @@ class ProductOperator(BellmanOperator):
 
     @cached_property
     def fused(self) -> FusedEvaluator:
-        return FusedEvaluator(self.spec, self.in_python)
+        evaluator = FusedEvaluator(self.spec, self.in_python)
+        if self.tries_tables and evaluator.reason and not self.in_python:
+            warn([evaluator.slowness()])  # the checks before the solve counted on tables
+        return evaluator
 
     @cached_property
     def plain_evaluator(self) -> Evaluator:

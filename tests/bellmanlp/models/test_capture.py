@@ -166,7 +166,7 @@ def herd(young, old, week, sold):
     return PRICES[week] * animals[0] + np.power(old + sold, -1)
 
 
-def test_whole_floats_arrive_as_floats_and_an_index_as_an_int(tmp_path):
+def test_whole_floats_arrive_as_floats_and_an_index_as_an_int(tmp_path, compiled_tables):
     model = bl.Model(
         states={"young": [1.0, 3.0], "old": [2.0]},
         shocks={("week", "unused"): (np.array([[0, 0.5], [2, 0.5]]), np.eye(2))},
@@ -178,7 +178,7 @@ def test_whole_floats_arrive_as_floats_and_an_index_as_an_int(tmp_path):
     expected = 2 * (np.outer([1, 4], [0.5, 1.5]) + 0.5)
     solution = bl.solve(model)
     np.testing.assert_allclose(solution.value[..., 0], expected)
-    assert not solution._problem.operator.evaluator.reason  # it is compiled
+    assert solution._problem.operator.tables.slowness() is None  # it is compiled
     statistic = lambda old, week: np.power(old, -1) * PRICES[week]  # noqa: E731
     assert solution.mean(statistic, initial={"young": 1, "week": 2}) == pytest.approx(2)
     bl.sweep(model, {}, out=tmp_path)

@@ -190,7 +190,11 @@ CALLABLES = {
 @pytest.mark.parametrize("kind", CALLABLES)
 def test_any_callable_works(kind):
     is_slow = kind == "decorated"  # numba takes no **keywords
-    with pytest.warns(bl.BellmanWarning, match="A search then") if is_slow else nullcontext():
+    with (
+        pytest.warns(bl.BellmanWarning, match="A solve calls it 2,500")
+        if is_slow
+        else nullcontext()
+    ):
         assert_right(household(CALLABLES[kind]()), r=0.05)
 
 

@@ -35,14 +35,14 @@ pytestmark = pytest.mark.filterwarnings("error::bellmanlp.BellmanWarning")
         ),
     ],
 )
-def test_random_models_agree_with_quantecon(seed, on):
+def test_random_models_agree_with_quantecon(seed, on, fused):
     model, fields = random_model(seed, on)
     assert_exact(bl.solve(model), fields)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10, 22))
-def test_more_random_models_agree_with_quantecon(seed):
+def test_more_random_models_agree_with_quantecon(seed, fused):
     rng = np.random.default_rng(seed)
     model, fields = random_model(seed, [name for name in INGREDIENTS if rng.random() < 0.45])
     assert_exact(bl.solve(model), fields)
@@ -66,7 +66,7 @@ def test_results_carry_the_users_names():
     np.testing.assert_array_equal(data.x, fields["states"]["x"])
 
 
-def test_distributions_duals_and_paths_follow_the_tables_chain():
+def test_distributions_duals_and_paths_follow_the_tables_chain(either_evaluator):
     model, fields = random_model(*RICH)
     solution = bl.solve(model)
     P = table(fields)[1][np.arange(24), solution.policy.ravel()]
@@ -81,7 +81,7 @@ def test_distributions_duals_and_paths_follow_the_tables_chain():
 
 
 @pytest.mark.slow
-def test_a_side_constraint_matches_the_dual_lp():
+def test_a_side_constraint_matches_the_dual_lp(either_evaluator):
     def cost(u, x):
         return (u + x) ** 2
 
@@ -99,7 +99,7 @@ def test_a_side_constraint_matches_the_dual_lp():
 
 
 @pytest.mark.slow
-def test_threads_blocks_and_recomputed_rows_change_no_bit(client, monkeypatch):
+def test_threads_blocks_and_recomputed_rows_change_no_bit(client, monkeypatch, either_evaluator):
     one = bl.solve(model := dams.model(19), threads=1)
     others = [bl.solve(model, threads=3), bl.solve(model, client=client, blocks=5)]
     monkeypatch.setattr(chain, "spare_bytes", lambda n_states: 0)
@@ -110,7 +110,7 @@ def test_threads_blocks_and_recomputed_rows_change_no_bit(client, monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_chain_too_large_for_its_matrix_has_the_same_distribution(monkeypatch):
+def test_a_chain_too_large_for_its_matrix_has_the_same_distribution(monkeypatch, either_evaluator):
     expected = bl.solve(model := dams.model(23)).ergodic()
     monkeypatch.setattr(chain, "_WORTH_A_MATRIX", 0)
     monkeypatch.setattr(chain.ProductChain, "build_matrix", None)
@@ -150,7 +150,7 @@ def learner(n=40, **changes):
 
 
 @pytest.mark.slow
-def test_a_true_claim_changes_nothing_but_the_work(client, monkeypatch):
+def test_a_true_claim_changes_nothing_but_the_work(client, monkeypatch, either_evaluator):
     monkeypatch.setattr(claim, "CHEAP_SCAN", 2e8)
     claimed, scanned = bl.solve(model := learner(2500)), bl.solve(model, search="exhaustive")
     assert (claimed.search, scanned.search) == ("monotone", "exhaustive")
@@ -160,7 +160,7 @@ def test_a_true_claim_changes_nothing_but_the_work(client, monkeypatch):
 
 @pytest.mark.parametrize("n", [40, 2500])
 @pytest.mark.slow
-def test_a_false_claim_is_caught(n, monkeypatch):
+def test_a_false_claim_is_caught(n, monkeypatch, either_evaluator):
     monkeypatch.setattr(claim, "CHEAP_SCAN", 2e8)
     with pytest.warns(bl.BellmanWarning, match="the best a_next does not rise with a"):
         solution = bl.solve(model := learner(n, fee=0.02))
@@ -191,7 +191,7 @@ def test_a_model_that_a_grid_could_hold_takes_the_grids_path():
 
 
 @pytest.mark.slow
-def test_functions_that_do_not_compile_or_overflow_mean_what_they_mean_in_python():
+def test_functions_that_do_not_compile_or_overflow_mean_what_they_mean_in_python(either_evaluator):
     prices = {0: 1.0, 1: 3.0}
     fields = {
         "states": {"n": [0, 1, 2]},
@@ -202,11 +202,11 @@ def test_functions_that_do_not_compile_or_overflow_mean_what_they_mean_in_python
     }
     assert_exact(bl.solve(bl.Model(**fields)), fields)
     fields["reward"] = lambda n, u: prices[u] * n - 2 * u
-    with pytest.warns(bl.BellmanWarning, match="run in Python"):
+    with pytest.warns(bl.BellmanWarning, match="runs? in Python"):
         assert_exact(bl.solve(bl.Model(**fields)), fields)
 
 
-def test_kernels_that_disagree_with_python_are_set_aside(monkeypatch):
+def test_kernels_that_disagree_with_python_are_set_aside(monkeypatch, fused):
     from tasks.product import compiler
 
     def skewed(grid, ruler=compiler.ruler):
@@ -219,7 +219,7 @@ def test_kernels_that_disagree_with_python_are_set_aside(monkeypatch):
 
 
 @pytest.mark.slow
-def test_only_the_policys_clipping_draws_a_warning():
+def test_only_the_policys_clipping_draws_a_warning(either_evaluator):
     def model(wage):
         return bl.Model(
             states={"x": [0.0, 0.5, 1.0], "only": [7]},
@@ -235,7 +235,7 @@ def test_only_the_policys_clipping_draws_a_warning():
         assert bl.solve(model(1.0)).value == pytest.approx(2.0)
 
 
-def test_a_horizons_distributions_and_panels_follow_the_tables_chains():
+def test_a_horizons_distributions_and_panels_follow_the_tables_chains(either_evaluator):
     model, fields = random_model(*AGEING)
     solution, mass = bl.solve(model), [np.array([0.5, 0, 0.5, 0, 0, 0])]
     for t in range(2):

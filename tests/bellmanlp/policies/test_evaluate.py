@@ -175,7 +175,7 @@ def test_a_false_monotone_claim_is_not_tested():
     assert solution.choices["a_next"][:, 0].tolist() == list(range(top, -1, -1))
 
 
-def test_kernels_that_disagree_with_python_are_set_aside(monkeypatch):
+def test_kernels_that_disagree_with_python_are_set_aside(monkeypatch, fused):
     from tasks.product import compiler
 
     monkeypatch.setattr(compiler, "ruler", lambda grid, ruler=compiler.ruler: ruler(grid + 0.01))
