@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any
 
 from bellmanlp._checks import shown
+from tasks.compile.plain import WRAPPED
 from tasks.errors import InputError
 
 _STARRED = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
@@ -52,12 +53,12 @@ def _written_out(function: Any) -> types.FunctionType:
         passed.append(f"{name}=_bound_{name}")
         bound[f"_bound_{name}"] = named[name]
     arguments.sort(key=lambda p: p.default is not p.empty)
-    source = f"lambda {', '.join(p.name for p in arguments)}: _function({', '.join(passed)})"
+    source = f"lambda {', '.join(p.name for p in arguments)}: {WRAPPED}({', '.join(passed)})"
     file = f"<{source}>"
     linecache.cache[file] = len(source), None, [source], file  # where `inspect` looks for source
     defaults = tuple(p.default for p in arguments if p.default is not p.empty)
     code, name = compile(source, file, "eval").co_consts[0], getattr(inner, "__name__", "function")
-    return types.FunctionType(code, bound | {"_function": inner}, name, defaults or None)
+    return types.FunctionType(code, bound | {WRAPPED: inner}, name, defaults or None)
 
 
 def as_function(field: str, function: Any) -> types.FunctionType:

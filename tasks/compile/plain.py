@@ -13,6 +13,9 @@ import numpy as np
 from tasks.arrays import Floats
 from tasks.errors import InputError
 
+#: The name by which a function that was written out to wrap a user's callable calls it.
+WRAPPED = "_function"
+
 
 class Entries(types.SimpleNamespace):
     """A parameter that was given as an object. It can be read by name, or like a tuple."""

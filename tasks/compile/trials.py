@@ -14,7 +14,7 @@ import numpy as np
 
 from tasks.arrays import Floats
 from tasks.clock import loading
-from tasks.compile.plain import Entries, is_users, plain
+from tasks.compile.plain import WRAPPED, Entries, is_users, plain
 from tasks.errors import InputError, Miscompiled
 
 T = TypeVar("T")
@@ -68,7 +68,7 @@ def _users_line(message: str, payloads: Iterable[bytes | str]) -> str:
     functions = (f for payload in payloads for f in plain(payload).reads if is_users(f))
     codes = (f.__code__ for f in functions if hasattr(f, "__code__"))
     # A function that was written out to wrap a callable has a single line, which is no help.
-    names = {n: c.co_name for c in codes for *_, n in c.co_lines() if "_function" not in c.co_names}
+    names = {n: c.co_name for c in codes for *_, n in c.co_lines() if WRAPPED not in c.co_names}
     # Pickling by value has replaced the name of their file.
     for line in re.findall(r'<dynamic-code>(?:", line | \()(\d+)', message):
         if int(line) in names:
