@@ -7,7 +7,7 @@ import re
 import reprlib
 from collections.abc import Collection, Iterable, Mapping
 from functools import cache
-from typing import Any, Self, TypeVar, dataclass_transform
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import numpy as np
 
@@ -162,6 +162,8 @@ class Specification:
     _given: tuple[str, ...]
     #: The original values of those that the checks may have changed.
     _as_given: dict[str, Any]
+    #: The flags that are not described or shown while they are false, so that ids do not change.
+    _quiet_flags: ClassVar[tuple[str, ...]] = ()
 
     def __new__(cls, *args: Any, **fields: Any) -> Self:
         known_keys(fields, cls._field_names(), cls.__name__)
@@ -178,6 +180,11 @@ class Specification:
     @cache
     def _field_names(cls) -> tuple[str, ...]:
         return tuple(field.name for field in dataclasses.fields(cls))  # type: ignore[arg-type]
+
+    def _stated_fields(self) -> dict[str, Any]:
+        """Return the fields by name, less any quiet flags that are false."""
+        fields = {name: getattr(self, name) for name in self._field_names()}
+        return {n: value for n, value in fields.items() if n not in self._quiet_flags or value}
 
     def _set(self, **fields: Any) -> None:
         """Set attributes of the frozen instance. An array field becomes a read-only view."""
@@ -197,6 +204,6 @@ class Specification:
                 return f"<array of shape {value.shape}>"
             return repr(value.tolist() if isinstance(value, np.ndarray) else value)
 
-        fields = ((f.name, getattr(self, f.name)) for f in dataclasses.fields(self))  # type: ignore[arg-type]
+        fields = self._stated_fields().items()
         listed = ", ".join(f"{name}={brief(value)}" for name, value in fields if value is not None)
         return f"{type(self).__name__}({listed})"

@@ -72,6 +72,7 @@ class ConstrainedSolution:
         Whether `gap` is at most `tol`.
     policy : scipy.sparse.csr_array, shape (states, actions)
         The probability of each action in each state. Under a horizon, each period has its own rows.
+        The row of a dead end is empty.
     occupancy : scipy.sparse.csr_array, shape (states, actions)
         The expected discounted number of visits to each state-action pair.
     costs : ndarray, shape (constraints,)
@@ -153,12 +154,13 @@ class Sides:
         visits = [(column.policy, share * column.visits) for column, share in pairs]
         total = np.sum([weight for _, weight in visits], axis=0)
         probs = [(policy, weight / np.where(total > 0, total, 1.0)) for policy, weight in visits]
+        unvisited = np.maximum(mixture.fallback, 0), 1.0 * (total == 0) * (mixture.fallback >= 0)
         return ConstrainedSolution(
             value=float(mixture.totals[0]),
             upper=mixture.upper,
             gap=mixture.gap,
             converged=mixture.gap <= tol,
-            policy=_by_pair(problem, [*probs, (mixture.fallback, 1.0 * (total == 0))]),
+            policy=_by_pair(problem, [*probs, unvisited]),
             occupancy=_by_pair(problem, visits),
             costs=mixture.totals[1:],
             shadow_prices=mixture.prices,
@@ -208,7 +210,8 @@ def solve_constrained(
     Raises
     ------
     InputError
-        If an argument is invalid, or no policy keeps within the limits.
+        If an argument is invalid, `initial` has mass on a dead end, or no policy keeps within the
+        limits.
     SolverError
         If the computation fails.
 

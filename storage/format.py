@@ -19,6 +19,8 @@ WORK = ".bellmanlp-work"
 AUDITED, CHECKS = "audited", 2
 #: Marks a failure to solve again a point that is damaged or wrong, whose files are still there.
 REPAIR = "repair"
+#: The number of a point's states that have no feasible plan. It is absent if there are none.
+DEAD_STATES = "dead_states"
 #: At any depth of a point's description, this key holds details that stay out of its id.
 DETAILS = "as given"
 

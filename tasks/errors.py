@@ -5,7 +5,9 @@ import warnings
 from collections.abc import Collection, Iterable
 
 UNREACHABLE = (
-    "If such states are meant to be avoided, set dead_ends=True, which gives them the value -inf"
+    "If such states are meant to be avoided, set dead_ends=True, which gives them the value -inf "
+    "and needs an exact method. For a Spline, begin the reward with `if <their condition>: return "
+    "0.0` instead, and give -inf to any choice that leads there"
 )
 
 

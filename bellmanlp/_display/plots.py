@@ -3,7 +3,7 @@
 A solution with one state is drawn as lines, by period or shock; one with more, as a map over the
 two finest. `x` names the axis to draw lines along, and `y` with it makes a map. `at` fixes other
 axes by level, as in {"z": 1.0}. A fine grid is thinned or binned first, so a plot's size
-does not grow with the model's.
+does not grow with the model's. Dead ends are left blank.
 """
 
 from __future__ import annotations
@@ -159,7 +159,8 @@ def plot_value(
     """
     view = _view(solution, x, y, at)
     ax, levels = _labelled_axis(view, ax, view.title()), view.levels(view.x)
-    value, lower, upper = map(view.table, (solution.value, solution.lower, solution.upper))
+    arrays = solution.value, solution.lower, solution.upper
+    value, lower, upper = (view.table(solution._shown(array)) for array in arrays)
     if view.y:
         return _map(view, ax, value, "value")
     shown = spaced(len(levels), _POINTS)
@@ -209,15 +210,16 @@ def plot_gap(
         twice, or leave none to draw.
     """
     view = _view(solution, x, y, at)
-    lower, upper = view.of(solution.lower), view.of(solution.upper)
+    lower, upper = (view.of(solution._shown(bound)) for bound in (solution.lower, solution.upper))
     ax, levels = _labelled_axis(view, ax, view.title(middles=False)), view.levels(view.x)
-    gap = view.table((upper - lower) / (np.maximum(-lower, upper) + 1e-300), np.max) + 1e-17
+    gap = view.table((upper - lower) / (np.maximum(-lower, upper) + 1e-300), np.fmax.reduce) + 1e-17
     name, shown = "relative gap between the bounds", spaced(len(levels), _POINTS)
     if view.y:
-        least = min(gap.min(), gap.max() / 30)
-        return _map(view, ax, gap, name, np.maximum, norm="log", vmin=least)
+        most = np.nanmax(gap, initial=1e-17)
+        least = np.nanmin(gap, initial=most / 30)
+        return _map(view, ax, gap, name, np.fmax, norm="log", vmin=least, vmax=most)
     for j, label in view.lines():
-        worst = np.maximum.reduceat(gap[j], shown)
+        worst = np.fmax.reduceat(gap[j], shown)
         ax.semilogy(levels[shown], worst, label=label, marker=_marker(len(shown)))
     low, high = ax.get_ylim()
     ax.set(ylabel=name, ylim=(min(low, high / 30), 2 * high))
@@ -278,13 +280,13 @@ def plot_policy(
     view, choices = _view(solution, x, y, at), choices_to_draw(solution)
     name = next(iter(choices)) if choice is None else checks.choice("choice", choice, choices)
     ax, levels = _labelled_axis(view, ax, view.title()), view.levels(view.x)
-    table, state = view.table(choices[name]()), name.removesuffix("_next")
+    table, state = view.table(solution._shown(choices[name]())), name.removesuffix("_next")
     if is_change := state != name and state in solution.dims:
         shape = [-1 if axis == state else 1 for axis in solution.dims]
         current = np.broadcast_to(view.levels(state).reshape(shape), view.axes.shape)
         table, name = table - view.table(current), f"policy: next {state} minus {state}"
     if view.y:
-        limit = np.abs(table).max() or 1.0
+        limit = np.nanmax(np.abs(table), initial=0) or 1.0
         style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} if is_change else {}
         return _map(view, ax, table, name, **style)
     shown, numbered = spaced(len(levels), _POINTS), not view.axes.levels.keys() - {"t"}

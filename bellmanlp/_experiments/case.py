@@ -139,6 +139,7 @@ class Case:
         return [warning for model in models for warning in model._preflight(states)]
 
     def _problem(self, model: BaseModel) -> Problem:
+        self.method._check_model(model)
         return on_grid(model, self.n_k)._problem()
 
     def prepared(self) -> tuple[Problem, Solver]:

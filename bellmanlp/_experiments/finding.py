@@ -84,6 +84,7 @@ class Finder:
         return {"auto_grid": {"grid_tol": model._grid_tol, "n_k": n_k}}
 
     def _solve(self, model: BaseModel, run: Run) -> Solution:
+        self.method._check_model(model)
         solver = checked_solver(problem := model._problem(), self.method, self.memory)
         result = solver.solve(copy.copy(problem), run)  # what a solve caches must not outlive it
         return solution_of(model, self.method, problem, result)

@@ -26,6 +26,9 @@ class Method(checks.Specification, ABC):
         """Whether it keeps no array over the states."""
         return bool(getattr(self, "streamed", False))
 
+    def _check_model(self, model: object) -> None:
+        """Raise an error if the model asks for something that this method cannot do."""
+
     def _for(self, problem: Problem, memory: int | None) -> "Method":
         """Return the method with any defaults that depend on the problem settled."""
         return self

@@ -224,6 +224,14 @@ class Spline(Method):
             return bases.Chebyshev(k[[0, -1]], self.degree)
         return bases.FeatureMatrix(k, self._features(k))
 
+    def _check_model(self, model: object) -> None:
+        if getattr(model, "dead_ends", False):
+            raise InputError(
+                "method: a spline cannot take the value -inf, so it takes no model with "
+                "dead_ends=True; use method 'auto', or remove dead_ends and give each state a "
+                "feasible choice"
+            )
+
     def _for(self, problem: Problem, memory: int | None) -> Spline:
         if isinstance(problem, FiniteHorizon):
             raise InputError("method: a spline takes a model with no horizon; use method 'auto'")

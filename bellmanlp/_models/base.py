@@ -106,7 +106,7 @@ class BaseModel(checks.Specification, ABC):
 
     def _constants(self) -> dict[str, Any]:
         """Return the parameters that a statistic's function may take by name."""
-        fields = {name: getattr(self, name) for name in self._field_names()}
+        fields = {n: getattr(self, n) for n in self._field_names() if n not in self._quiet_flags}
         numbers = {name: value for name, value in fields.items() if isinstance(value, int | float)}
         return numbers | dict(fields.get("params") or {})
 

@@ -99,7 +99,11 @@ class Model(BaseModel):
         The number of periods. By default the horizon is infinite.
     terminal : callable, array_like or Solution, optional
         The value after the last period, which is zero by default: a function that returns it, an
-        array shaped like one period's value, or a solution with the same states and shocks.
+        array shaped like one period's value, or a solution with the same states and shocks. A
+        value of -inf forbids ending in that state, and implies `dead_ends`.
+    dead_ends : bool, default False
+        Whether a state with no feasible plan has the value -inf, and is no error. A choice that
+        can lead to such a state is then infeasible. It needs an exact method.
     row_sums : {"normalize", "as_given"}, optional
         Whether to rescale or keep a row of a shock's matrix that does not sum to one within 1e-6.
         By default it is an error.
@@ -130,6 +134,7 @@ class Model(BaseModel):
     """
 
     _kind: ClassVar[str] = "model"
+    _quiet_flags: ClassVar[tuple[str, ...]] = ("dead_ends",)
     #: The solution that `terminal` came from, if it did.
     _solved_terminal: ClassVar[SolvedValue | None] = None
 
@@ -145,10 +150,12 @@ class Model(BaseModel):
     monotone: Checked[str | bool | None, str | None] = UNSET
     horizon: int | None = None
     terminal: Checked[Function | ArrayLike | Solved | None, Any] = UNSET
+    dead_ends: bool = False
     row_sums: str | None = None
 
     def __post_init__(self) -> None:
         self._check_beta()
+        self._set(dead_ends=checks.flag("dead_ends", self.dead_ends))
         rule = probabilities.row_rule(self.row_sums)
         listed = partial(variables.entries, joint=True)
         motions = listed("motion", self.motion, '{"stock": f}')
@@ -216,6 +223,11 @@ class Model(BaseModel):
             levels |= variables.columns(key, values)
         return levels | ({"t": np.arange(self.horizon)} if self.horizon else {})
 
+    @classmethod
+    def _reserved_names(cls) -> set[str]:
+        """Return the names that no parameter may have."""
+        return {*cls._field_names(), *_SETTING_NAMES} - {model_changes.SHARED_NAME}
+
     def _check_names(self) -> None:
         """Check that no name is used twice or reserved, and that no state has two motions."""
         checks.known_keys(self._names("motion"), self.states, "states, so it can have no motion")
@@ -227,8 +239,7 @@ class Model(BaseModel):
         declared["states"] += [f"{name}_next" for name in self._chosen]
         owners = dict.fromkeys(["beta", "horizon", *["t"] * bool(self.horizon)], "the model itself")
         for field, names in declared.items():
-            settings = {*self._field_names(), *_SETTING_NAMES}
-            reserved = settings if field == "params" else _RESULT_NAMES.split()
+            reserved = self._reserved_names() if field == "params" else _RESULT_NAMES.split()
             for name in names:
                 if name in owners:
                     raise InputError(
@@ -349,6 +360,7 @@ class Model(BaseModel):
             motions=tuple(map(motion, self.motion)),
             payoffs=(self._wire("reward", self.reward, "actions", "events"),),
             monotone=self.monotone,
+            dead_ends=self.dead_ends,
         )
 
     def _wired_terminal(self) -> Wired | None:
@@ -448,7 +460,7 @@ class Model(BaseModel):
         return {shock.axis: shock.probs for shock in self._spec.shocks if shock.probs.ndim < 3}
 
     def _describe(self, arrays: dict[str, Array]) -> Record:
-        fields = {name: getattr(self, name) for name in self._field_names()}
+        fields = self._stated_fields()
         fields["params"] = dict(sorted(self.params.items()))
         record = {
             name: model_record.describe(name, value, arrays)
@@ -466,6 +478,6 @@ class Model(BaseModel):
         for name in fields.keys() & {"reward", "terminal"}:
             is_array = isinstance(value := getattr(self, name), np.ndarray)
             fields[name] = f"array#{record_digest(fields[name])[:8]}" if is_array else repr(value)
-        free = set(self._parameter_names) - _SETTING_NAMES - set(self._field_names())
+        free = set(self._parameter_names) - self._reserved_names()
         defaults = {n: value for n, value in self._parameter_defaults().items() if n in free}
         return fields | defaults | model_record.by_name(description.get("params", []))

@@ -46,7 +46,7 @@ def without_solution(given: Any) -> Any:
     if not _is_solution(given):
         return given
     levels = _levels_by_axis(given._problem.operator.states.axes())
-    return SolvedValue(checks.floats("terminal", value_of(given)), levels)
+    return SolvedValue(checks.floats("terminal", value_of(given), finite=False), levels)
 
 
 def _check_same_states(theirs: list[tuple[str, list[Any]]], axes: Axes) -> None:
@@ -76,9 +76,14 @@ def terminal_values(given: Any, axes: Axes) -> Floats:
         _check_same_states(given.levels, axes)
         fits = given.value.size == np.prod(axes.shape)
         given = given.value.reshape(axes.shape) if fits else given.value
-    if (values := checks.floats("terminal", given)).shape != axes.shape:
+    if (values := checks.floats("terminal", given, finite=False)).shape != axes.shape:
         raise InputError(
             f"terminal: got shape {values.shape}; give a function, a solution, or an array of "
             f"shape {axes.shape}, over {', '.join(axes.sizes)}"
+        )
+    for at in np.argwhere(~(values < np.inf))[:1].tolist():
+        raise InputError(
+            f"terminal: entry {at} is {values[*at]}; give finite numbers, or -inf to forbid ending "
+            "in a state"
         )
     return values

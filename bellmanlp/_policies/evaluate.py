@@ -63,6 +63,12 @@ def _rewards(
     return audited
 
 
+def _has_dead_ends(problem: Problem) -> bool:
+    """Return whether any state, in a period or after the last, has the value -inf."""
+    ends = isinstance(problem, FiniteHorizon) and problem.terminal().min() == -np.inf
+    return bool(ends) or problem.dead_states() is not None
+
+
 def _check_feasible(
     model: BaseModel, problem: Problem, given: GivenPolicy, rewards: Floats
 ) -> None:
@@ -76,10 +82,11 @@ def _check_feasible(
     if given.static_choice is not None:
         chosen["static_choice"] = given.static_choice[first]
     listed = " and ".join(f"{name} = {level[0]:g}" for name, level in chosen.items())
+    also = ", and one that cannot lead to a dead end" * _has_dead_ends(problem)
     raise InputError(
         f"policy: it is infeasible in {problem.states.name(int(first[0]))}, with {listed}, and in "
         f"{len(states) - 1:,} other state(s); make a feasible choice in every state, even in those "
-        "that the policy never reaches"
+        f"that the policy never reaches{also}"
     )
 
 
@@ -102,7 +109,8 @@ def evaluate(
         any state, shock or parameter, and `beta`; with a horizon, also `t` and `horizon`. Each
         level must be one of the choice's options, or with ``choice="continuous"`` within the grid.
         A `GridModel`'s "static_choice" may be left out, and is then the best one. An `MDP` takes
-        the number of each state's action, with no dict.
+        the number of each state's action, with no dict. At a dead end no function is called, and
+        an array may hold anything.
     tol : float, default 1e-9
         The result is `converged` if the relative gap between its bounds is at most this.
     threads : int, optional
@@ -119,8 +127,9 @@ def evaluate(
     ------
     InputError
         If a choice is missing or unknown, a function raises, an array has the wrong shape, a level
-        is not among the options, or the policy is infeasible in any state. Also if the model is an
-        `Equilibrium`, has ``n_k="auto"``, or would not fit in memory.
+        is not among the options, or the policy is infeasible or can lead to a dead end in any state
+        that has a feasible plan. Also if the model is an `Equilibrium`, has ``n_k="auto"``, or
+        would not fit in memory.
     SolverError
         If the computation fails.
 
@@ -147,7 +156,11 @@ def evaluate(
     problem = _checked_problem(model)
     warn(model._preflight(states=False))
     given = read_policy(policy, model, problem)
+    had_dead_ends = problem.dead_states() is not None
     rewards, problem, warnings = _rewards(model, problem, given, run.threads)
+    if warnings and had_dead_ends:  # faulty compiled code found them, so they may be wrong
+        given = read_policy(policy, model, problem)
+        rewards = _rewards(model, problem, given, run.threads).rewards
     warn(given.warnings + warnings)
     _check_feasible(model, problem, given, rewards)
     result = evaluate_policy(problem, given.labels, rewards, run)

@@ -102,11 +102,11 @@ def read_policy(policy: Any, model: BaseModel, problem: Problem) -> GivenPolicy:
     actions, shape = problem.operator.actions, problem.states.shape
     choices = model._choice_levels(actions.count)
     given = _by_name(policy, model, problem, list(choices))
-    rules = Rules(model, problem.states, choices)
+    rules = Rules(model, problem, choices)
 
     def matched(name: str, options: np.ndarray) -> np.ndarray:
         field = f"policy[{name!r}]" if isinstance(policy, Mapping) else "policy"
-        levels = rules.levels(field, given[name])
+        levels = rules.levels(field, given[name], options[0])
         place = partial(rules.place, levels.shape)
         if actions.is_continuous:
             return _positions(field, options, levels, place)

@@ -1,7 +1,6 @@
 """The level of one choice in every state, from a function, an array or a constant."""
 
 import inspect
-import math
 from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any
@@ -13,8 +12,9 @@ from bellmanlp._functions.parameters import overridden_defaults
 from bellmanlp._functions.rows import call_on_rows
 from bellmanlp._models.base import BaseModel
 from tasks.arrays import Floats
+from tasks.criteria.base import Problem
 from tasks.errors import InputError, suggest
-from tasks.states import Axes, StateSpace
+from tasks.states import Axes
 
 
 def _defaults(field: str, function: Callable[..., Any]) -> dict[str, Any]:
@@ -34,11 +34,16 @@ def _defaults(field: str, function: Callable[..., Any]) -> dict[str, Any]:
 
 
 class Rules:
-    """Reads the rules of a policy. Each gives levels that broadcast to the shape of the value."""
+    """Reads the rules of a policy. Each gives levels that broadcast to the shape of the value.
 
-    def __init__(self, model: BaseModel, states: StateSpace, choices: Collection[str]) -> None:
-        self.model, self.states, self.choices = model, states, choices
-        self.axes: Axes = states.axes()
+    A rule is not asked about dead ends.
+    """
+
+    def __init__(self, model: BaseModel, problem: Problem, choices: Collection[str]) -> None:
+        self.model, self.states, self.choices = model, problem.states, choices
+        self.axes: Axes = problem.states.axes()
+        dead = problem.dead_states()
+        self.has_plan = None if dead is None else ~dead.reshape(self.axes.shape)
         self.has_horizon = bool(getattr(model, "horizon", None))
         #: What a function may take that differs between states: its axis, and its levels.
         self.variables = {axis: (axis, np.arange(n)) for axis, n in self.axes.sizes.items()}
@@ -47,9 +52,13 @@ class Rules:
             self.variables["beta"] = "t", model.beta
         self.warnings: list[str] = []
 
-    def levels(self, field: str, rule: Any) -> Floats:
-        """Return a rule's finite levels, in an array with one axis for each of the value's."""
+    def levels(self, field: str, rule: Any, stand_in: float) -> Floats:
+        """Return a rule's finite levels, in an array with one axis for each of the value's.
+
+        An entry that stands only for dead ends is `stand_in`.
+        """
         levels = self._of_function(field, rule) if callable(rule) else self._of_array(field, rule)
+        levels = np.where(self._needed(levels.shape), levels, stand_in)
         if not (is_finite := np.isfinite(levels)).all():
             raise InputError(
                 f"{field}: is {levels.flat[(entry := is_finite.argmin())]} in "
@@ -57,9 +66,19 @@ class Rules:
             )
         return levels
 
+    def _needed(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Mark the entries of levels of this shape that stand for any state with a plan."""
+        if self.has_plan is None:
+            return np.ones(shape, bool)
+        unread = tuple(axis for axis, size in enumerate(shape) if size == 1)
+        return np.asarray(self.has_plan.any(axis=unread, keepdims=True))
+
     def place(self, shape: tuple[int, ...], entry: Any) -> str:
-        """Describe the first state that a flat entry of levels of this shape stands for."""
+        """Describe the first state with a plan that a flat entry of such levels stands for."""
         index = np.unravel_index(entry, shape)
+        if self.has_plan is not None:
+            (is_entry := np.zeros(shape, bool))[index] = True
+            return self.states.name(int((is_entry & self.has_plan).argmax()))
         return self.states.name(int(np.ravel_multi_index(index, self.axes.shape)))
 
     def _of_array(self, field: str, given: Any) -> Floats:
@@ -132,11 +151,15 @@ class Rules:
         read = {axis for axis, _ in taken.values()}
         shape = tuple(size if axis in read else 1 for axis, size in self.axes.sizes.items())
         index = dict(zip(self.axes.sizes, np.indices(shape, sparse=True), strict=True))
+        entries = np.flatnonzero(needed := self._needed(shape))
         columns = {
-            name: np.broadcast_to(levels[index[axis]], shape).reshape(-1)
+            name: np.broadcast_to(levels[index[axis]], shape)[needed]
             for name, (axis, levels) in taken.items()
         }
-        floats, place = self.model._whole_floats, partial(self.place, shape)
-        return call_on_rows(field, function, columns, math.prod(shape), floats, place).reshape(
-            shape
-        )
+
+        def place(row: int) -> str:
+            return self.place(shape, entries[row])
+
+        floats, results = self.model._whole_floats, np.zeros(shape)
+        results[needed] = call_on_rows(field, function, columns, len(entries), floats, place)
+        return results

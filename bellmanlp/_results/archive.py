@@ -15,7 +15,7 @@ from bellmanlp._results.earlier_releases import REPAIR_IT, evident_faults
 from pipeline.paths import as_path
 from pipeline.sweep import columns
 from pipeline.sweep.storage_errors import storage_errors
-from storage.format import FAILURES, POINTS, Record, StorageError
+from storage.format import DEAD_STATES, FAILURES, POINTS, Record, StorageError
 from storage.reader import Reader
 from tasks.errors import InputError, SolverError, suggest, warn
 
@@ -340,7 +340,8 @@ class Archive:
                 else:
                     sizes = self._solution(row["id"])._axes.sizes
                 sums = {n: a["sha256"] for n, a in record["arrays"].items() if n not in _RESULTS}
-                layouts[row["id"]] = known.setdefault(str((sizes, sums)), Layout(sizes, sums))
+                layout = Layout(sizes, sums, DEAD_STATES in record)
+                layouts[row["id"]] = known.setdefault(str(layout), layout)
         cells = [(r, swept) for r in rows for swept in self._names.get(r["id"], [r["swept"]])]
         return stacked(cells, layouts, self._dataset, self._variable)
 

@@ -20,7 +20,7 @@ from pipeline.solve.context import Run, Settings
 from pipeline.solve.verification import bound_faults, distribution_faults
 from pipeline.sweep.point import Point
 from pipeline.sweep.storage_errors import storage_errors
-from storage.format import Record, is_from_an_earlier_release
+from storage.format import DEAD_STATES, Record, is_from_an_earlier_release
 from tasks.arrays import Ints
 from tasks.errors import BellmanError, InputError
 from tasks.threads import allowed_cpus
@@ -99,6 +99,9 @@ def _verify_point(archive: Archive, record: Record, run: Run | None) -> Finding:
         return Finding(point, not faults, "; ".join(faults) or "checksums and bounds ok")
     result, problem = solution._result, solution._problem
     faults = distribution_faults(problem, result, record["moments"])
+    count, listed = 0 if result.dead is None else result.dead.sum(), record.get(DEAD_STATES, 0)
+    if count != listed:
+        faults.append(f"its arrays have {count:,} dead end(s), and its record {listed:,}")
     faults += earlier_releases.evident_faults(record, solution.model)
     if not _has_code(record, "model") or archive._run_code:
         faults += bound_faults(problem, result, run)
@@ -189,6 +192,10 @@ def compare(point: str, old: Any, new: Any) -> Finding:
     states: Ints | slice = slice(None)
     if old._result.streamed or new._result.streamed:  # lazy arrays are compared in a seeded sample
         states = np.unique(np.random.default_rng(0).integers(old.value.size, size=_COMPARED))
+    elif not np.array_equal(old._result.dead, new._result.dead):
+        return Finding(point, False, "DIFFERS: other states are dead ends")
+    elif old._result.dead is not None:
+        states = np.flatnonzero(~old._result.dead)
     before, after = (
         {name: getattr(solution, name).reshape(-1)[states] for name in ("value", "lower", "upper")}
         for solution in (old, new)

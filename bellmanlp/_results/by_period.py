@@ -52,7 +52,8 @@ class HorizonSolution(Solution):
         initial : array_like or dict, optional
             A probability for each state of the first period. Or it is a dict that gives each state
             a level, or a weight for each grid point. A shock that the dict leaves out starts in its
-            stationary distribution. By default, every state is equally likely.
+            stationary distribution. By default, every state is equally likely, apart from any dead
+            ends.
 
         Returns
         -------
@@ -62,7 +63,7 @@ class HorizonSolution(Solution):
         Raises
         ------
         InputError
-            If `initial` is not a distribution over the states.
+            If `initial` is not a distribution over the states that have a feasible plan.
         SolverError
             If a period's probabilities do not sum to one.
 

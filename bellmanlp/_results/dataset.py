@@ -28,6 +28,7 @@ class Layout(NamedTuple):
     sizes: dict[str, int]
     #: The checksum of each array that is neither a result nor over several axes.
     checksums: dict[str, str]
+    has_dead_ends: bool = False
 
 
 @dataclass
@@ -168,9 +169,14 @@ def _per_state(
     }
     dims = {axis: f"{axis}_index" if axis in differs else axis for axis in sizes}
 
+    # A choice that is an integer at the first point is NaN at another point's dead ends.
+    has_dead_ends = any(layout.has_dead_ends for layout in layouts.values())
+    floats = first.data_vars.keys() - {"policy"} if has_dead_ends else ()
+
     def lazy(name: str, var: xarray.DataArray) -> tuple[Any, Any]:
         inner = tuple(sizes[str(axis)] for axis in var.dims)
-        dtype = var.dtype if ids.astype(bool).all() and not ragged else np.dtype(float)
+        has_nans = not ids.astype(bool).all() or ragged or name in floats
+        dtype = np.dtype(float) if has_nans else var.dtype
         chunks, room = list[int](), min(_CHUNK_POINTS, max(_CHUNK_ENTRIES // math.prod(inner), 1))
         for length in reversed(ids.shape):
             chunks.insert(0, min(length, room))

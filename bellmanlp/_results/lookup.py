@@ -11,6 +11,7 @@ import numpy as np
 
 from bellmanlp import _checks as checks
 from bellmanlp._results.starts import at_level
+from pipeline.solve.result import Result
 from tasks.arrays import Floats, Ints
 from tasks.criteria.base import Problem
 from tasks.errors import InputError
@@ -47,7 +48,7 @@ def _matching(axes: Axes, given: Mapping[str, Any]) -> dict[str, Ints]:
 
 
 def action_values(
-    problem: Problem, value: Floats, choices: dict[str, np.ndarray], given: Mapping[str, Any]
+    problem: Problem, result: Result, choices: dict[str, np.ndarray], given: Mapping[str, Any]
 ) -> xarray.DataArray:
     """Return the action values over the axes that `given` leaves open, and then the choices."""
     import xarray
@@ -63,7 +64,8 @@ def action_values(
     states = np.ravel_multi_index(np.ix_(*index.values()), axes.shape).ravel()
     totals = np.full((len(states), count), -np.inf)
     for state, row in zip(states.tolist(), totals, strict=True):
-        _fill_action_values(problem, value, state, row)
+        if result.dead is None or not result.dead[state]:
+            _fill_action_values(problem, result.value, state, row)
     coordinates = index | {n: (axis, x[index[axis]]) for n, (axis, x) in axes.levels.items()}
     array = xarray.DataArray(
         totals.reshape(*shape, *map(len, choices.values())),
@@ -104,5 +106,7 @@ def interpolated(axes: Axes, value: Any, given: Mapping[str, Any]) -> Floats:
     for corner in product(*sides):
         index, weights = zip(*corner, strict=True)
         states = np.add.outer(first, np.ravel_multi_index(index, shape))
-        total += math.prod(weights) * value.reshape(-1)[states.ravel()].reshape(total.shape)
+        values = value.reshape(-1)[states.ravel()].reshape(total.shape)
+        # A dead end that has no weight adds nothing, though 0 * -inf is NaN.
+        total += (weight := math.prod(weights)) * np.where(weight > 0, values, 0.0)
     return total

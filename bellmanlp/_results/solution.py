@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
 
@@ -18,6 +19,7 @@ from bellmanlp._results.rewards import PathRewards
 from bellmanlp._results.simulation import Simulation, draw_states, simulation_of
 from bellmanlp._results.solution_statistics import SolutionStatistics
 from bellmanlp._results.starts import Initial
+from pipeline.solve.dead_ends import check_start, masked
 from pipeline.solve.result import Result, Round
 from tasks.arrays import Floats, Ints
 from tasks.criteria.base import Problem
@@ -42,6 +44,10 @@ class Solution(SolutionStatistics):
     grid, and (n_states,) for an `MDP`. A `Model` has an axis for each shock and each state. A
     finite horizon adds the period, `t`, in front. The arrays of a streamed `Spline` are lazy: they
     compute only the entries that are read.
+
+    At a dead end, a state from which a `Model` has no feasible plan, `value`, `lower` and `upper`
+    are -inf, `policy` is -1 and the `choices` are NaN. A start there is an error, and "every state
+    is equally likely" means every other state.
 
     Attributes
     ----------
@@ -95,9 +101,9 @@ class Solution(SolutionStatistics):
         self.model, self.method = model, method
         self._lay_out()
         self.dims, shape = tuple(self._axes.sizes), self._axes.shape
-        self.value: Floats = result.value.reshape(shape)
-        self.lower: Floats = result.lower.reshape(shape)
-        self.upper: Floats = result.upper.reshape(shape)
+        self.value: Floats = masked(result.value, result.dead, -np.inf).reshape(shape)
+        self.lower: Floats = masked(result.lower, result.dead, -np.inf).reshape(shape)
+        self.upper: Floats = masked(result.upper, result.dead, -np.inf).reshape(shape)
         self.gap = float(result.gap)
         self.converged = bool(result.converged)
         self.search = result.search
@@ -109,7 +115,7 @@ class Solution(SolutionStatistics):
         """Set the axes, and the policy as an array of indices over them."""
         self._axes = self._problem.states.axes()
         indices = self._problem.operator.actions.as_arrays(self._result.policy)["policy"]
-        self.policy: Ints = indices.reshape(self._axes.shape)
+        self.policy: Ints = masked(indices, self._result.dead, -1).reshape(self._axes.shape)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
@@ -124,15 +130,21 @@ class Solution(SolutionStatistics):
         """Return one of the model's variables, or raise `Absent` with the message `otherwise`."""
         if name not in (variables := self._variables()):
             raise Absent(f"{name}: {otherwise}")
-        return variables[name]()
+        return self._shown(variables[name]())
+
+    def _shown(self, levels: np.ndarray) -> np.ndarray:
+        """Return a variable that the policy decides as users see it, with NaN at dead ends."""
+        return masked(levels, self._result.dead, np.nan)
 
     @cached_property
     def choices(self) -> dict[str, np.ndarray]:
         """Each choice by name, in levels, as an array shaped like `value`.
 
-        `policy` is the flat index over them.
+        `policy` is the flat index over them. If there are dead ends, each is an array of floats
+        with NaN in those states.
         """
-        return self.model._choices(self._variables(), self.policy)
+        chosen = self.model._choices(self._variables(), self.policy)
+        return {name: self._shown(levels) for name, levels in chosen.items()}
 
     @property
     def k_next(self) -> Floats:
@@ -180,8 +192,8 @@ class Solution(SolutionStatistics):
         -------
         xarray.DataArray
             The reward plus the discounted expected value, and -inf where a choice is infeasible.
-            Its axes are those of `value` that were not given, and then one for each choice. A
-            continuous choice is listed at the grid points.
+            So is one that can lead to a dead end. Its axes are those of `value` that were not
+            given, and then one for each choice. A continuous choice is listed at the grid points.
 
         Raises
         ------
@@ -196,7 +208,7 @@ class Solution(SolutionStatistics):
         [4.0, 6.0]
         """
         choices = self.model._choice_levels(self._problem.operator.actions.count)
-        return lookup.action_values(self._problem, self._result.value, choices, state)
+        return lookup.action_values(self._problem, self._result, choices, state)
 
     def evaluate(
         self, k: ArrayLike | None = None, derivative: int = 0, **levels: ArrayLike
@@ -205,6 +217,7 @@ class Solution(SolutionStatistics):
 
         With one state, a spline or a basis of functions is evaluated as it was fitted. Otherwise
         `value` is interpolated linearly along each state. The bounds hold at grid points only.
+        Where a dead end has any weight, the value is -inf and a derivative is NaN.
 
         Parameters
         ----------
@@ -247,8 +260,17 @@ class Solution(SolutionStatistics):
         field = names[0] if levels else "k"
         grid, points = self._line(), checks.floats(field, levels.get(field, k))
         lookup.check_within(field, points, grid)
-        values = self.method._evaluate(self._result, grid, points.reshape(-1), order)
+        values = self._along_line(grid, points.reshape(-1), order)
         return values.reshape(*self.value.shape[:-1] or [1], *points.shape)
+
+    def _along_line(self, grid: Floats, points: Floats, order: int) -> Floats:
+        """Return the value or a derivative at some levels of the only state, by shock."""
+        if (dead := self._result.dead) is None:
+            return self.method._evaluate(self._result, grid, points, order)
+        result = replace(self._result, value=self._shown(self._result.value))
+        values = self.method._evaluate(result, grid, points, order)
+        weights = np.array([np.interp(points, grid, row) for row in dead.reshape(-1, len(grid))])
+        return np.where(weights > 0, np.nan if order else -np.inf, values)
 
     def _line(self) -> Floats:
         """Return the grid along which `evaluate` works. Only its ends matter to a spline."""
@@ -266,7 +288,7 @@ class Solution(SolutionStatistics):
         initial : array_like or dict, optional
             A weight for each state, which is the objective of the LP. By default each has a weight
             of one. A dict is read as in `distribution`. Under a horizon, a dict or an array without
-            the axis `t` gives weights to the first period alone.
+            the axis `t` gives weights to the first period alone. A dead end has no weight.
 
         Returns
         -------
@@ -276,26 +298,34 @@ class Solution(SolutionStatistics):
         Raises
         ------
         InputError
-            If the weights have the wrong shape, or are negative or all zero; or if the solution is
-            streamed.
+            If the weights have the wrong shape, or are negative or all zero; if a dead end has any;
+            or if the solution is streamed.
         """
-        weights = self._state_weights(initial)
+        weights, dead = self._state_weights(initial), self._result.dead
+        check_start("initial", weights, dead, self._problem.states)
         visits = self._problem.occupancy(self._result.policy, weights, self._threads)
-        return visits.reshape(self.value.shape)
+        return masked(visits, dead, 0.0).reshape(self.value.shape)
 
     def _state_weights(self, initial: Any) -> Floats:
         """Return the flat weights that `occupancy` starts from."""
         shape = self.value.shape
         if isinstance(initial, Mapping):
             return starts.in_first_period(self._initial(initial), shape)
-        return checks.weights("initial", np.ones(shape) if initial is None else initial, shape)
+        if initial is None:
+            initial = masked(np.ones(shape), self._result.dead, 0.0)
+        return checks.weights("initial", initial, shape)
 
     def _starts(self, start: Any, initial: Any, seed: int, count: int) -> Ints:
         """Return the first state of each of `count` paths."""
         if start is not None and initial is not None:
             raise InputError("start: give either start or initial")
         if start is not None and not isinstance(start, Mapping):
-            return np.full(count, starts.one_state(start, self._problem.operator.states.shape))
+            state = starts.one_state(start, self._problem.operator.states.shape)
+            if (dead := self._result.dead) is not None:
+                check_start(
+                    "start", 1.0 * (np.arange(state + 1) == state), dead, self._problem.states
+                )
+            return np.full(count, state)
         if start is None and initial is None:
             return self._default_starts(seed, count)
         given, field = (initial, "initial") if start is None else (start, "start")
@@ -354,7 +384,8 @@ class Solution(SolutionStatistics):
         Raises
         ------
         InputError
-            If both `start` and `initial` are given, or an argument is out of range.
+            If both `start` and `initial` are given, an argument is out of range, or a path could
+            start in a dead end.
 
         Warns
         -----
@@ -414,7 +445,8 @@ class Solution(SolutionStatistics):
         axes = self._axes
         arrays = {name: getattr(self, name) for name in ("value", "lower", "upper")}
         if self._has_policy:
-            arrays |= {"policy": self.policy} | self._outputs()
+            arrays["policy"] = self.policy
+            arrays |= {name: self._shown(levels) for name, levels in self._outputs().items()}
         else:
             message = (
                 "policy: it is left out, since a streamed point works it out by the model's stored "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Iterable, Iterator
 from functools import cached_property, partial
 from typing import Any
@@ -20,6 +21,7 @@ from bellmanlp._results.statistics import Measure, Namespace, WeightedValues, qu
 from bellmanlp._results.tables import coarse_grid_warning
 from pipeline.methods.grid_error import Estimator, GridError
 from pipeline.solve.context import Run, Settings
+from pipeline.solve.dead_ends import check_start, uniform
 from pipeline.solve.long_run import (
     distributions_and_shares,
     long_run_summary,
@@ -208,7 +210,7 @@ class SolutionStatistics:
         stationary, shares = self._long_run
         count = len(stationary.labels)
         if len(shares) > 1 and self._problem.operator.simulator.can_run:  # `shares` may be rough
-            return self._limit_from(np.full(count, 1 / count))
+            return self._limit_from(uniform(count, self._result.dead))
         if abs(1 - shares.sum()) > 1e-6:
             message = (
                 f"the stored shares of the classes leave out {abs(1 - shares.sum()):.2g} of the "
@@ -216,6 +218,12 @@ class SolutionStatistics:
             )
             self._warn([message])
         return mixture(stationary, shares)
+
+    @property
+    def _default_start(self) -> str:
+        """What a warning says of the start, if none is given."""
+        which = "" if self._result.dead is None else " that has a feasible plan"
+        return f"none was given, so every state{which} is equally likely at first"
 
     def _mass(self, initial: Any) -> Floats:
         """Return the flat distribution over which statistics are taken."""
@@ -227,7 +235,7 @@ class SolutionStatistics:
         if start is None:
             message = (
                 f"initial: the policy has {len(shares)} recurrent classes, so the long run depends "
-                "on the start; none was given, so every state is equally likely at first"
+                f"on the start; {self._default_start}"
             )
             self._warn([message], 6)
             return self._limit_from_uniform()
@@ -267,7 +275,7 @@ class SolutionStatistics:
         initial : array_like or dict, optional
             The initial distribution, as in `distribution`. It matters under a horizon, and if the
             policy has several recurrent classes: each then counts by the probability of ending in
-            it. By default, every state is equally likely.
+            it. By default, every state is equally likely, apart from any dead ends.
 
         Returns
         -------
@@ -278,7 +286,7 @@ class SolutionStatistics:
         ------
         InputError
             If `of` names no variable, or is not finite in a state that has mass; or if `initial` is
-            not a distribution over the states.
+            not a distribution over the states that have a feasible plan.
 
         Warns
         -----
@@ -373,10 +381,10 @@ class SolutionStatistics:
         """Return the flat distribution of the first period. `field` names it in messages."""
         axes = self._problem.operator.states.axes(lazy=bool(self._result.streamed))
         if given is None:
-            message = f"{field}: none was given, so every state is equally likely at first"
-            self._warn([message], stacklevel)
-            given = np.full(axes.shape, 1 / np.prod(axes.shape))
+            self._warn([f"{field}: {self._default_start}"], stacklevel)
+            given = uniform(math.prod(axes.shape), self._result.dead)
         mass = starts.distribution(field, given, axes, self.model._shock_transitions())
+        check_start(field, mass, self._result.dead, self._problem.states)
         self._warn(starts.doubts(field, given), stacklevel)
         return mass
 
@@ -388,7 +396,8 @@ class SolutionStatistics:
         initial : array_like or dict, optional
             A probability for each state of the first period. Or it is a dict that gives each state
             a level, or a weight for each grid point. A shock that the dict leaves out starts in its
-            stationary distribution. By default, every state is equally likely.
+            stationary distribution. By default, every state is equally likely, apart from any dead
+            ends.
 
         Returns
         -------
@@ -398,7 +407,8 @@ class SolutionStatistics:
         Raises
         ------
         InputError
-            If the model has no horizon, or `initial` is not a distribution over its states.
+            If the model has no horizon, or `initial` is not a distribution over the states that
+            have a feasible plan.
 
         Warns
         -----

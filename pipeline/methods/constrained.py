@@ -19,6 +19,7 @@ from scipy import sparse
 from pipeline.masters.highs import INFINITY, LinearProgram
 from pipeline.methods.exact import ExactSolver
 from pipeline.solve.context import Run
+from pipeline.solve.dead_ends import check_start, masked
 from pipeline.solve.recovery import with_safe_shortcuts
 from tasks.arrays import Floats, Ints
 from tasks.criteria.base import Problem
@@ -52,7 +53,8 @@ class Mixture:
     prices: Floats
     upper: float
     gap: float
-    #: A policy that is optimal at these prices, for the states that are never reached.
+    #: A policy that is optimal at these prices, for the states that are never reached. It is -1
+    #: at dead ends.
     fallback: Ints
 
     @property
@@ -71,11 +73,13 @@ class _ColumnGenerator:
     def price(self, weight: float, prices: Floats) -> tuple[float, Ints, bool]:
         """Add the optimal policy at these prices as a column, unless it is one already.
 
-        Return the Lagrangian upper bound, the policy, and whether it is new.
+        Return the Lagrangian upper bound, the policy with -1 at dead ends, and whether it is new.
         """
         priced = self.problem.priced(weight, prices) if prices.any() else self.problem
         result = ExactSolver().attempt(priced, run := Run(self.run.settings, self.run.threads))
+        check_start("initial", self.initial, result.dead, self.problem.states)
         visits = self.problem.occupancy(result.policy, self.initial, run.threads)
+        visits = masked(visits, result.dead, 0.0)
         costs = (self.problem.priced(0.0, -unit) for unit in np.eye(len(self.limits)))
         payoffs = np.array([problem.payoffs(result.policy) for problem in (self.problem, *costs)])
         column = Column(result.policy, visits, payoffs @ visits, np.abs(payoffs) @ visits)
@@ -85,7 +89,8 @@ class _ColumnGenerator:
             self.columns.append(column)
         if len(self.columns) > _MOST_COLUMNS:
             raise SolverError(f"no optimum after {_MOST_COLUMNS} policies; use fewer constraints")
-        return float(self.initial @ result.upper + prices @ self.limits), result.policy, is_new
+        bound = float(self.initial @ result.upper + prices @ self.limits)
+        return bound, masked(result.policy, result.dead, -1), is_new
 
     def sizes(self) -> Floats:
         """Return the positive magnitudes by which the reward and each cost are scaled."""

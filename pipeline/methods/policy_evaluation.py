@@ -12,6 +12,7 @@ import numpy as np
 
 from pipeline.solve.bounds import policy_bounds
 from pipeline.solve.context import Run
+from pipeline.solve.dead_ends import masked
 from pipeline.solve.recovery import with_safe_shortcuts
 from pipeline.solve.result import Result
 from tasks.arrays import Actions, Floats
@@ -91,7 +92,8 @@ def evaluate_policy(problem: Problem, labels: Actions, rewards: Floats, run: Run
     else:
         assert isinstance(problem, Discounted)
         value, lower, upper, scale = _discounted(problem, labels, rewards, run.threads)
-    if not np.isfinite(gap := largest_ratio(upper - lower, scale)):
+    dead = problem.dead_states()
+    if not np.isfinite(gap := largest_ratio(upper - lower, masked(scale, dead, np.inf))):
         raise SolverError("the bounds overflowed; rescale the rewards")
     if gap > run.settings.tol:
         run.warn_of_round_off(gap)
@@ -106,5 +108,5 @@ def evaluate_policy(problem: Problem, labels: Actions, rewards: Floats, run: Run
         history=run.history_table(),
         seconds=run.seconds,
         warnings=run.warnings + problem.remarks(labels, run.threads),
-        dead=problem.dead_states(),
+        dead=dead,
     )

@@ -9,6 +9,7 @@ however badly the solvers did; they only decide how tight it is.
 import numpy as np
 
 from pipeline.solve.context import Run
+from pipeline.solve.dead_ends import masked
 from pipeline.solve.result import Bounds
 from tasks.arrays import TINY, Floats, batches
 from tasks.chains.discounting import discounted_sum
@@ -104,7 +105,8 @@ def audited(
     """Audit the shortcuts that the search took, and return the bounds with their gap."""
     labels = problem.operator.actions.to_labels(iterate.policy.actions)
     scanned, parts = run.audit(problem, labels, upper), batches(0, len(upper))
-    gap = float(np.max([largest_ratio(upper[p] - lower[p], iterate.scale[p]) for p in parts]))
+    scale = masked(iterate.scale, problem.dead_states(), np.inf)  # a dead end has no gap
+    gap = float(np.max([largest_ratio(upper[p] - lower[p], scale[p]) for p in parts]))
     if not (np.isfinite(gap) and (lower <= upper).all()):
         raise SolverError("the bounds overflowed or crossed; rescale the rewards")
     return Bounds(lower, upper, labels, gap, scanned)

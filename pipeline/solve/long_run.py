@@ -4,6 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from pipeline.solve.dead_ends import uniform
 from pipeline.solve.result import Result
 from storage.format import Record
 from tasks.arrays import Floats
@@ -28,12 +29,13 @@ def distributions_and_shares(
     """Return the stationary distributions, and the share of states that leads to each class.
 
     Both are cached in the result. In a large chain the shares may be rough, and sum to less than
-    one. See `exact_shares`.
+    one. See `exact_shares`. Dead ends do not count among the states.
     """
     if result.ergodic is None or result.shares is None:
         chain = problem.markov_chain(result.policy, threads)
         ergodic = result.ergodic or stationary(chain, threads)
-        result.ergodic, result.shares = ergodic, class_shares(chain, ergodic.labels)
+        start = None if result.dead is None else uniform(len(result.dead), result.dead)
+        result.ergodic, result.shares = ergodic, class_shares(chain, ergodic.labels, start)
     return result.ergodic, result.shares
 
 
@@ -43,7 +45,7 @@ def exact_shares(problem: Discounted, result: Result, threads: int) -> Floats:
     This solves a system only if mass is missing, and then needs a problem whose functions can run.
     """
     ergodic, shares = distributions_and_shares(problem, result, threads)
-    if not may_fall_short(ergodic.labels):
+    if result.dead is not None or not may_fall_short(ergodic.labels):
         return shares
     return completed_shares(problem.markov_chain(result.policy, threads), ergodic.labels, shares)
 

@@ -7,14 +7,29 @@ import numpy as np
 
 from pipeline.methods.tensor import passes
 from pipeline.solve.context import Run, Settings
+from pipeline.solve.dead_ends import masked, uniform
 from pipeline.solve.recovery import with_safe_shortcuts
 from pipeline.solve.result import Result
+from tasks.arrays import Floats, Ints
 from tasks.chains.ergodic import classes, moments, stationarity_fault
-from tasks.chains.shares import shares_are_right
+from tasks.chains.evaluation import Chain
+from tasks.chains.shares import class_shares, shares_are_right
 from tasks.criteria.base import Problem
 from tasks.criteria.discounted import Discounted
 from tasks.errors import InputError, SolverError
 from tasks.threads import allowed_cpus
+
+
+def _dead_end_fault(problem: Problem, result: Result) -> str | None:
+    """Describe a state on which the stored dead ends and the model's differ, if there is one."""
+    stored, actual = (
+        np.False_ if dead is None else dead for dead in (result.dead, problem.dead_states())
+    )
+    if len(states := np.flatnonzero(stored & ~actual)):
+        return f"{problem.states.name(states[0])} is stored as a dead end, but has a feasible plan"
+    if len(states := np.flatnonzero(actual & ~stored)):
+        return f"{problem.states.name(states[0])} has no feasible plan, but is not stored so"
+    return None
 
 
 def _array_faults(result: Result, run: Run, problem: Problem) -> list[str]:
@@ -23,15 +38,21 @@ def _array_faults(result: Result, run: Run, problem: Problem) -> list[str]:
     The bounds were made with a margin for round-off, so this check needs none of its own.
     """
     labels, lower, upper, name = result.policy, result.lower, result.upper, problem.states.name
+    if fault := _dead_end_fault(problem, result):
+        # Compiled code found the model's dead ends, so it must be right before they count.
+        problem.audit(np.maximum(labels, 0), np.ones(len(labels)), True, run.threads, False)
+        return [fault]
     if not (np.isfinite(lower).all() and np.isfinite(upper).all()):
         return ["a bound is not finite"]
     if (infeasible := (rewards := problem.rewards(labels)) == -np.inf).any():
         return [f"the policy is infeasible in {name(int(np.argmax(infeasible)))}"]
     run.audit(problem, labels, upper)
     faults = []
-    if len(states := problem.violated_states(run.search, upper)):
+    states = problem.violated_states(run.search, upper)
+    if len(states := states if result.dead is None else states[~result.dead[states]]):
         faults.append(f"the upper bound violates a constraint in {name(states[0])}")
-    if (too_high := lower > rewards + problem.continuation(labels, lower, run.threads)).any():
+    totals = rewards + problem.continuation(labels, lower, run.threads)
+    if (too_high := lower > masked(totals, result.dead, np.inf)).any():
         faults.append(f"the lower bound is too high in {name(int(np.argmax(too_high)))}")
     if not ((lower <= result.value) & (result.value <= upper)).all():
         faults.append("the value lies outside its bounds")
@@ -49,14 +70,25 @@ def bound_faults(problem: Problem, result: Result, run: Run | None = None) -> li
         return [str(error)]
 
 
+def _are_right(shares: Floats, chain: Chain, labels: Ints, dead: np.ndarray | None) -> bool:
+    """Return whether these are the classes' shares of the states that have a plan."""
+    if dead is None:
+        return shares_are_right(chain, labels, shares)
+    exact = class_shares(chain, labels, uniform(len(dead), dead))
+    return shares.shape == exact.shape and bool(np.abs(shares - exact).sum() <= 1e-6)
+
+
 def distribution_faults(problem: Problem, result: Result, listed: list[list[float]]) -> list[str]:
     """Describe what is wrong with the distributions, their shares and the `listed` moments.
 
-    Nothing is checked if that would need code that may not be run.
+    Nothing is checked if that would need code that may not be run, or if the policy has no chain,
+    which `bound_faults` reports.
     """
     if result.ergodic is None or not isinstance(problem, Discounted):
         return []
     if problem.actions_in(0, result.policy).min() < 0 or not problem.operator.simulator.can_run:
+        return []
+    if _dead_end_fault(problem, result):
         return []
     chain = problem.markov_chain(result.policy, allowed_cpus())
     if not np.array_equal(classes(chain), result.ergodic.labels):
@@ -70,7 +102,7 @@ def distribution_faults(problem: Problem, result: Result, listed: list[list[floa
         return ["the moments are not those of the ergodic distribution"]
     shares = result.shares
     try:
-        if shares is not None and not shares_are_right(chain, result.ergodic.labels, shares):
+        if shares is not None and not _are_right(shares, chain, result.ergodic.labels, result.dead):
             return ["class_shares are not the shares of states that lead to each ergodic class"]
     except SolverError as error:
         return [f"class_shares could not be checked, since {error}"]

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from pipeline.solve.dead_ends import masked
 from pipeline.solve.result import Fit, Result, Round, Step
 from pipeline.sweep.point import Load
-from storage.format import Array, Record
+from storage.format import DEAD_STATES, Array, Record
 from tasks.chains.ergodic import Stationary
 from tasks.criteria.base import Problem
 from tasks.streams.certified import CertifiedBounds, Walk
@@ -66,8 +67,8 @@ def _stored_tensor(problem: Problem, record: Record, load: Load) -> CertifiedBou
 
 
 def _per_state(problem: Problem, result: Result) -> dict[str, np.ndarray]:
-    per_state = {name: getattr(result, name) for name in _VALUES}
-    per_state |= problem.operator.actions.as_arrays(result.policy)
+    per_state = {name: masked(getattr(result, name), result.dead, -np.inf) for name in _VALUES}
+    per_state |= problem.operator.actions.as_arrays(masked(result.policy, result.dead, -1))
     if result.ergodic:
         per_state |= {"ergodic": result.ergodic.mass, "ergodic_class": result.ergodic.labels}
     return per_state
@@ -106,7 +107,21 @@ def result_record(result: Result) -> Record:
         "rounds": len(result.history),
         "certified_by": result.search,
         "warnings": result.warnings,
+        **({} if result.dead is None else {DEAD_STATES: int(result.dead.sum())}),
     }
+
+
+def _with_stand_ins(arrays: dict[str, np.ndarray], load: Load) -> dict[str, np.ndarray]:
+    """Mark the dead ends of stored arrays, under "dead", and give them finite stand-ins.
+
+    A state is one only if all four arrays say so. Otherwise it stays as it is, and fails its check.
+    """
+    if not (dead := arrays["value"] == -np.inf).any():
+        return arrays
+    dead &= (arrays["lower"] == -np.inf) & (arrays["upper"] == -np.inf)
+    if not (dead := dead & (load("policy") == -1)).any():
+        return arrays
+    return {name: masked(array, dead, 0) for name, array in arrays.items()} | {"dead": dead}
 
 
 def stored_result(problem: Problem, record: Record, load: Load) -> Result:
@@ -122,6 +137,7 @@ def stored_result(problem: Problem, record: Record, load: Load) -> Result:
     else:
         arrays = {name: flat(name) for name in _VALUES}
         arrays["policy"] = problem.operator.actions.from_arrays(flat)
+        arrays = _with_stand_ins(arrays, flat)
     result = Result(
         **arrays,
         streamed=streamed,

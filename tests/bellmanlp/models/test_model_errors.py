@@ -63,6 +63,10 @@ WIDE = {name: np.arange(1000) for name in ("stock", "b", "c")}
         ({"beta": 1.0}, "or set a horizon"),
         ({"beta": [0.9, 0.9]}, "needs a horizon"),
         ({"beta": [0.9, 0.9], "horizon": 3}, "one for each of the 3 periods"),
+        ({"horizon": 2, "terminal": [0, math.inf, 1]}, r"terminal: entry \[1\] is inf"),
+        ({"horizon": 2, "terminal": [-math.inf] * 3}, "no state has a feasible plan"),
+        ({"dead_ends": True, "params": {"low": 2}}, "no state has a feasible plan"),
+        ({"dead_ends": 1}, "dead_ends: got 1; write true or false"),
         ({"terminal": lambda: 0}, "set horizon too"),
         ({"horizon": 2, "terminal": lambda order: 0}, "terminal: takes 'order'"),
         ({"horizon": 2, "terminal": lambda stock: math.nan}, "terminal: got nan"),
@@ -78,7 +82,7 @@ def test_bad_input_is_named_with_its_fix(changes, message):
 
 def test_unreachable_states_without_a_choice_are_told_how_to_say_so():
     model = bl.Model(**GOOD | {"motion": {"stock": lambda order: 1 + order}, "params": {"low": 0}})
-    with pytest.raises(bl.InputError, match="If such states are unreachable, say so"):
+    with pytest.raises(bl.InputError, match=r"set dead_ends=True.* For a Spline, begin the reward"):
         bl.solve(model)
 
 
