@@ -32,6 +32,7 @@ from pipeline.methods.grid_error import GridError
 from pipeline.methods.solver import Solver
 from pipeline.methods.verdict import unmet_conditions
 from pipeline.solve.context import Run
+from pipeline.solve.recovery import as_solved
 from pipeline.solve.verification import bound_faults, distribution_faults
 from pipeline.sweep.point import MADE_TO_STREAM, Load, Point, PointResult, question_of
 from pipeline.sweep.stored_arrays import result_arrays, result_record, stored_result
@@ -116,6 +117,7 @@ class Case:
         else:
             model = _described_model(record["model"], load, run_code)
         problem = (model := on_grid(model, record.get("auto_grid", {}).get("n_k")))._problem()
+        problem = as_solved(problem, record["warnings"])
         solution = solution_of(model, self.method, problem, stored_result(problem, record, load))
         solution._stored = True
         if "grid_error" in record:

@@ -19,6 +19,7 @@ from pipeline.methods.equilibrium import Root, Trials, find_root
 from pipeline.methods.grid_error import Estimator, GridError, refine
 from pipeline.methods.solver import Solver
 from pipeline.solve.context import Run
+from pipeline.solve.recovery import as_solved
 from storage.format import Record
 from tasks.arrays import Floats
 from tasks.criteria.base import Problem
@@ -87,7 +88,7 @@ class Finder:
         self.method._check_model(model)
         solver = checked_solver(problem := model._problem(), self.method, self.memory)
         result = solver.solve(copy.copy(problem), run)  # what a solve caches must not outlive it
-        return solution_of(model, self.method, problem, result)
+        return solution_of(model, self.method, as_solved(problem, result.warnings), result)
 
     def _refined(self, model: Any, first: int | None = None) -> Solution:
         """Solve on finer and finer grids, from `first` points, until the error is in tolerance."""
@@ -101,7 +102,7 @@ class Finder:
         estimate = Estimator(Auto()._solver, self.run)
         problem, result, error = refine(grid, first or model._points, estimate, enough, self.memory)
         refined = on_grid(model, problem.states.resolution)
-        solution = Solution(refined, Auto(), copy.copy(problem), result)
+        solution = Solution(refined, Auto(), as_solved(copy.copy(problem), result.warnings), result)
         solution._grid_error = error
         return solution
 
