@@ -7,7 +7,7 @@ right: the others make a solve quicker, or say more about its result.
 from __future__ import annotations
 
 from bisect import bisect_right
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -203,5 +203,6 @@ class Simulator(Part):
         """Return, by name, any events that the stepper drew."""
         return {}
 
-    def outcomes(self, states: Ints, labels: Actions) -> Iterator[Outcomes]:
+    def outcomes(self, states: Ints, labels: Actions, names: Collection[str]) -> Iterator[Outcomes]:
+        """Yield, for each pair, the outcomes of the events that have these variables."""
         return ([(1.0, {})] for _ in states)

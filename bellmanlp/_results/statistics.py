@@ -140,7 +140,7 @@ class Namespace:
         has_reward = self._adds_reward and "reward" in names
         needed = {*names, *(self.rewards.events if has_reward else ())}
         if events := [name for name in self.events if name in needed]:
-            by_state = list(self.problem.outcomes(states, self.policy[states]))
+            by_state = list(self.problem.outcomes(states, self.policy[states], events))
             counts, outcomes = list(map(len, by_state)), list(chain.from_iterable(by_state))
             drawn = {name: np.array([levels[name] for _, levels in outcomes]) for name in events}
             states = np.repeat(states, counts)

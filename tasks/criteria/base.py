@@ -7,7 +7,7 @@ written here once, and a criterion says only which value comes next and how peri
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import Self, TypeVar
 
@@ -148,10 +148,10 @@ class Problem(ABC):
             with self.period(t) as operator:
                 yield operator, (which := np.flatnonzero(times == t)), within[which]
 
-    def outcomes(self, states: Ints, labels: Actions) -> Iterator[Outcomes]:
-        """Yield the outcomes of the events for pairs, which come in order of state."""
+    def outcomes(self, states: Ints, labels: Actions, names: Collection[str]) -> Iterator[Outcomes]:
+        """Yield the outcomes of the named events for pairs, which come in order of state."""
         for operator, which, within in self._visits(states):
-            yield from operator.simulator.outcomes(within, labels[which])
+            yield from operator.simulator.outcomes(within, labels[which], names)
 
     def events(self, states: Ints, labels: Actions, draws: Floats) -> dict[str, np.ndarray]:
         """Return, by name, any events that the stepper drew at these pairs."""

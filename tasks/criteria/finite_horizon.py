@@ -73,6 +73,10 @@ class Periods(Sequence[BellmanOperator]):
         """
         return stop
 
+    def to_check(self) -> Iterable[int]:
+        """Return the periods in which some state may lack a feasible action."""
+        return range(len(self))
+
     def to_audit(self, labels: Actions) -> Iterable[int]:
         """Audit whatever can be for all periods at once. Return those that need their own audit."""
         return range(len(self))
@@ -106,6 +110,9 @@ class FiniteHorizon(Problem):
 
     def dead_states(self) -> np.ndarray | None:
         return self.operators.dead_states()
+
+    def check_feasible(self) -> None:
+        self.by_period(lambda operator, _: operator.feasible_actions(), self.operators.to_check())
 
     def _to_audit(self, labels: Actions) -> Iterable[int]:
         return self.operators.to_audit(labels)

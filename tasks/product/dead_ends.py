@@ -17,7 +17,7 @@ from tasks.chains.kernels import Rows
 from tasks.cuts import Cuts
 from tasks.errors import InputError
 from tasks.product.chain import through_shocks
-from tasks.product.evaluator import Evaluator
+from tasks.product.evaluator import Evaluator, KernelEvaluator
 
 
 class DeadEnds(NamedTuple):
@@ -55,7 +55,7 @@ def dead_before(
 class ViableEvaluator(Evaluator):
     """Wraps an evaluator, so as to avoid the dead ends and to stand in for them."""
 
-    def __init__(self, inner: Evaluator, shocks: list[Floats], dead_ends: DeadEnds) -> None:
+    def __init__(self, inner: KernelEvaluator, shocks: list[Floats], dead_ends: DeadEnds) -> None:
         self.inner, self.spec, self.python = inner, inner.spec, inner.python
         self.reason, self.pair_work = inner.reason, inner.pair_work
         self.dead, self.doomed = dead_ends.now, doomed_points(shocks, dead_ends.following)
@@ -79,7 +79,7 @@ class ViableEvaluator(Evaluator):
         self._stand_in(w, low, cuts)
 
     def bisect(self, w: Floats, cuts: Cuts) -> None:
-        self.inner.bisect(w, cuts)
+        self.inner.bisect(w, cuts, self.dead[cuts.states])
         self._stand_in(w, 0, cuts)
 
     def rows(self, states: Ints, choices: Ints) -> tuple[Rows, np.ndarray]:

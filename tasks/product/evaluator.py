@@ -119,14 +119,16 @@ class KernelEvaluator(Evaluator):
             cuts.actions[t] = choices[top]
             cuts.rewards[t], cuts.excess[t] = pairs.rewards[top], pairs.excess[top]
 
-    def bisect(self, w: Floats, cuts: Cuts) -> None:
+    def bisect(self, w: Floats, cuts: Cuts, dead: np.ndarray | None = None) -> None:
+        """A state that seems to have no feasible choice is scanned, unless `dead` marks it."""
         assert self.spec.monotone
         cuts.actions[:], cuts.excess[:] = 0, -np.inf
         if not self.reason:
             limits = np.empty((2, len(self.spec.states[self.spec.monotone])), np.int64)
             stride = self.spec.strides[self.spec.monotone]
             self._bisect_by_kernel(w, stride, limits, cuts)
-        if len(unsolved := np.flatnonzero((cuts.actions == DOUBT) | (cuts.excess == -np.inf))):
+        is_unsolved = (cuts.actions == DOUBT) | (cuts.excess == -np.inf)
+        if len(unsolved := np.flatnonzero(is_unsolved if dead is None else is_unsolved & ~dead)):
             self.scan(w, scanned := cuts.take(unsolved))
             for column, values in zip(cuts, scanned, strict=True):
                 column[unsolved] = values

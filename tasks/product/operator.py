@@ -24,7 +24,7 @@ from tasks.cuts import Cuts
 from tasks.errors import UNREACHABLE, InputError, warn
 from tasks.product.chain import PostDecisionChain, ProductChain, through_shocks, with_shocks
 from tasks.product.dead_ends import DeadEnds, ViableEvaluator, dead_before
-from tasks.product.evaluator import Evaluator
+from tasks.product.evaluator import Evaluator, KernelEvaluator
 from tasks.product.fused import FusedEvaluator, fused_work
 from tasks.product.spec import ModelSpec
 from tasks.product.tabulated import ModelTables, TabulatedEvaluator
@@ -126,7 +126,7 @@ class ProductOperator(BellmanOperator):
         return evaluator
 
     @cached_property
-    def plain_evaluator(self) -> Evaluator:
+    def plain_evaluator(self) -> KernelEvaluator:
         """The evaluator of the model as it was written, which knows nothing of dead ends."""
         if self.tries_tables and (post_decision := self.tables.post_decision(self.spec.period)):
             return TabulatedEvaluator(self.spec, self.tables, post_decision)
@@ -219,7 +219,8 @@ class ProductOperator(BellmanOperator):
         if len(entries):
             return InputError(
                 f"{message}. A feasible choice in {name(entries[0])} can lead to one; "
-                "give each state a feasible choice, change the grids, or set dead_ends=True"
+                "give each state a feasible choice, change the grids, or set dead_ends=True and "
+                "use an exact method"
             )
         return InputError(f"{message}. No feasible choice elsewhere leads there. {UNREACHABLE}")
 

@@ -1,7 +1,7 @@
 """Simulating a policy. One uniform draw a period picks the events, grid point and shocks."""
 
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from functools import lru_cache
 from itertools import accumulate
 from typing import Any
@@ -41,26 +41,41 @@ class Paths:
 
     def __init__(self, python: InPython) -> None:
         self.spec = spec = python.spec
-        fixed = None if spec.varying_probs else _Lottery(python.events({}))
-
         values = lru_cache(_CACHE_SIZE)(python.values)
 
-        @lru_cache(_CACHE_SIZE)
-        def events(state: int, choice: int) -> _Lottery:
-            return fixed or _Lottery(python.events(values(state, choice)))
+        def event(number: int, known: dict[str, Any]) -> _Lottery:
+            return _Lottery(python.events(known, (number,)))
+
+        fixed = [event(n, {}) if probs else None for n, probs in enumerate(python.fixed_probs)]
 
         @lru_cache(_CACHE_SIZE)
-        def points(state: int, choice: int, event: int) -> _Lottery:
-            known = values(state, choice) | events(state, choice).outcomes[event]
+        def events(state: int, choice: int) -> list[_Lottery]:
+            return [each or event(n, values(state, choice)) for n, each in enumerate(fixed)]
+
+        @lru_cache(_CACHE_SIZE)
+        def points(state: int, choice: int, *outcomes: int) -> _Lottery:
+            known = values(state, choice) | self._levels(state, choice, outcomes)
             return _Lottery(python.moves(known)[0])
 
         self._events, self._points = events, points
         self._shocks = [(spec.strides[s.axis], _row_lotteries(s.probs)) for s in spec.shocks]
 
+    def _drawn(self, state: int, choice: int, uniform: float) -> tuple[list[int], float]:
+        """Return the index of each event's outcome, and what is left of the draw."""
+        outcomes = []
+        for lottery in self._events(state, choice):
+            n, uniform = lottery.draw(uniform)
+            outcomes.append(n)
+        return outcomes, uniform
+
+    def _levels(self, state: int, choice: int, outcomes: Iterable[int]) -> dict[str, Any]:
+        pairs = zip(self._events(state, choice), outcomes, strict=True)
+        return {name: x for lottery, n in pairs for name, x in lottery.outcomes[n].items()}
+
     def step(self, state: int, choice: int, uniform: float) -> int:
         """Return the next state."""
-        event, uniform = self._events(state, choice).draw(uniform)
-        n, uniform = (points := self._points(state, choice, event)).draw(uniform)
+        outcomes, uniform = self._drawn(state, choice, uniform)
+        n, uniform = (points := self._points(state, choice, *outcomes)).draw(uniform)
         successor = points.outcomes[n]
         for stride, rows in self._shocks:
             n, uniform = (row := rows[state // stride % len(rows)]).draw(uniform)
@@ -70,9 +85,8 @@ class Paths:
     def events(self, states: Ints, choices: Ints, draws: Floats) -> dict[str, np.ndarray]:
         """Return the events that `step` drew."""
         names = [name for event in self.spec.events for name in event.levels]
-        lotteries = map(self._events, states.tolist(), choices.tolist())
-        pairs = zip(lotteries, draws.tolist(), strict=True)
-        drawn = [lottery.outcomes[lottery.draw(u)[0]] for lottery, u in pairs] if names else []
+        steps = zip(states.tolist(), choices.tolist(), draws.tolist(), strict=True) if names else ()
+        drawn = [self._levels(s, c, self._drawn(s, c, u)[0]) for s, c, u in steps]
         return {name: np.array([event[name] for event in drawn]) for name in names}
 
 
@@ -91,7 +105,9 @@ class ProductSimulator(Simulator):
         actions = self.operator.actions.from_labels(labels)
         return Paths(InPython(self.operator.spec)).events(states, actions, draws)
 
-    def outcomes(self, states: Ints, labels: Ints) -> Iterator[Outcomes]:
+    def outcomes(self, states: Ints, labels: Ints, names: Collection[str]) -> Iterator[Outcomes]:
         python, actions = InPython(self.operator.spec), self.operator.actions.from_labels(labels)
         pairs = zip(states.tolist(), actions.tolist(), strict=True)
-        return (python.events(python.values(*pair)) for pair in pairs)
+        events = enumerate(self.operator.spec.events)
+        numbers = tuple(n for n, event in events if event.levels.keys() & names)
+        return (python.events(python.values(*pair), numbers) for pair in pairs)

@@ -109,6 +109,17 @@ class ProductPeriods(Periods):
         while periods.stop < len(self):
             yield (periods := self.first.tables.periods_with(periods.stop))
 
+    def to_check(self) -> Iterator[int]:
+        tables = self.first.tables
+        if not self.first.tries_tables or self._dead is not None:
+            yield from range(len(self))
+            return
+        length = max(4 * BATCH // tables.reward.size, 1) if tables.reward.by_period else len(self)
+        for part in batches(0, len(self), length):
+            rewards = tables.rewards(periods := range(part.start, part.stop), 1)
+            best = rewards.reshape(-1, tables.reward.n_choices).max(axis=1)
+            yield from () if np.isfinite(best).all() else periods
+
     def to_audit(self, labels: Actions) -> Iterable[int]:
         """The functions that were tabulated are checked here, on pairs from the whole horizon."""
         if not self.first.tries_tables:

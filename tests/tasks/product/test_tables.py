@@ -86,8 +86,12 @@ def test_a_function_meets_only_the_variables_and_events_that_it_takes(monkeypatc
     moves = np.array([np.bincount((level + counts) % 4, odds) for level in range(4)])
     one = np.linalg.solve(np.eye(4) - 0.5 * moves, np.arange(4))
     expected = one[:, None, None] + 2 * one[:, None] + 3 * one
-    np.testing.assert_allclose(bl.solve(model).value, expected, 1e-12)
+    np.testing.assert_allclose((solution := bl.solve(model)).value, expected, 1e-12)
     assert calls["reward"] == 64 and 0 < calls["the motion of a"] <= 4000
+    assert solution.mean("y") == pytest.approx(0.999)
+    path = solution.simulate(2000)
+    np.testing.assert_array_equal(path.b[1:], (path.b + path.y)[:-1] % 4)
+    assert abs(path.z.mean() - 1) < 0.1 and abs(np.corrcoef(path.x, path.z)[0, 1]) < 0.1
 
 
 def seasons(periods=40):
@@ -136,6 +140,12 @@ def test_a_fault_in_one_period_is_named(field, function, message, monkeypatch):
     monkeypatch.setattr(factors, "FEW_CALLS", math.inf)
     with pytest.raises(bl.InputError, match=f"{message}.*period t = 17"):
         bl.solve(bl.Model(**seasons() | {field: function}))
+
+
+def test_a_sweep_names_an_infeasible_period_before_it_solves(tmp_path):
+    model = bl.Model(**seasons() | {"reward": lambda t: -math.inf if t == 17 else 0})
+    with pytest.raises(bl.InputError, match=r"no feasible choice.*period t = 17"):
+        bl.sweep(model, {}, out=tmp_path / "runs.zarr")
 
 
 def test_clipping_in_one_period_is_named(monkeypatch):
