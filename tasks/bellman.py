@@ -22,7 +22,7 @@ from tasks.actions import ActionSpace
 from tasks.arrays import UNIT_ROUNDOFF, Actions, Floats, Ints
 from tasks.chains.evaluation import Chain
 from tasks.cuts import Cuts
-from tasks.parts import Coarsening, Diagnostics, LocalSearch, Shortcuts, Simulator, part
+from tasks.parts import Coarsening, Diagnostics, LocalSearch, Shortcuts, Simulator, Viability, part
 from tasks.states import StateSpace
 from tasks.threads import Span
 
@@ -116,19 +116,12 @@ class BellmanOperator(Searchable):
     def priced(self, weight: float, prices: Floats) -> Self:
         """Return the operator whose reward is `weight * reward - prices . side costs`."""
 
-    def dead_states(self) -> np.ndarray | None:
-        """Mark the states that have no feasible plan, if the model allows them and has any.
-
-        The other methods treat a choice that can lead to one as infeasible. In such a state itself
-        they give finite stand-ins, for which every action is feasible.
-        """
-        return None
-
     coarsening = part(Coarsening)
     local_search = part(LocalSearch)
     shortcuts = part(Shortcuts)
     diagnostics = part(Diagnostics)
     simulator = part(Simulator)
+    viability = part(Viability)
     #: The subclass of `Stream` that maximises against a spline, if there is one.
     stream: ClassVar[Any] = None
     #: Returns the least that a worker needs to search a block, if that is less than the whole.

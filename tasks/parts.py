@@ -1,7 +1,7 @@
 """The optional parts of a Bellman operator. Each class here is what a form gets if it has none.
 
-A part holds its operator and no state of its own. Only `Shortcuts` bears on whether an answer is
-right: the others make a solve quicker, or say more about its result.
+A part holds its operator and no state of its own. Only `Shortcuts` and `Viability` bear on whether
+an answer is right: the others make a solve quicker, or say more about its result.
 """
 
 from __future__ import annotations
@@ -206,3 +206,15 @@ class Simulator(Part):
     def outcomes(self, states: Ints, labels: Actions, names: Collection[str]) -> Iterator[Outcomes]:
         """Yield, for each pair, the outcomes of the events that have these variables."""
         return ([(1.0, {})] for _ in states)
+
+
+class Viability(Part):
+    """Which states have a feasible plan. By default, each one must."""
+
+    def dead_states(self) -> np.ndarray | None:
+        """Mark the states that have none, if the model allows them and has any.
+
+        The operator treats a choice that can lead to one as infeasible. In such a state itself it
+        gives finite stand-ins, for which every action is feasible.
+        """
+        return None

@@ -68,7 +68,7 @@ def solve_backward(problem: FiniteHorizon, run: Run) -> Result:
             unsolved = problem.operators.induct(t + 1, arrays, labels, run.threads)
         if t < unsolved:
             _solve_period(problem, t, arrays, labels, run)
-        run.record(problem.operator, count, count, 0.0, searches=1)
+        run.record(problem.operator, count, count, 0.0, 1)
         run.save(lambda: {name: array[t * count :] for name, array in named.items()})  # noqa: B023
     scanned = run.audit(problem, labels, upper)
     lower, gap = _lower_bound(value, scale, upper)

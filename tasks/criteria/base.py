@@ -85,7 +85,7 @@ class Problem(ABC):
 
     def dead_states(self) -> np.ndarray | None:
         """Mark the states of all periods that have no feasible plan; or return None if none has."""
-        return self.operator.dead_states()
+        return self.operator.viability.dead_states()
 
     def check_feasible(self) -> None:
         """Raise an error that names any state with no feasible action."""

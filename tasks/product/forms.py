@@ -17,7 +17,7 @@ from tasks.errors import InputError
 from tasks.grid.form import GridForm
 from tasks.grid.searches import Names
 from tasks.grid.user_reward import UserReward
-from tasks.parts import part
+from tasks.parts import Viability, part
 from tasks.product.checks import ProductDiagnostics, ProductShortcuts
 from tasks.product.guesses import ProductCoarsening, ProductLocalSearch
 from tasks.product.in_python import InPython
@@ -32,6 +32,11 @@ from tasks.product.tabulation import Points, Tabulator
 _MOST_SHOCKS = 512
 
 
+class _ProductViability(Viability):
+    def dead_states(self) -> np.ndarray | None:
+        return self.operator.dead_ends and self.operator.dead_ends.now
+
+
 class ProductForm(ProductOperator):
     """The product operator with its optional parts."""
 
@@ -40,6 +45,7 @@ class ProductForm(ProductOperator):
     shortcuts = part(ProductShortcuts)
     diagnostics = part(ProductDiagnostics)
     simulator = part(ProductSimulator)
+    viability: part[Viability] = part(_ProductViability)
     stream = ProductStream
 
 

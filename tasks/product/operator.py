@@ -157,9 +157,6 @@ class ProductOperator(BellmanOperator):
             dead |= more
         return DeadEnds(dead, dead) if dead.any() else None
 
-    def dead_states(self) -> np.ndarray | None:
-        return self.dead_ends and self.dead_ends.now
-
     def priced(self, weight: float, prices: Floats) -> Self:
         payoffs = *self.spec.payoffs, *self.spec.side_costs
         weights = float(weight), *(-prices).tolist()

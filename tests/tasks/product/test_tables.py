@@ -3,6 +3,7 @@
 import math
 import os
 import random
+import warnings
 from collections import Counter
 
 import numpy as np
@@ -20,10 +21,10 @@ from tests.random_models import AGEING, INGREDIENTS, RICH, assert_exact, random_
 pytestmark = pytest.mark.filterwarnings("error::bellmanlp.BellmanWarning")
 
 
-@pytest.mark.filterwarnings("ignore:.*the policy leaves the grid")  # the reference clips too
 @pytest.mark.parametrize("seed", range(100, 140))
 def test_random_models_agree_with_quantecon(seed, monkeypatch):
     monkeypatch.setattr(factors, "FEW_CALLS", math.inf)
+    warnings.filterwarnings("ignore", ".*the policy leaves the grid")  # the reference clips too
     rng = np.random.default_rng(seed)
     on = rng.choice(INGREDIENTS, 5, replace=False).tolist()
     model, fields = random_model(seed, on)
