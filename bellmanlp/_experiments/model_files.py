@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import json
 import linecache
 import math
 import sys
@@ -9,8 +10,8 @@ import traceback
 import types
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, redirect_stdout
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ import numpy as np
 
 from bellmanlp import _checks as checks
 from bellmanlp._experiments.footprint import Allowance
+from bellmanlp._functions.parameters import from_json, in_json
 from bellmanlp._functions.portable import taken_by
 from bellmanlp._models.base import BaseModel
 from bellmanlp._models.equilibrium import Subject
@@ -64,6 +66,24 @@ def built(source: Any, fields: dict[str, Any], name: str) -> Subject:
         allowed = (*accepted, *model._field_names(), *getattr(model, "_parameter_names", ()))
         checks.known_keys([n for n in rest if not n.startswith("shocks.")], allowed, name)
     return model.replace(**rest) if rest else model
+
+
+def _throughout(convert: Callable[[Any], Any], value: Any) -> Any:
+    """Convert each entry of nested lists and dicts."""
+    if isinstance(value, dict):
+        return {key: _throughout(convert, entry) for key, entry in value.items()}
+    return [_throughout(convert, v) for v in value] if isinstance(value, list) else convert(value)
+
+
+def _has_infinity(name: str, value: Any) -> bool:
+    """Whether an argument holds an infinity. One that a record cannot hold is an error."""
+    with suppress(ValueError, TypeError):
+        json.dumps(value, allow_nan=False)
+        return False
+    with suppress(ValueError, TypeError):
+        json.dumps(_throughout(in_json, value), allow_nan=False)
+        return True
+    raise InputError(f"model.{name}: got {checks.shown(value)}; give numbers, none of them NaN")
 
 
 class PythonFile:
@@ -121,16 +141,20 @@ class PythonFile:
     def build(self, fields: dict[str, Any]) -> tuple[Subject, Record]:
         """Return the model for these fields, and a record from which `from_origin` rebuilds it."""
         label = f"{self.name} in {self.path.name}"
+        infinite = {n: _throughout(in_json, v) for n, v in fields.items() if _has_infinity(n, v)}
         with self._running():
             model = built(getattr(self._module, self.name), fields, label)
-        origin = {"file": self.path.name, "function": self.name, "sha256": self.digest}
-        return model, {**origin, "source": self.source, "arguments": fields}
+        origin: Record = {"file": self.path.name, "function": self.name, "sha256": self.digest}
+        origin |= {"source": self.source, "arguments": fields | infinite}
+        return model, origin | ({"infinite": sorted(infinite)} if infinite else {})
 
 
 def from_origin(origin: Record) -> Subject:
     """Build a model again by running the source that its point's record holds."""
     file = PythonFile(Path(origin["file"]), origin["source"], origin["function"])
-    return file.build(origin["arguments"])[0]
+    fields = origin["arguments"]
+    infinite = {name: _throughout(from_json, fields[name]) for name in origin.get("infinite", ())}
+    return file.build(fields | infinite)[0]
 
 
 def _unpacked_bytes(archive: zipfile.ZipFile, member: str) -> int:

@@ -1,7 +1,6 @@
 """Builds the model of each point of an experiment file. Points share arrays where they can."""
 
 import hashlib
-import json
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
@@ -170,12 +169,6 @@ class PointModels:
         if kind == "mdp":
             return self._mdp_of_file(path, fields), None, None
         fields = {name: self._argument(name, value) for name, value in fields.items()}
-        try:
-            json.dumps(fields, allow_nan=False)
-        except (ValueError, TypeError):
-            raise InputError(
-                f"model: {checks.shown(fields)} holds a NaN or inf; give finite numbers"
-            ) from None
         if (key := (path, str(fields.pop("function", "model")))) not in self._python:
             self._python[key] = PythonFile(path, yaml_reader.read_text(path), key[1])
         return *self._python[key].build(fields), self._python[key]

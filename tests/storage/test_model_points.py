@@ -9,7 +9,9 @@ import pytest
 import xarray
 
 import bellmanlp as bl
+from bellmanlp._cli.commands import solve_all
 from bellmanlp._experiments.case import Case
+from bellmanlp._experiments.experiment_file import load_experiment
 from examples import dams, life_cycle
 from pipeline.solve.checkpoints import Checkpoint
 from pipeline.solve.context import Run, Settings, Stopped
@@ -104,3 +106,26 @@ def test_a_second_process_compiles_nothing_unless_what_a_function_reads_has_chan
         mark.unlink()
     assert script(new) == (4 * new, False)
     assert script(new + 1) == (4 * new + 4, True)
+
+
+def test_a_model_file_takes_infinite_arguments(tmp_path):
+    (tmp_path / "m.py").write_text(
+        "import bellmanlp as bl\n"
+        "def model(cap, bands, label):\n"
+        "    assert label == 'inf'\n"
+        "    top = min(cap, bands[1], 3.0)\n"
+        "    return bl.Model(states={'x': [0, 1]}, reward=lambda x: top, beta=0.5)\n"
+    )
+    (path := tmp_path / "e.yaml").write_text(
+        "model: {kind: python, file: m.py, bands: [0, .inf], label: 'inf'}\nsweep: {cap: [1, .inf]}"
+    )
+    solve_all(load_experiment(path).points, out := tmp_path / "e.zarr")
+    archive = bl.open_archive(out)
+    assert archive.select(cap=1).value == pytest.approx([2, 2])
+    assert archive.select(cap=np.inf).value == pytest.approx([6, 6])
+    assert sorted(archive.table()["cap"]) == [1, np.inf]
+    assert call("verify", out, "--run-code").returncode == 0
+    assert "2 of 2 reproduced" in call("reproduce", out, "--run-code").stdout
+    path.write_text(path.read_text().replace("[0, .inf]", "[0, .nan]"))
+    with pytest.raises(bl.InputError, match=r"model.bands: .* none of them NaN"):
+        load_experiment(path)
