@@ -19,7 +19,7 @@ from bellmanlp._methods.base import Method, Options, thread_count
 from bellmanlp._methods.catalogue import as_method
 from bellmanlp._models.equilibrium import Subject, as_subject
 from bellmanlp._models.fields import DistributionLike
-from bellmanlp._results.archive import Archive
+from bellmanlp._results.archive import Archive, superseded_points
 from bellmanlp._results.solution import Solution
 from bellmanlp._results.versions import mixed_versions
 from pipeline.paths import as_path
@@ -226,8 +226,9 @@ def sweep(
     line = ProgressLine(checks.flag("progress", progress))
     pool, warnings = _pool(client), SweepWarnings(path, line)
     open_pool = None if pool is None else lambda most: nullcontext(pool)
+    resources = Resources(open_pool, thread_count(threads), superseded=superseded_points)
     with line:
-        run_sweep(experiment.points, path, Resources(open_pool, thread_count(threads)), warnings)
+        run_sweep(experiment.points, path, resources, warnings)
     archive = Archive(path)
     archive._callers_points = {point.id: point for point in experiment.points}
     warn(warnings.summary())

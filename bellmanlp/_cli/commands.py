@@ -18,7 +18,7 @@ from bellmanlp._experiments import yaml_reader
 from bellmanlp._experiments.expansion import Experiment
 from bellmanlp._experiments.experiment_file import load_experiment
 from bellmanlp._results import audit, plans, tables, text, tidying
-from bellmanlp._results.archive import Archive
+from bellmanlp._results.archive import Archive, superseded_points
 from pipeline.cluster import queues, scripts
 from pipeline.cluster.ledger import Ledger
 from pipeline.cluster.spec import QUEUES, TEXT_KEYS, ClusterSpec
@@ -69,13 +69,13 @@ def solve_all(
 
     Return how many finished ones needed a check that could not be made.
     """
-    resources = Resources()
+    resources = Resources(superseded=superseded_points)
     with Progress(ledger := Ledger(out)) as progress:
         if spec is not None:
             shared = _point_memory_limit(spec) if spec.kind == "local" else math.inf
             pool = partial(_open_pool, spec, progress.log, ledger)
             seconds = min(spec.checkpoint_seconds, spec.coordinator_job.lifetime / 10 or math.inf)
-            resources = Resources(pool, None, shared, seconds, settled)
+            resources = Resources(pool, None, shared, seconds, settled, superseded_points)
         run_sweep(points, out, resources, progress)
     return progress.unchecked
 

@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property, partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -420,3 +421,9 @@ def open_archive(path: str | os.PathLike[str], *, run_code: bool = False) -> Arc
     2
     """
     return Archive(path, run_code=run_code)
+
+
+def superseded_points(path: Path) -> list[str]:
+    """Return the ids of an archive's solved points that later runs have replaced."""
+    rows = Archive(path)._rows
+    return [row["id"] for row in rows if row["superseded"] and row["status"] != "failed"]

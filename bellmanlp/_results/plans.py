@@ -84,9 +84,9 @@ def mark_superseded(
     """Set `superseded` in the rows of the points that later runs have replaced.
 
     Only a point that no plan names can be superseded. It is if its plan now names another point
-    with the same swept values, or if it failed, or comes from an older model file. A point that was
-    only dropped from a list stays current. A plan with no name stands for any sweep of its keys, so
-    there the other point must also have the same data.
+    with the same swept values, or an earlier plan did; or if it failed, or comes from an older
+    model file. A point that was only dropped from a list stays current. A plan with no name stands
+    for any sweep of its keys, so there the other point must also have the same data.
     """
     planned = {point for plan in plans.values() for point, _ in plan["points"]}
     if not (unplanned := [row for row in rows if row["id"] not in planned and row["params"]]):
@@ -96,6 +96,8 @@ def mark_superseded(
         for _, values in plan["points"]:
             keys = tuple(sorted(values))
             requested[name][keys].add(record_digest([values[key] for key in keys]))
+
+    earlier = {name: set(plan.get("superseded", ())) for name, plan in plans.items()}
 
     @cache
     def planned_inputs() -> set[str]:
@@ -113,7 +115,7 @@ def mark_superseded(
             )
         else:
             replaced = _inputs_digest(row, record) in planned_inputs()
-        row["superseded"] = replaced or row["status"] == "failed"
+        row["superseded"] = replaced or row["id"] in earlier[name] or row["status"] == "failed"
 
 
 def rivals(rows: list[Record], records: Mapping[str, Record]) -> set[str]:

@@ -142,6 +142,8 @@ def _joined_plans(archives: list[Archive]) -> dict[str, Record]:
             so_far = joined.setdefault(name, plan | {"points": [], "files": {}})
             known = {point for point, _ in so_far["points"]} | old_points
             so_far["points"] += [pair for pair in plan["points"] if pair[0] not in known]
+            if replaced := {*so_far.get("superseded", ()), *plan.get("superseded", ())}:
+                so_far["superseded"] = sorted(replaced)
             for file, digests in plan["files"].items():
                 current = {digest for digest in digests if (file, digest) not in old_files}
                 if current := current | {*so_far["files"].get(file, ())}:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pipeline.solve.checkpoints import Checkpoint
@@ -62,6 +63,8 @@ class Resources:
     checkpoint_seconds: float = 30.0
     #: Given a point's id, returns whether it is known to need neither a retry nor a check.
     settled: Callable[[str], bool] = lambda point: False
+    #: Given an archive, returns the ids of the solved points that later runs have replaced.
+    superseded: Callable[[Path], list[str]] = lambda archive: []
 
 
 @dataclass

@@ -52,13 +52,23 @@ def adopt(reader: Reader, points: list[Point], pruning: bool = False) -> None:
         point.record["id"] = max(reversed(ids), key=planned.__contains__, default=point.id)
 
 
+def _record_plan(sweep: Sweep, points: list[Point]) -> None:
+    """Replace the points' plan. What the earlier one superseded stays so, unless asked for."""
+    writer, (name, plan) = sweep.writer, plan_of(points)
+    planned = {point for each in (*writer.plans.values(), plan) for point, _ in each["points"]}
+    if name in writer.plans and writer.index - planned:
+        replaced = sorted(set(sweep.resources.superseded(writer.path)) - planned)
+        plan |= {"superseded": replaced} if replaced else {}
+    writer.plan(name, plan)
+
+
 def _pending_points(sweep: Sweep, points: list[Point]) -> list[Point]:
     """Record the plan, and return the points to solve, check or measure, largest first."""
     writer, observer, settled = sweep.writer, sweep.observer, sweep.resources.settled
     waiting, skipped, damaged = [], 0, 0
     adopt(writer.reader, points)
     if points:
-        writer.plan(*plan_of(points))
+        _record_plan(sweep, points)
     if blanked := blank_outdated(writer, (meanings(p.record, p.job.definitions) for p in points)):
         observer.on_blanked(blanked)
     for point in {point.id: point for point in points}.values():

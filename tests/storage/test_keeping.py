@@ -138,7 +138,27 @@ def test_a_sweep_of_other_data_supersedes_nothing(tmp_path, change):
     assert len(current(tmp_path)) == 4 and (archive.to_xarray().status == "converged").sum() == 4
 
 
-def test_nor_does_one_of_other_weights_or_costs(tmp_path):
+@pytest.mark.filterwarnings("error:.*mixes versions")
+def test_what_was_superseded_stays_so_until_it_is_asked_for(tmp_path):
+    def swept(scale, values):
+        model = bl.Model(states={"x": [0]}, reward=lambda w=0: scale * w, beta=0.5)
+        return bl.sweep(model, {"w": values}, out=tmp_path / "a")
+
+    swept(1, [1, 2]), swept(2, [1, 2]), swept(2, [3])
+    assert [swept(2, [4]).select(w=w).value.item() for w in (1, 2)] == pytest.approx([4, 8])
+    call("merge", tmp_path / "a", "--out", tmp_path / "b")
+    assert len(current(tmp_path / "a")) == 4 and current(tmp_path / "b") == current(tmp_path / "a")
+    assert swept(1, [1, 2, 3, 4]).select(w=1).value.item() == pytest.approx(2)
+    assert swept(1, [3]).select(w=1).value.item() == pytest.approx(2)
+
+
+def test_an_experiment_does_not_revive_what_it_has_superseded(tmp_path):
+    for values, top in ("[2]", 20), ("[2]", 30), ("[3]", 30):
+        archive = solved(tmp_path, f"{{rho: {values}}}", top=top)
+    assert archive.select(rho=2).model.k_max == 30 and archive.table().superseded.sum() == 1
+
+
+def test_a_sweep_of_other_weights_or_costs_supersedes_nothing(tmp_path):
     table = bl.MDP([[1, 3]], [[[1], [1]]], 0.5)
     for n in (1, 2):
         method = bl.Spline(weights=np.arange(99.0) ** n + 1, shape="concave")
