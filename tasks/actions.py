@@ -30,10 +30,11 @@ class ActionSpace:
     def from_labels(self, labels: Actions) -> Actions:
         return labels
 
-    def in_state(self, state: int) -> tuple[Ints, Ints]:
-        """Return one state's actions, feasible or not, and their labels."""
+    def in_states(self, states: Ints) -> tuple[Ints, Ints, Ints]:
+        """Return some states' pairs, feasible or not: by place in `states`, action and label."""
         labels = np.arange(self.count, dtype=np.int32)
-        return self.from_labels(labels), labels
+        actions, labels = np.tile([self.from_labels(labels), labels], len(states))
+        return np.repeat(np.arange(len(states)), self.count), actions, labels
 
     def pairs(self) -> Iterator[tuple[Ints, Ints]]:
         """Yield the states and the actions of all pairs, feasible or not, a batch at a time."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from itertools import product
+from itertools import pairwise, product, starmap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +12,8 @@ import numpy as np
 from bellmanlp import _checks as checks
 from bellmanlp._results.starts import at_level
 from pipeline.solve.result import Result
-from tasks.arrays import Floats, Ints
+from tasks.arrays import BATCH, Floats, Ints
+from tasks.bellman import BellmanOperator
 from tasks.criteria.base import Problem
 from tasks.errors import InputError
 from tasks.states import Axes
@@ -22,16 +23,24 @@ if TYPE_CHECKING:
     import xarray
 
 
-def _fill_action_values(problem: Problem, value: Floats, state: int, out: Floats) -> None:
-    """Fill in, by label, each feasible action's reward plus its discounted expected value."""
-    t, within = divmod(state, problem.operator.states.count)
-    with problem.period(t) as operator:
-        actions, labels = operator.actions.in_state(within)
-        states = np.full(len(actions), within, np.int32)
-        feasible = (rewards := operator.rewards(states, actions)) > -np.inf
-        rows = operator.transitions(states[feasible], actions[feasible])
-        expected = rows @ problem.next_value(t, value)
-        out[labels[feasible]] = rewards[feasible] + operator.beta * expected
+def _fill_action_values(
+    operator: BellmanOperator, next_value: Floats, states: Ints, rows: Ints, out: Floats
+) -> None:
+    """Fill in, by label, each feasible action's reward plus its discounted expected value.
+
+    The states go into those `rows` of `out`, in batches whose transitions fit in memory.
+    """
+    first, count = 0, 1
+    while first < len(states):
+        part = slice(first, first := first + count)
+        places, actions, labels = operator.actions.in_states(states[part])
+        rewards = operator.rewards(pair_states := states[part][places], actions)
+        feasible = rewards > -np.inf
+        moves = operator.transitions(pair_states[feasible], actions[feasible])
+        totals = rewards[feasible] + operator.beta * (moves @ next_value)
+        out[rows[part][places[feasible]], labels[feasible]] = totals
+        entries = len(places) * max(moves.nnz / max(moves.shape[0], 1), 1)
+        count = max(min(int(count * 16 * BATCH / entries), 256 * count), 1)
 
 
 def _matching(axes: Axes, given: Mapping[str, Any]) -> dict[str, Ints]:
@@ -63,9 +72,13 @@ def action_values(
         )
     states = np.ravel_multi_index(np.ix_(*index.values()), axes.shape).ravel()
     totals = np.full((len(states), count), -np.inf)
-    for state, row in zip(states.tolist(), totals, strict=True):
-        if result.dead is None or not result.dead[state]:
-            _fill_action_values(problem, result.value, state, row)
+    rows = np.arange(len(states)) if result.dead is None else np.flatnonzero(~result.dead[states])
+    times, within = np.divmod(states[rows], problem.operator.states.count)
+    periods, firsts = np.unique(times, return_index=True)
+    for t, part in zip(periods.tolist(), starmap(slice, pairwise([*firsts, None])), strict=True):
+        with problem.period(t) as operator:
+            ahead, here = problem.next_value(t, result.value), within[part].astype(np.int32)
+            _fill_action_values(operator, ahead, here, rows[part], totals)
     coordinates = index | {n: (axis, x[index[axis]]) for n, (axis, x) in axes.levels.items()}
     array = xarray.DataArray(
         totals.reshape(*shape, *map(len, choices.values())),

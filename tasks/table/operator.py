@@ -191,9 +191,11 @@ class _Pairs(ActionSpace):
             high = np.where(is_below, high, middle)
         return np.where(self.labels[low] == labels, low - self.offsets[:-1], -1).astype(np.int32)
 
-    def in_state(self, state: int) -> tuple[Ints, Ints]:
-        labels = self.labels[self.offsets[state] : self.offsets[state + 1]]
-        return np.arange(len(labels), dtype=np.int32), labels
+    def in_states(self, states: Ints) -> tuple[Ints, Ints, Ints]:
+        firsts, counts = self.offsets[states], self.offsets[states + 1] - self.offsets[states]
+        places = np.repeat(np.arange(len(states)), counts)
+        actions = (np.arange(len(places)) - (np.cumsum(counts) - counts)[places]).astype(np.int32)
+        return places, actions, self.labels[firsts[places] + actions]
 
     def pairs(self) -> Iterator[tuple[Ints, Ints]]:
         states = np.repeat(np.arange(len(self.offsets) - 1, dtype=np.int32), np.diff(self.offsets))

@@ -36,6 +36,25 @@ def test_action_values_are_the_reward_and_the_expected_value(more):
     np.testing.assert_allclose(wider.max(values.dims).transpose("y", "a"), now[:, :, 2], 1e-10)
 
 
+def test_action_values_do_not_depend_on_their_batches(monkeypatch):
+    model = bl.Model(
+        states={"s": range(30)},
+        actions={"u": range(4)},
+        events={"e": ([0, 2], [0.5, 0.5])},
+        motion={"s": lambda s, u, e: min(s - u + e, 29)},
+        reward=lambda s, u: u**0.5 if u <= s else -np.inf,
+        beta=0.9,
+        horizon=3,
+    )
+    solution, (s, u) = bl.solve(model), np.ogrid[:30, :4]
+    ahead = np.vstack([solution.value[1:], np.zeros(30)])
+    mean = sum(ahead[:, np.clip(s - u + e, 0, 29)] for e in (0, 2)) / 2
+    for size in (1, 2**16):
+        monkeypatch.setattr("bellmanlp._results.lookup.BATCH", size)
+        expected = np.where(u <= s, u**0.5 + 0.9 * mean, -np.inf)
+        np.testing.assert_allclose(solution.action_values(), expected, 1e-13)
+
+
 def test_action_values_of_a_table_leave_out_missing_actions():
     model = bl.MDP([1, 5, 0], [[1, 0], [0, 1], [0, 1]], 0.5, [0, 0, 1], [0, 2, 1])
     expected = [[3.5, -math.inf, 5], [-math.inf, 0, -math.inf]]
