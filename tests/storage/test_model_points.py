@@ -93,7 +93,7 @@ def test_a_second_process_compiles_nothing_unless_what_a_function_reads_has_chan
     def script(scale):
         code = (
             f"import bellmanlp as bl\nscale = {scale}\n"
-            "model = bl.Model(states={'x': [0]}, actions={'u': [1, 2]}, beta=0.5,\n"
+            "model = bl.Model(states={'x': [0]}, actions={'u': range(-2000, 3)}, beta=0.5,\n"
             "    reward=lambda u: scale * u)\n"
             "print(bl.solve(model).value[0])"
         )

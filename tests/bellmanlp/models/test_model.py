@@ -191,7 +191,10 @@ def test_a_model_that_a_grid_could_hold_takes_the_grids_path():
 
 
 @pytest.mark.slow
-def test_functions_that_do_not_compile_or_overflow_mean_what_they_mean_in_python(either_evaluator):
+def test_functions_that_do_not_compile_or_overflow_mean_what_they_mean_in_python(
+    either_evaluator, monkeypatch
+):
+    monkeypatch.setattr("bellmanlp._models.base._warned", set())  # a process warns only once
     prices = {0: 1.0, 1: 3.0}
     fields = {
         "states": {"n": [0, 1, 2]},
