@@ -10,6 +10,8 @@ import types
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from bellmanlp._checks import shown
 from tasks.compile.plain import WRAPPED
 from tasks.errors import InputError
@@ -63,9 +65,10 @@ def _written_out(function: Any) -> types.FunctionType:
 
 def as_function(field: str, function: Any) -> types.FunctionType:
     """Return a function that names its arguments, and does what the callable does."""
-    # Neither compiling a function nor caching its results changes them.
+    # Compiling a function, caching it or vectorising it does not change its results.
     plain = getattr(function, "py_func", function)
     plain = plain.__wrapped__ if hasattr(plain, "cache_info") else plain
+    plain = plain.pyfunc if isinstance(plain, np.vectorize) else plain
     if isinstance(plain, types.FunctionType):
         is_hidden = hasattr(plain, "__wrapped__") and _hides_its_arguments(plain)
         if not (is_hidden and inspect.signature(plain).parameters):

@@ -169,4 +169,4 @@ def trial_points(levels: Mapping[str, np.ndarray]) -> list[dict[str, Any]]:
         for name, grid in sorted(levels.items())
     }
     rows = dict.fromkeys(zip(*(column.tolist() for column in columns.values()), strict=True))
-    return [dict(zip(columns, row, strict=True)) for row in rows]
+    return [dict(zip(columns, row, strict=True)) for row in rows] or [{}]

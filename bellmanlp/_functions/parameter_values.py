@@ -1,7 +1,7 @@
 """Private, checked copies of a `Model`'s parameters: numbers, arrays, and containers of them."""
 
 import dataclasses
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from types import SimpleNamespace
 from typing import Any
@@ -17,6 +17,10 @@ from tasks.errors import InputError
 
 class TupleEntries(Entries):
     """The entries of a named tuple. It is passed as an array if no function names a field."""
+
+
+class _Listed(np.ndarray):
+    """An array that was typed as a list or a tuple, whose + and * mean something else."""
 
 
 def _array(name: str, value: Any) -> np.ndarray:
@@ -63,14 +67,35 @@ def copy_of(name: str, value: Any) -> Any:
             with suppress(Exception):  # a method, or a property that holds no numbers
                 entries[other] = _entry(other, getattr(value, other))
         return Entries(**entries)
-    if isinstance(value, list | tuple | range) or np.ndim(value):
+    if isinstance(value, list | tuple | _Listed):
+        return _array(name, value).view(_Listed)
+    if isinstance(value, range) or np.ndim(value):
         return _array(name, value)
     return scalar(name, value[()] if isinstance(value, np.ndarray) else value)
 
 
+def _converting_lists(convert: Callable[[np.ndarray], Any], value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _converting_lists(convert, entry) for key, entry in value.items()}
+    if isinstance(value, Entries):
+        return type(value)(**_converting_lists(convert, vars(value)))
+    return convert(value) if isinstance(value, _Listed) else value
+
+
+def as_typed(params: Mapping[str, Any], kind: type) -> dict[str, Any]:
+    """Return the copies that hold any lists or tuples, with each of those as a `kind` again."""
+
+    def holds_one(value: Any) -> bool:
+        _converting_lists((found := list[Any]()).append, value)
+        return bool(found)
+
+    listed = {name: value for name, value in params.items() if holds_one(value)}
+    return _converting_lists(lambda array: kind(array.tolist()), listed)
+
+
 def as_passed(name: str, value: Any, functions: Collection[Captured]) -> Any:
     """Return a parameter's copy in the form in which these functions get it."""
-    if not isinstance(value, TupleEntries):
+    if not isinstance(value := _converting_lists(np.asarray, value), TupleEntries):
         return value
     if any(function.attributes & vars(value).keys() for function in functions):
         return Entries(**vars(value))

@@ -5,13 +5,17 @@ from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from bellmanlp._functions import integers
 from bellmanlp._functions.capture import Captured
+from bellmanlp._functions.identities import compared_members, refuse_identities
+from bellmanlp._functions.parameter_values import as_typed
 from bellmanlp._functions.parameters import is_number, scalar
+from tasks.compile.plain import as_reals, plain
 from tasks.compile.wired import Wired
 from tasks.errors import InputError, nearest
 
@@ -112,8 +116,8 @@ def disagree(
     for values in _trial_points(one, levels):
         retyped = values | {name: integers.IndexFloat(values[name]) for name in as_floats}
         with np.errstate(all="ignore"), suppress(Exception):  # no search may need this point
-            first, second = one(values, np.float64), other(retyped, np.float64)
-            if not np.allclose(first, second, rtol=1e-9, atol=0, equal_nan=True):
+            first, second = one(values, as_reals), other(retyped, as_reals)
+            if first != second and not np.allclose(first, second, 1e-9, 0, equal_nan=True):
                 return True
     return False
 
@@ -130,3 +134,30 @@ def integer_arithmetic_warnings(
         if (names := sorted(whole_floats & wired.variables - wired.floats))
         and disagree(wired, wired, levels, names)
     ]
+
+
+def list_warnings(
+    functions: Iterable[Wired], params: Mapping[str, Any], levels: Mapping[str, np.ndarray]
+) -> list[str]:
+    """Warn of each function whose result changes because it gets a list as an array.
+
+    `params` holds the parameters as `copy_of` returns them.
+    """
+    warnings = {}
+    for wired, kind in product(functions, (list, tuple)):
+        typed = as_typed({n: value for n, value in params.items() if n in wired.arguments}, kind)
+        if typed and disagree(wired, wired.given(**typed), levels):
+            warnings[wired.name] = (
+                f"{wired.name}: gets the lists in {', '.join(typed)} as arrays, on which + and * "
+                "work entry by entry, and lists would give another result; give np.array(...) if "
+                "you mean that, and otherwise join or repeat the lists before they go into params"
+            )
+    return list(warnings.values())
+
+
+def check_identities(wired: Wired, levels: Mapping[str, np.ndarray]) -> None:
+    """Raise an error if a function tests a level or a parameter with `is`."""
+    function = plain(wired.payload)
+    if members := compared_members(function.instructions, function.reads):
+        trials = (wired.params | values for values in _trial_points(wired, levels))
+        refuse_identities(wired.name, partial(wired, read=as_reals), trials, members)

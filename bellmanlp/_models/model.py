@@ -18,8 +18,10 @@ from bellmanlp._functions.capture import Captured, capture
 from bellmanlp._functions.parameter_values import as_passed, copy_of
 from bellmanlp._functions.parameters import overridden_defaults
 from bellmanlp._functions.wiring import (
+    check_identities,
     disagree,
     integer_arithmetic_warnings,
+    list_warnings,
     numeric_defaults,
     shared_defaults,
     wire,
@@ -98,9 +100,9 @@ class Model(BaseModel):
     horizon : int, optional
         The number of periods. By default the horizon is infinite.
     terminal : callable, array_like or Solution, optional
-        The value after the last period, which is zero by default: a function that returns it, an
-        array shaped like one period's value, or a solution with the same states and shocks. A
-        value of -inf forbids ending in that state, and implies `dead_ends`.
+        The value after the last period, which is zero by default: a function that returns it, a
+        number, an array over the states or shaped like one period's value, or a solution with the
+        same states and shocks. A value of -inf forbids ending there, and implies `dead_ends`.
     dead_ends : bool, default False
         Whether a state with no feasible plan has the value -inf, and is no error. A choice that
         can lead to such a state is then infeasible. It needs an exact method.
@@ -137,6 +139,8 @@ class Model(BaseModel):
     _quiet_flags: ClassVar[tuple[str, ...]] = ("dead_ends",)
     #: The solution that `terminal` came from, if it did.
     _solved_terminal: ClassVar[SolvedValue | None] = None
+    #: The parameters' copies, which still tell what was typed as a list or a named tuple.
+    _given_params: ClassVar[Mapping[str, Any]]
 
     states: Checked[Mapping[str, ArrayLike], Mapping[str, np.ndarray]] = UNSET
     # A key is a name or a tuple of names. As `Key`, it would refuse a dict that has only names.
@@ -351,6 +355,12 @@ class Model(BaseModel):
             function = self._wire(name, self.motion[key], "actions", "events")
             return Motion(names_in(key), function, isinstance(key, tuple))
 
+        for name in self.params if not self._parameter_names else ():
+            raise checks.UnknownKey(
+                f"{name}: no function takes an argument of that name; add one, or remove it from "
+                "params",
+                name,
+            )
         checks.known_keys(self.params, self._parameter_names, "any function's arguments")
         return ModelSpec(
             shocks=tuple(Draw(variables.columns(k, v), p) for k, (v, p) in self.shocks.items()),
@@ -411,8 +421,18 @@ class Model(BaseModel):
 
     def _problem_with(self, costs: dict[str, Any]) -> Problem:
         wired = [self._wire(n, capture(n, cost), "actions", "events") for n, cost in costs.items()]
-        warn(integer_arithmetic_warnings(wired, self._whole_floats, self._levels))
+        warn(self._checked_types(wired))
         return self._problem_of(replace(self._spec, monotone=None, side_costs=tuple(wired)))
+
+    def _checked_types(self, functions: list[Wired]) -> list[str]:
+        """Check that functions work on the types that they get, and return any warnings."""
+        if not self._can_run:
+            return []
+        levels = self._levels
+        for wired in functions:
+            check_identities(wired, levels)
+        warnings = integer_arithmetic_warnings(functions, self._whole_floats, levels)
+        return warnings + list_warnings(functions, self._given_params, levels)
 
     def _preflight(self, states: bool = True) -> list[str]:
         slow = forms.try_out((problem := self._problem()).operator)
@@ -423,7 +443,7 @@ class Model(BaseModel):
         for function in self._functions:
             name, defaults = function.record["functions"][0]["name"], dict(function.arguments)
             warnings += overridden_defaults(name, defaults, self._betas, bool(self.horizon))
-        warnings += integer_arithmetic_warnings(wired, self._whole_floats, self._levels)
+        warnings += self._checked_types(wired)
         return warnings + warn_once("".join(function.digest for function in self._functions), slow)
 
     def _variables(self, labels: Ints, states: Ints | None = None) -> Variables:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bellmanlp._functions.capture import Captured, restore
+from bellmanlp._functions.parameter_values import as_passed, copy_of
 from bellmanlp._functions.parameters import in_json
 from bellmanlp._models import variables
 from bellmanlp._models.base import stored
@@ -59,6 +60,8 @@ def fields_of(record: Record, load: Callable[[str], np.ndarray], run_code: bool)
     """Return the arguments that build a stored `Model`, with its levels typed as they were."""
     floats = record.get(DETAILS, {}).get("floats", ())
     fields = {n: rebuild(value, load, run_code) for n, value in record.items() if n != DETAILS}
+    for name, value in fields.get("params", {}).items():  # a record's lists stand for arrays
+        fields["params"][name] = as_passed(name, copy_of(name, value), ())
     for field in fields.keys() & set(variables.FIELDS):
         is_drawn = field in variables.DRAWN
         for key, entry in fields[field].items():

@@ -76,7 +76,10 @@ def terminal_values(given: Any, axes: Axes) -> Floats:
         _check_same_states(given.levels, axes)
         fits = given.value.size == np.prod(axes.shape)
         given = given.value.reshape(axes.shape) if fits else given.value
-    if (values := checks.floats("terminal", given, finite=False)).shape != axes.shape:
+    values = checks.floats("terminal", given, finite=False)
+    if values.shape in [(), axes.shape[len(axes.exogenous) :]]:
+        values = np.broadcast_to(values, axes.shape).copy()
+    if values.shape != axes.shape:
         raise InputError(
             f"terminal: got shape {values.shape}; give a function, a solution, or an array of "
             f"shape {axes.shape}, over {', '.join(axes.sizes)}"

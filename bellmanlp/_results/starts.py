@@ -60,6 +60,7 @@ def _marginals(
     field: str, given: Mapping[str, Any], axes: Axes, shocks: dict[str, Floats]
 ) -> list[Floats]:
     """Return the distribution along each axis that a dict of levels or weights describes."""
+    shock_axes = axes.exogenous
     if not axes.levels:  # an MDP's states have only numbers, and nothing lies between them
         numbers = {axis: (axis, np.arange(size)) for axis, size in axes.sizes.items()}
         axes = Axes(axes.sizes, numbers, tuple(numbers))
@@ -76,6 +77,11 @@ def _marginals(
         has_weights = any(np.ndim(given[name]) for name in named)
         if axis in shocks and not has_weights and np.count_nonzero(mass) > 1:
             mass = _stationary_mass(f"{field}[{(named or [axis])[0]!r}]", shocks[axis], mass > 0)
+        elif not (named or size == 1) and axis in shock_axes:
+            raise InputError(
+                f"{field}: says nothing of {axis}, which has no long run since its matrix differs "
+                "by period; give it a level, or chances"
+            )
         elif not (named or size == 1) or not mass.any():
             raise InputError(f"{field}: says nothing possible of {axis}; give a level, or chances")
         marginals.append(mass / mass.sum())

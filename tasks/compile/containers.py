@@ -7,12 +7,14 @@ than the original, such as a dict's length: see `refuse_collections`.
 """
 
 import dataclasses
+import inspect
 import json
 import keyword
 import operator
 import types
 from collections import namedtuple
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -96,7 +98,11 @@ def _entries(value: Any) -> dict[str, Any]:
             *(field.name for field in dataclasses.fields(value)),
             *getattr(value, "__dict__", ()),
         )
-        return {name: getattr(value, name, None) for name in names}
+        entries = {name: getattr(value, name, None) for name in names}
+        for name, _ in inspect.getmembers(type(value), lambda m: isinstance(m, property)):
+            with suppress(Exception):  # then code that reads it fails to compile
+                entries[name] = getattr(value, name)
+        return entries
     return {}
 
 

@@ -68,6 +68,19 @@ def _widened(value: Any, visited: dict[int, Any]) -> Any:
     return value
 
 
+def as_real(value: Any) -> float:
+    if value is None:
+        raise TypeError("it returned None, perhaps for want of a return on some branch")
+    if isinstance(value, (complex, str)):
+        raise TypeError(f"got {value!r}, which is not a real number")
+    return float(value)
+
+
+def as_reals(value: Any) -> list[float]:
+    is_one = type(value) in (int, float) or not (type(value) is tuple or np.ndim(value))
+    return [as_real(value)] if is_one else [as_real(x) for x in value]
+
+
 class Plain:
     """Calls a function with Python's floats; and where that raises, with numpy's.
 
@@ -84,7 +97,7 @@ class Plain:
         #: ~(c > 0) is written for numpy's booleans; of Python's it is always true.
         self.numpy_only = any(step.opname == "UNARY_INVERT" for step in self.instructions)
 
-    def __call__(self, arguments: Sequence[Any], named: dict[str, Any], read: Any = float) -> Any:
+    def __call__(self, arguments: Sequence[Any], named: dict[str, Any], read: Any = as_real) -> Any:
         """Return `read` of the result, or raise what the function raises."""
         if not self.numpy_only:
             try:

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tasks.compile.plain import as_real, as_reals
 from tasks.compile.wired import Wired
 from tasks.errors import InputError
 from tasks.product.spec import NEAR_ONE, OVERSHOOT, SNAP, Draw, ModelSpec, Motion
@@ -37,17 +38,6 @@ def _rows(draw: Draw) -> list[Values]:
     """Return the levels of an event's variables in each of its outcomes."""
     columns = [levels.tolist() for levels in draw.levels.values()]
     return [dict(zip(draw.levels, row, strict=True)) for row in zip(*columns, strict=True)]
-
-
-def as_real(value: Any) -> float:
-    if isinstance(value, (complex, str)):
-        raise TypeError(f"got {value!r}, which is not a real number")
-    return float(value)
-
-
-def as_reals(value: Any) -> list[float]:
-    is_one = type(value) in (int, float) or not (type(value) is tuple or np.ndim(value))
-    return [as_real(value)] if is_one else [as_real(x) for x in value]
 
 
 class InPython:

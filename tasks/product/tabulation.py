@@ -16,9 +16,8 @@ from numpy import uint64 as at
 from tasks.arrays import Floats, batches, indices, writable
 from tasks.compile import trials
 from tasks.compile.jit import Kernel, inline, specialised
-from tasks.compile.plain import plain
+from tasks.compile.plain import as_real, as_reals, plain
 from tasks.compile.wired import Wired
-from tasks.product.in_python import as_real, as_reals
 
 #: Some variables' levels, by name, in rows of one length.
 Columns = dict[str, np.ndarray]

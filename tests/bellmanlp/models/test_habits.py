@@ -7,6 +7,7 @@ import math
 import pickle
 import subprocess
 import sys
+import warnings
 from contextlib import nullcontext
 from types import SimpleNamespace
 from typing import NamedTuple
@@ -305,3 +306,104 @@ def test_code_for_a_container_is_cached_whatever_its_numbers():
         done = subprocess.run(command, capture_output=True, text=True, check=True, cwd=ROOT)
         assert float(done.stdout) == pytest.approx(by_numpy(r)[0, 0], abs=1e-10)
     assert not done.stderr
+
+
+def by_period(reward, **params):
+    return bl.Model(states={"x": [0, 1]}, horizon=2, beta=0, reward=reward, params=params)
+
+
+@pytest.mark.parametrize(
+    ("reward", "params"),
+    [
+        (lambda t, w: ([0.0] + w)[t], {"w": [10.0, 20.0]}),  # noqa: RUF005
+        (lambda t, w: ((0.0,) + w)[t], {"w": (10.0, 20.0)}),  # noqa: RUF005
+        (lambda t, w: (w * 2)[t], {"w": [10, 20]}),
+        (lambda t, w, pension: (w + pension)[t], {"w": [10.0, 20.0], "pension": [1.0, 2.0]}),
+        (lambda t, w: (w["a"] * 2)[t], {"w": {"a": [10.0, 20.0]}}),
+        (lambda t, w: (w.a * 2)[t], {"w": SimpleNamespace(a=[10.0, 20.0])}),
+    ],
+)
+def test_a_list_that_would_mean_something_else_than_its_array_draws_a_warning(reward, params):
+    model = pickle.loads(pickle.dumps(by_period(reward, **params).replace(beta=0.5)))
+    with pytest.warns(bl.BellmanWarning, match="reward: gets the lists in w.* as arrays"):
+        bl.solve(model)
+
+
+@pytest.mark.filterwarnings("error::bellmanlp.BellmanWarning")
+def test_an_array_draws_no_such_warning_even_from_an_archive(tmp_path):
+    doubled = by_period(lambda t, w: (w * 2)[t], w=np.array([10.0, 20.0]))
+    halved = by_period(lambda t, w: (w / 2)[t], w=[10.0, 20.0])
+    assert bl.solve(halved).value[:, 0].tolist() == [5, 10]
+    assert type(halved.params["w"]) is np.ndarray
+    bl.sweep(doubled, {}, out=tmp_path)
+    stored = bl.open_archive(tmp_path, run_code=True).select().model
+    assert bl.solve(stored).value[:, 0].tolist() == [20, 40]
+
+
+class Act(enum.IntEnum):
+    REST = 0
+    WORK = 1
+
+
+def is_work(choice):
+    return choice is Act.WORK
+
+
+@pytest.mark.parametrize(
+    ("fields", "test"),
+    [
+        ({"actions": {"a": list(Act)}, "reward": lambda a: 1.0 * (a is Act.WORK)}, "Act.WORK"),
+        ({"actions": {"a": Act}, "reward": lambda a: 1.0 * is_work(a)}, "Act.WORK"),
+        ({"params": {"a": Act.WORK}, "reward": lambda a: 1.0 * (a is Act.WORK)}, "Act.WORK"),
+        ({"events": {"a": ([False, True], [0.5] * 2)}, "reward": lambda a: a is True}, "True"),
+    ],
+)
+def test_comparing_a_level_by_identity_is_an_error(fields, test):
+    with pytest.raises(bl.InputError, match=f"reward: gets a as .* `a is {test}` is never true"):
+        bl.solve(bl.Model(states={"x": [0, 1]}, beta=0.5, **fields))
+
+
+def test_identity_is_refused_in_a_rule_and_a_statistic_but_not_of_a_default():
+    def reward(x, mode=Act.WORK, cap=None):
+        return x * (mode is Act.WORK) * (cap is None)
+
+    model = bl.Model(states={"x": list(Act)}, beta=0.5, reward=reward)
+    solution = bl.solve(model)
+    assert solution.value == pytest.approx([1, 2])
+    with pytest.raises(bl.InputError, match=r"`x is Act\.WORK` is never true"):
+        bl.evaluate(model, {"x_next": lambda x: x is Act.WORK})
+    with pytest.raises(bl.InputError, match=r"`x is Act\.WORK` is never true"):
+        solution.mean(lambda x: x is Act.WORK)
+
+
+@pytest.mark.filterwarnings("error::bellmanlp.BellmanWarning")
+def test_a_global_dataclasss_property_and_a_vectorised_function_are_compiled():
+    @dataclasses.dataclass
+    class Gain:
+        half: float = 1.0
+        whole = property(lambda self: 2 * self.half)
+
+    gain = Gain()
+    reward = np.vectorize(lambda x, x_next: gain.whole * (x + 1) - 0.1 * x_next)
+    solution = bl.solve(bl.Model(states={"x": [0, 1]}, reward=reward, beta=0.5))
+    assert solution.value == pytest.approx([5.8, 7.8])
+
+
+@pytest.mark.parametrize(
+    ("fields", "message"),
+    [
+        ({"reward": lambda x: 1.0 if x else None}, "reward: .*it returned None"),
+        ({"reward": lambda x: None, "actions": {"a": [0]}}, "reward: .*it returned None"),
+        ({"reward": lambda x: x, "params": {"r": 1}}, "r: no function takes an argument of that"),
+    ],
+)
+def test_slips_are_named(fields, message):
+    with pytest.raises(bl.InputError, match=message), warnings.catch_warnings(action="ignore"):
+        bl.solve(bl.Model(states={"x": [0, 1]}, beta=0.5, **fields))
+
+
+@pytest.mark.parametrize(("terminal", "value"), [(4, [2, 2]), ([2, 6], [1, 3])])
+def test_a_terminal_value_may_be_a_number_or_leave_out_the_shocks(terminal, value):
+    fields = {"states": {"x": [0, 1]}, "shocks": {"y": ([1, 2], [0.5, 0.5])}, "horizon": 1}
+    fields |= {"motion": {"x": lambda x: x}, "reward": lambda: 0.0, "beta": 0.5}
+    assert bl.solve(bl.Model(**fields, terminal=terminal)).value[0].tolist() == [value, value]

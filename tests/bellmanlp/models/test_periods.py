@@ -52,7 +52,7 @@ def test_each_period_has_its_own_matrix(form):
     np.testing.assert_allclose(solution.distribution(start).sum(axis=2), mass, 0, 1e-14)
     paths = solution.simulate(paths=4000, initial=start)
     np.testing.assert_allclose(paths.y.mean(axis=0), np.array(mass) @ INCOME, 0, 0.04)
-    with pytest.raises(bl.InputError, match=r"initial: .* of y; give a level"):
+    with pytest.raises(bl.InputError, match=r"initial: .* of y, which has no long run"):
         solution.distribution({"a": 0})
 
 
