@@ -247,7 +247,7 @@ def test_a_full_disk_loses_no_finished_point(archive, monkeypatch, writes):
         (bl.GridGeneration(master="highs"), 9),
         (bl.ConstraintGeneration(), 6),
         (bl.GridGeneration(), 2),
-        (bl.ValueIteration(), 300),
+        pytest.param(bl.ValueIteration(), 300, marks=pytest.mark.slow),
         (bl.Spline(partitions=5, adapt="relative", max_partitions=8), 20),
     ],
     ids=lambda value: getattr(value, "_kind", ""),

@@ -24,7 +24,10 @@ def evaluator(request, monkeypatch):
         monkeypatch.setattr("tasks.product.tabulated.ModelTables.fit", False)
 
 
-@pytest.mark.parametrize(("beta", "horizon"), [(0.9, None), (0.0, None), (1.1, 3), (0.0, 3)])
+@pytest.mark.parametrize(
+    ("beta", "horizon"),
+    [(0.9, None), (1.1, 3), *(pytest.param(0.0, n, marks=pytest.mark.slow) for n in (None, 3))],
+)
 def test_random_models_agree_with_enumeration(evaluator, beta, horizon):
     indirect = 0
     for seed in range(8):

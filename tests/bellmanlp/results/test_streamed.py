@@ -173,7 +173,8 @@ def test_a_queue_that_is_still_filling_has_not_settled(name, arguments, truth):
     assert abs(biased - truth) > 3 * biased.standard_error
 
 
-@pytest.mark.parametrize("load", [0.3, 0.464])  # the second's 0.9 quantile is about to jump
+# At the second load, the 0.9 quantile is about to jump.
+@pytest.mark.parametrize("load", [pytest.param(0.3, marks=pytest.mark.slow), 0.464])
 def test_a_short_queue_settles_and_its_standard_errors_hold(load):
     solution = queue(load)
     for seed in range(4):
@@ -215,7 +216,9 @@ def readings(solution):
     return whole, float(mean), mean.standard_error, float(solution.gini()), path.variables
 
 
-@pytest.mark.parametrize("duplicate", [pickled, copy.deepcopy])
+@pytest.mark.parametrize(
+    "duplicate", [pickled, pytest.param(copy.deepcopy, marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("stored", [False, True])
 @pytest.mark.parametrize("kind", ["growth", "model"])
 def test_a_copy_gives_the_same_answers_before_and_after_use(kind, stored, duplicate, tmp_path):

@@ -64,7 +64,7 @@ def test_a_sweep_on_both_levels_equals_one_in_process(client, tmp_path):
 TINY = bl.Growth(n_k=17), {"beta": np.linspace(0.5, 0.95, 48).tolist()}
 
 
-@pytest.mark.parametrize("trouble", [None, "slow", "faulty"])
+@pytest.mark.parametrize("trouble", [None, pytest.param("slow", marks=pytest.mark.slow), "faulty"])
 @TINY_GRIDS
 def test_tiny_points_share_tasks_and_each_is_solved_once(client, tmp_path, monkeypatch, trouble):
     submit, sizes = Pool.submit, []

@@ -226,7 +226,7 @@ def test_a_target_that_is_met_warns_if_gains_and_losses_cancel(kind):
 
 
 @each_kind
-@pytest.mark.parametrize("target", [0.5, 0.02])
+@pytest.mark.parametrize("target", [0.5, pytest.param(0.02, marks=pytest.mark.slow)])
 def test_a_target_that_is_met_is_silent_if_rewards_have_one_sign(kind, target):
     method = bl.Spline(adapt="relative", target_gap=target, **kind)
     solution = bl.solve(MODEL.replace(n_k=1025), method)
