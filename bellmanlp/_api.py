@@ -14,7 +14,7 @@ from bellmanlp._experiments.case import Case
 from bellmanlp._experiments.columns import read_statistics
 from bellmanlp._experiments.expansion import Experiment, Variation, product
 from bellmanlp._experiments.model_files import built
-from bellmanlp._experiments.sweep_warnings import SweepWarnings
+from bellmanlp._experiments.sweep_observer import SweepObserver
 from bellmanlp._methods.base import Method, Options, thread_count
 from bellmanlp._methods.catalogue import as_method
 from bellmanlp._models.equilibrium import Subject, as_subject
@@ -224,13 +224,13 @@ def sweep(
             experiment.add(variation, subject, None, columns, point_sides)
     warn(experiment.warnings)
     line = ProgressLine(checks.flag("progress", progress))
-    pool, warnings = _pool(client), SweepWarnings(path, line)
+    pool, observer = _pool(client), SweepObserver(path, line)
     open_pool = None if pool is None else lambda most: nullcontext(pool)
     resources = Resources(open_pool, thread_count(threads), superseded=superseded_points)
     with line:
-        run_sweep(experiment.points, path, resources, warnings)
+        run_sweep(experiment.points, path, resources, observer)
     archive = Archive(path)
     archive._callers_points = {point.id: point for point in experiment.points}
-    warn(warnings.summary())
+    warn(observer.warnings())
     warn(mixed_versions(archive._rows, archive._records, archive._reader.plans))
     return archive

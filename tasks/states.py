@@ -33,6 +33,19 @@ class Axes(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return tuple(self.sizes.values())
 
+    @property
+    def variables(self) -> dict[str, tuple[str, np.ndarray]]:
+        """`levels`, and for each axis that is no variable itself, the indices along it."""
+        return {axis: (axis, np.arange(size)) for axis, size in self.sizes.items()} | self.levels
+
+    def along(self, names: Collection[str]) -> dict[str, dict[str, np.ndarray]]:
+        """Return the axes that any named variable lies along, each with all of its variables."""
+        by_axis = {
+            axis: {name: x for name, (its_axis, x) in self.levels.items() if its_axis == axis}
+            for axis in self.sizes
+        }
+        return {axis: levels for axis, levels in by_axis.items() if levels.keys() & names}
+
     def name(self, state: int) -> str:
         """Describe a state for an error message."""
         if not self.levels:

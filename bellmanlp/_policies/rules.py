@@ -46,8 +46,7 @@ class Rules:
         self.has_plan = None if dead is None else ~dead.reshape(self.axes.shape)
         self.has_horizon = bool(getattr(model, "horizon", None))
         #: What a function may take that differs between states: its axis, and its levels.
-        self.variables = {axis: (axis, np.arange(n)) for axis, n in self.axes.sizes.items()}
-        self.variables |= self.axes.levels
+        self.variables = self.axes.variables
         if self.has_horizon and np.ndim(model.beta):
             self.variables["beta"] = "t", model.beta
         self.warnings: list[str] = []

@@ -45,7 +45,7 @@ def _fill_action_values(
 
 def _matching(axes: Axes, given: Mapping[str, Any]) -> dict[str, Ints]:
     """Return the positions along each axis that have the given levels."""
-    levels = {axis: (axis, np.arange(size)) for axis, size in axes.sizes.items()} | axes.levels
+    levels = axes.variables
     checks.known_keys(given, levels, "the model's states and shocks")
     masks = {axis: np.ones(size, bool) for axis, size in axes.sizes.items()}
     for name, level in given.items():

@@ -12,6 +12,7 @@ from bellmanlp._models.event_reward import realised_rewards, reward_events
 from pipeline.methods.policy_evaluation import audited_rewards
 from tasks.arrays import Actions, Floats, Ints
 from tasks.errors import InputError
+from tasks.states import StateSpace
 from tasks.streams.certified import CertifiedBounds
 
 
@@ -34,6 +35,10 @@ class PolicyRewards:
         """The events on which the reward depends."""
         return reward_events(self.model)
 
+    @cached_property
+    def _states(self) -> StateSpace:
+        return self.model._problem().states
+
     def _check_code(self) -> None:
         if not self.model._can_run:
             reason = vars(self.model)["reward"].payload
@@ -55,7 +60,7 @@ class PolicyRewards:
         if not self.events:
             return self.expected(states)
         self._check_code()
-        space = self.model._problem().states
+        space = self._states
         sizes, levels, _ = space.axes(lazy=True)
         index = dict(zip(sizes, np.unravel_index(states, space.shape), strict=True))
         columns = {name: values[index[axis]] for name, (axis, values) in levels.items()}

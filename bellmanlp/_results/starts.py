@@ -62,8 +62,7 @@ def _marginals(
     """Return the distribution along each axis that a dict of levels or weights describes."""
     shock_axes = axes.exogenous
     if not axes.levels:  # an MDP's states have only numbers, and nothing lies between them
-        numbers = {axis: (axis, np.arange(size)) for axis, size in axes.sizes.items()}
-        axes = Axes(axes.sizes, numbers, tuple(numbers))
+        axes = Axes(axes.sizes, axes.variables, tuple(axes.sizes))
     checks.known_keys(given, axes.levels, "the model's states and shocks")
     marginals = []
     for axis, size in axes.sizes.items():

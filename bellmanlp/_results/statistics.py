@@ -93,8 +93,7 @@ class Namespace:
     whole_floats: frozenset[str] = frozenset()
 
     def __post_init__(self) -> None:
-        numbers = {axis: (axis, np.arange(size)) for axis, size in self.axes.sizes.items()}
-        self.levels = numbers | self.axes.levels
+        self.levels = self.axes.variables
         declared = [*self.levels, *self.per_state, *self.events]
         #: Whether "reward" means the period's reward, since the model has no variable of that name.
         self._adds_reward = "reward" not in declared
@@ -165,9 +164,8 @@ class Namespace:
                     f"{suggest(name, known)}"
                 )
         taken = [name for name in arguments if name in self.names]
-        if (
-            self._adds_reward and "reward" in self.constants
-        ):  # the model's own parameter comes first
+        # A parameter named "reward" comes before the period's reward.
+        if self._adds_reward and "reward" in self.constants:
             taken = [name for name in taken if name != "reward"]
         free = (n for n in arguments if n in self.constants and n not in taken)
         return taken, {name: self.constants[name] for name in free}

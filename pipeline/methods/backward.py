@@ -13,29 +13,47 @@ from pipeline.solve.checkpoints import Snapshot
 from pipeline.solve.context import Run
 from pipeline.solve.result import Bounds, Result
 from tasks.arrays import BATCH, Floats, Ints, batches
+from tasks.bellman import BellmanOperator
+from tasks.chains.evaluation import Chain
 from tasks.chains.kernels import largest_ratio
 from tasks.criteria.finite_horizon import FiniteHorizon
 from tasks.cuts import EVERY_STATE
 from tasks.errors import InputError
 
 
+def evaluate_period(
+    chain: Chain, rewards: Floats, next_value: Floats, next_scale: Floats, out: Floats
+) -> None:
+    """Fill in the two rows of `out`: a policy's value in one period, and its scale.
+
+    The scale is the discounted sum of absolute rewards.
+    """
+    value, scale = out
+    np.add(rewards, chain.expect(next_value), out=value)
+    sign = np.sign(rewards[0])
+    if np.array_equal(next_scale, sign * next_value) and (rewards * sign > 0).all():
+        np.abs(value, out=scale)
+    else:
+        np.add(np.abs(rewards), chain.expect(next_scale), out=scale)
+    if not scale.max() < 1e300:
+        raise InputError("reward: its discounted sum overflows; rescale the rewards")
+
+
+def round_off(operator: BellmanOperator, periods_left: int, scale: Floats) -> Floats:
+    """Return the allowance for round-off in a period's value, and in those of all later periods."""
+    return 2 * operator.precision.margin * periods_left * scale
+
+
 def _solve_period(problem: FiniteHorizon, t: int, arrays: Floats, labels: Ints, run: Run) -> None:
     """Fill in one period's labels, and its part of `arrays`: the value, scale and upper bound."""
-    value, scale, upper = arrays[:, problem.span(t)]
+    value, scale, upper = now = arrays[:, problem.span(t)]
     next_value, next_scale, next_upper = arrays[:, problem.span(t + 1)]
     with problem.period(t) as operator:
         _, actions, rewards, _ = run.search(operator, next_upper, EVERY_STATE)
         chain = operator.chain(actions, run.threads)
         labels[problem.span(t)] = operator.actions.to_labels(actions)
-        np.add(rewards, chain.expect(next_value), out=value)
-        sign = np.sign(rewards[0])
-        if np.array_equal(next_scale, sign * next_value) and (rewards * sign > 0).all():
-            np.abs(value, out=scale)
-        else:
-            np.add(np.abs(rewards), chain.expect(next_scale), out=scale)
-        if not scale.max() < 1e300:
-            raise InputError("reward: its discounted sum overflows; rescale the rewards")
-    upper[:] = value + 2 * operator.precision.margin * (problem.periods - t) * scale
+        evaluate_period(chain, rewards, next_value, next_scale, out=now[:2])
+    upper[:] = value + round_off(operator, problem.periods - t, scale)
 
 
 def _lower_bound(value: Floats, scale: Floats, upper: Floats) -> tuple[Floats, float]:

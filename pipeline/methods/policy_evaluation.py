@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pipeline.methods.backward import evaluate_period, round_off
 from pipeline.solve.bounds import policy_bounds
 from pipeline.solve.context import Run
 from pipeline.solve.dead_ends import masked
@@ -21,7 +22,7 @@ from tasks.chains.kernels import largest_ratio
 from tasks.criteria.base import Problem
 from tasks.criteria.discounted import Discounted
 from tasks.criteria.finite_horizon import FiniteHorizon
-from tasks.errors import InputError, SolverError
+from tasks.errors import SolverError
 
 #: Peak bytes for each state, the ergodic distribution included.
 BYTES_PER_STATE = 110
@@ -71,17 +72,15 @@ def _discounted(problem: Discounted, labels: Actions, rewards: Floats, threads: 
 def _backward(
     problem: FiniteHorizon, labels: Actions, rewards: Floats, threads: int
 ) -> _Evaluation:
-    """Each period's bounds allow for its own round-off, and for that of all later periods."""
-    value, scale, error = (np.empty(len(rewards)) for _ in range(3))
+    value, scale = both = np.empty((2, len(rewards)))
+    error = np.empty(len(rewards))
     for t in reversed(range(problem.periods)):
         now = problem.span(t)
         with problem.period(t) as operator, np.errstate(over="ignore"):
             chain = operator.chain(problem.actions_in(t, labels), threads)
-            value[now] = rewards[now] + chain.expect(problem.next_value(t, value))
-            scale[now] = np.abs(rewards[now]) + chain.expect(np.abs(problem.next_value(t, scale)))
-            if not scale[now].max() < 1e300:
-                raise InputError("reward: its discounted sum overflows; rescale the rewards")
-        error[now] = 2 * operator.precision.margin * (problem.periods - t) * scale[now]
+            following = problem.next_value(t, value), np.abs(problem.next_value(t, scale))
+            evaluate_period(chain, rewards[now], *following, out=both[:, now])
+        error[now] = round_off(operator, problem.periods - t, scale[now])
     return _Evaluation(value, value - error, value + error, scale)
 
 

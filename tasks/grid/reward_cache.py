@@ -64,7 +64,7 @@ class RewardCache:
 
 
 class _Table(NamedTuple):
-    """Terms whose formula takes a row's first place for x, and a column for k_next."""
+    """A flat table of rewards. In place of levels, x is a row's offset and k_next a column."""
 
     rewards: Floats
 

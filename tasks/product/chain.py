@@ -164,9 +164,9 @@ class ProductChain(Chain):
         return sparse.csr_array(sparse.vstack(parts, format="csr"))
 
     def _against_the_clock(self, clock: str) -> Operator:
-        """Return a Gauss-Seidel sweep that takes each tick of a clock after the next one.
+        """Return a Gauss-Seidel sweep that goes backward in time along `clock`.
 
-        That is backward induction, through one whole turn of the clock.
+        A clock is a state such as a season or an age, so this is backward induction over one cycle.
         """
         spec, rows = self.evaluator.spec, stacked([*map(self._rows, range(len(self.batches)))])
         stride, size = spec.strides[clock], len(spec.states[clock])

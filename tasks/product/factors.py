@@ -48,9 +48,9 @@ class Factor:
         functions = [*self.functions, *self.varying.values()]
         taken = {name for function in functions for name in function.variables}
         self.by_period = any(map(spec.takes_period, functions))
-        axes = {axis for name, (axis, _) in spec.axes.levels.items() if name in taken}
+        self._levels_by_axis = spec.axes.along(taken)
         #: The axes of the shocks and states that it takes, and the choices. Rewards take all those.
-        self.axes = [axis for axis in spec.axes.sizes if axis in axes]
+        self.axes = list(self._levels_by_axis)
         self.choices = [name for name in spec.order if motions is None or name in taken]
         self.n_states = math.prod(spec.axes.sizes[axis] for axis in self.axes)
         self.n_choices = math.prod(spec.order[name] for name in self.choices)
@@ -72,8 +72,7 @@ class Factor:
     def points(self) -> Points:
         """All of its points, but for combinations of events that can never happen."""
         spec, possible = self.spec, np.flatnonzero(self._fixed_probs)
-        levels = spec.axes.levels.items()
-        states = over_product([{n: x for n, (a, x) in levels if a == axis} for axis in self.axes])
+        states = over_product(list(self._levels_by_axis.values()))
         choices = over_product([{name: spec.choices[name]} for name in self.choices])
         events = over_product([spec.events[n].levels for n in self.events])
         periods = spec.period_levels if self.by_period else {}

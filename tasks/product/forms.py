@@ -143,13 +143,11 @@ class Terminal:
     @cached_property
     def _values(self) -> Floats:
         """Evaluate the function along the axes that it reads, and broadcast along the others."""
-        (sizes, levels, _), function = self.spec.axes, self.function
+        sizes, function = self.spec.axes.sizes, self.function
         if function is None:
             return np.zeros(math.prod(sizes.values()))
-        axes = [a for a in sizes if function.variables & {n for n in levels if levels[n][0] == a}]
-        states = over_product(
-            [{n: x for n, (a, x) in levels.items() if a == axis} for axis in axes]
-        )
+        axes = self.spec.axes.along(function.variables)
+        states = over_product(list(axes.values()))
         points = Points({}, states, {}, {})
         values = Tabulator(function, None, points, compile_it=False)(points).reshape(-1)
         for n in np.flatnonzero(~(values < np.inf))[:1].tolist():

@@ -24,8 +24,10 @@ SNAP = 1e-11
 #: One that overshoots the grid by this share of its span, or less, is not reported as clipped.
 OVERSHOOT = 1e-9
 # What a spec caches that holds no function, and so is the same in every period.
-_TIMELESS = "space axes n_x strides chosen choices n_choices n_events inner order calls_per_pair"
-_TIMELESS += " longest_row"
+_SAME_IN_EVERY_PERIOD = (
+    "space axes n_x strides chosen choices n_choices n_events inner order calls_per_pair "
+    "longest_row"
+)
 #: How far probabilities may be from summing to one. They are then rescaled.
 NEAR_ONE = 1e-6
 
@@ -130,7 +132,7 @@ class ModelSpec:
         pairs = zip(self.shocks, self.calendar.matrices, strict=True)
         shocks = tuple(s._replace(probs=m[t]) if m.ndim > 2 else s for s, m in pairs)
         spec = replace(self.given(t=t, beta=self.calendar.betas.item(t)), shocks=shocks, period=t)
-        vars(spec).update({name: getattr(self, name) for name in _TIMELESS.split()})
+        vars(spec).update({name: getattr(self, name) for name in _SAME_IN_EVERY_PERIOD.split()})
         return spec
 
     @cached_property
@@ -194,7 +196,8 @@ class ModelSpec:
     @cached_property
     def groups(self) -> list[Group]:
         """The motions, by the events that link them. An event that nothing takes is a group too."""
-        unused = set(range(len(self.events))) - set(self.events_of(self.functions_of_outcomes))
+        taken = self.events_of([*self.payoffs, *(motion.function for motion in self.motions)])
+        unused = set(range(len(self.events))) - set(taken)
         groups = [Group((), (n,)) for n in sorted(unused)]
         for motion in self.motions:
             events = set(self.events_of([motion.function]))
@@ -209,10 +212,6 @@ class ModelSpec:
         """The states whose motions take nothing but themselves, as a season's or an age's does."""
         alone = (m for m in self.motions if len(m.states) == 1)
         return [m.states[0] for m in alone if m.function.variables == {*m.states}]
-
-    @property
-    def functions_of_outcomes(self) -> list[Wired]:
-        return [*self.payoffs, *(motion.function for motion in self.motions)]
 
     @cached_property
     def calls_per_pair(self) -> int:
@@ -237,7 +236,7 @@ class ModelSpec:
         return bool(function.variables & self.choices.keys())
 
     def takes_event(self, function: Wired) -> bool:
-        return any(function.variables & event.levels.keys() for event in self.events)
+        return bool(self.events_of([function]))
 
     def moves_by_event(self, motions: Iterable[Motion]) -> bool:
         return any(self.takes_event(motion.function) for motion in motions)

@@ -271,7 +271,7 @@ def _expect(
 
 @kernel
 def induct(d: Tables, steps: Steps, shocks: Any, span: Any, scratch: Floats, out: Any) -> int:
-    """Do backward induction as `pipeline.methods.backward` does; return the last period solved.
+    """Do backward induction as `pipeline.methods.backward` does; return the earliest one solved.
 
     `span` is the first period, one past the last, the first period of the steps, and the distance
     between periods' rewards. It stops short of a period in which any total is NaN or too large, or

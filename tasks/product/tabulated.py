@@ -31,7 +31,7 @@ from tasks.threads import over_spans
 
 # Past this many post-decision states for each pair, it is quicker to do without them.
 _MOST_PER_PAIR = 4
-# Once the functions have been checked, this share of an audit's pairs is followed to its totals.
+# An audit checks the functions at all of its pairs, and the totals at one pair in this many.
 _FOLLOWED = 16
 
 

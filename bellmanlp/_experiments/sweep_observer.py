@@ -12,14 +12,14 @@ from pipeline.sweep.point import Point
 from storage.format import Record
 
 
-class SweepWarnings(Observer):
+class SweepObserver(Observer):
     """Joins the summary of warnings, the progress line and the check for cancellation."""
 
     def __init__(self, archive: Path, line: ProgressLine) -> None:
         self._warnings, self._progress = WarningSummary(), SweepProgress(line)
         self._cancellation = Cancellation(archive)
 
-    def summary(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """Return the warnings to issue once the sweep has ended."""
         return self._warnings.lines()
 
