@@ -7,11 +7,22 @@ model's choices. A label of -1 stands for an action that does not exist.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from tasks.arrays import Actions, Ints, batches
+
+
+def index_of(actions: Actions) -> Actions:
+    """Return the actions' numbers. Those of records are a view of one field."""
+    return actions["index"] if actions.dtype.names else actions
+
+
+def or_first(actions: Actions) -> Actions:
+    """Return a copy in which action 0 takes the place of any that does not exist."""
+    (actions := actions.copy())[index_of(actions) < 0] = 0
+    return actions
 
 
 @dataclass(eq=False)
@@ -21,8 +32,17 @@ class ActionSpace:
     count: int
     #: At least the number of feasible state-action pairs.
     n_pairs: int
-    #: Whether the actions form a continuum, and so are floats.
+    #: Whether the actions form a continuum, and so are floats or records.
     is_continuous: ClassVar[bool] = False
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """That of actions and of labels."""
+        return np.dtype(np.float64 if self.is_continuous else np.int32)
+
+    def at_options(self, numbers: Ints) -> Actions:
+        """Return the actions that have these whole numbers."""
+        return numbers
 
     def to_labels(self, actions: Actions) -> Actions:
         return actions

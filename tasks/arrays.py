@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.signedinteger[Any]]
-#: Whole numbers; or positions, where a choice may lie between the points of a grid.
+#: Whole numbers. Where choices are continuous: positions on a grid, or records with their levels.
 Actions: TypeAlias = NDArray[Any]
 Flags: TypeAlias = NDArray[np.uint8]
 

@@ -152,13 +152,16 @@ def _failures(
     return np.concatenate(failures)
 
 
-def audit(operator: BellmanOperator, lines: Lines, solution: Audit, scan_work: float) -> bool:
-    """Raise `FalseClaim` if a test fails. Otherwise return whether every constraint was tried."""
+def audit(operator: BellmanOperator, lines: Lines, solution: Audit, scan_work: float, block: int = 1) -> bool:
+    """Raise `FalseClaim` if a test fails. Otherwise return whether every constraint was tried.
+
+    `lines` and `solution` give one number to each `block` of the operator's actions.
+    """
     share = solution.share * (_GUIDING_SHARE if solution.only_guides else 1.0)
     if scanned := scan_work <= CHEAP_SCAN * share:
         failed = np.flatnonzero(lines.best(np.arange(operator.states.count)) > solution.upper)
     else:
-        failed = _failures(lines, operator.actions.count, solution, scan_work, share)
+        failed = _failures(lines, operator.actions.count // block, solution, scan_work, share)
     if len(failed):
         raise FalseClaim(false_claim(lines.name, operator.states.name(failed[0])))
     return scanned

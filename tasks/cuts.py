@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy import uint64 as at
+from numpy.typing import DTypeLike
 
 from tasks.arrays import TINY, Actions, Floats, Ints
 from tasks.compile.jit import kernel
@@ -26,10 +27,9 @@ class Cuts(NamedTuple):
     excess: Floats
 
     @classmethod
-    def empty(cls, size: int = 0) -> Cuts:
-        return cls(
-            np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size), np.empty(size)
-        )
+    def empty(cls, size: int = 0, dtype: DTypeLike = np.int32) -> Cuts:
+        """`dtype` is that of the actions."""
+        return cls(np.empty(size, np.int32), np.empty(size, dtype), np.empty(size), np.empty(size))
 
     @classmethod
     def join(cls, parts: Sequence[Cuts]) -> Cuts:
@@ -45,6 +45,11 @@ class Cuts(NamedTuple):
         return Cuts(
             self.states[which], self.actions[which], self.rewards[which], self.excess[which]
         )
+
+    def fill(self, others: Cuts) -> None:
+        """Take the others' actions, rewards and excesses, given that their states are the same."""
+        for column, replacement in zip(self[1:], others[1:], strict=True):
+            column[:] = replacement
 
     def overwrite(self, others: Cuts) -> None:
         """Take the others' constraints in their states, given that these are for every state."""

@@ -19,7 +19,8 @@ class Auto(Method):
 
     def _solver(self, problem: Problem) -> Solver:
         # Where the reward may be anything, a few coarse points can mislead more than they save.
-        return ExactSolver(coarse_to_fine=problem.operator.monotone or problem.states.count > 4000)
+        is_regular = problem.operator.monotone or problem.operator.actions.is_continuous
+        return ExactSolver(coarse_to_fine=is_regular or problem.states.count > 4000)
 
 
 @dataclass(frozen=True, kw_only=True)

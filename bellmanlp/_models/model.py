@@ -27,14 +27,15 @@ from bellmanlp._functions.wiring import (
     wire,
     with_floats,
 )
-from bellmanlp._models import model_changes, model_record, probabilities, variables
+from bellmanlp._models import continuous, model_changes, model_record, probabilities, variables
 from bellmanlp._models.base import Absent, BaseModel, Variables, warn_once
 from bellmanlp._models.fields import UNSET, Checked, Function, ShocksLike
 from bellmanlp._models.shocks import recipe_of
 from bellmanlp._models.terminal import Solved, SolvedValue, terminal_values, without_solution
 from bellmanlp._models.variables import Key, names_in, stored_levels
 from storage.format import DETAILS, Array, Record, record_digest, without_details
-from tasks.arrays import Floats, Ints
+from tasks.actions import index_of
+from tasks.arrays import Actions, Floats, Ints
 from tasks.compile.wired import Wired
 from tasks.criteria.base import Problem
 from tasks.errors import InputError, warn
@@ -97,6 +98,10 @@ class Model(BaseModel):
         The name of a chosen state whose best next value is claimed to rise with it, the other
         states and choices held fixed. The claim speeds up the search, and is tested as
         `GridModel`'s is.
+    continuous : str or list of str, optional
+        The choices that may lie anywhere from their first option to their last. The reward gets
+        that level, and is claimed to be jointly concave in them, which is tested. At most one may
+        affect what happens next, and that is then a lottery over its two neighbouring options.
     horizon : int, optional
         The number of periods. By default the horizon is infinite.
     terminal : callable, array_like or Solution, optional
@@ -136,7 +141,7 @@ class Model(BaseModel):
     """
 
     _kind: ClassVar[str] = "model"
-    _quiet_flags: ClassVar[tuple[str, ...]] = ("dead_ends",)
+    _quiet_flags: ClassVar[tuple[str, ...]] = ("dead_ends", "continuous")
     #: The solution that `terminal` came from, if it did.
     _solved_terminal: ClassVar[SolvedValue | None] = None
     #: The parameters' copies, which still tell what was typed as a list or a named tuple.
@@ -156,6 +161,7 @@ class Model(BaseModel):
     terminal: Checked[Function | ArrayLike | Solved | None, Any] = UNSET
     dead_ends: bool = False
     row_sums: str | None = None
+    continuous: Checked[str | Sequence[str] | None, tuple[str, ...]] = UNSET
 
     def __post_init__(self) -> None:
         self._check_beta()
@@ -189,6 +195,7 @@ class Model(BaseModel):
         self._set(params=MappingProxyType(passed), _given_params=params)
         self._check_names()
         self._check_claim()
+        self._set(continuous=continuous.read(self.continuous, self._choice_options, self._chosen, self.states))
         if not (self.terminal is None or callable(self.terminal)):
             terminal = without_solution(self.terminal)
             self._set(terminal=terminal_values(terminal, self._spec.axes))
@@ -219,10 +226,13 @@ class Model(BaseModel):
         return frozenset(names | {f"{name}_next" for name in self._chosen if name in names})
 
     @property
+    def _choice_options(self) -> dict[str, np.ndarray]:
+        return {**self.actions, **{f"{name}_next": self.states[name] for name in self._chosen}}
+
+    @property
     def _levels(self) -> dict[str, np.ndarray]:
         """The levels of every variable that a function may take."""
-        levels = {**self.states, **self.actions}
-        levels |= {f"{name}_next": self.states[name] for name in self._chosen}
+        levels = {**self.states, **self._choice_options}
         for key, (values, _) in (*self.shocks.items(), *self.events.items()):
             levels |= variables.columns(key, values)
         return levels | ({"t": np.arange(self.horizon)} if self.horizon else {})
@@ -230,7 +240,7 @@ class Model(BaseModel):
     @classmethod
     def _reserved_names(cls) -> set[str]:
         """Return the names that no parameter may have."""
-        return {*cls._field_names(), *_SETTING_NAMES} - {model_changes.SHARED_NAME}
+        return {*cls._field_names(), *_SETTING_NAMES} - {*model_changes.SHARED_NAMES}
 
     def _check_names(self) -> None:
         """Check that no name is used twice or reserved, and that no state has two motions."""
@@ -362,7 +372,7 @@ class Model(BaseModel):
                 name,
             )
         checks.known_keys(self.params, self._parameter_names, "any function's arguments")
-        return ModelSpec(
+        spec = ModelSpec(
             shocks=tuple(Draw(variables.columns(k, v), p) for k, (v, p) in self.shocks.items()),
             states=dict(self.states),
             actions=dict(self.actions),
@@ -372,6 +382,7 @@ class Model(BaseModel):
             monotone=self.monotone,
             dead_ends=self.dead_ends,
         )
+        return continuous.applied(spec, self.continuous) if self.continuous else spec
 
     def _wired_terminal(self) -> Wired | None:
         if not isinstance(self.terminal, Captured):
@@ -420,6 +431,8 @@ class Model(BaseModel):
         return self._problem_of(self._spec)
 
     def _problem_with(self, costs: dict[str, Any]) -> Problem:
+        if self.continuous:
+            raise InputError("continuous: side constraints need listed options; remove continuous")
         wired = [self._wire(n, capture(n, cost), "actions", "events") for n, cost in costs.items()]
         warn(self._checked_types(wired))
         return self._problem_of(replace(self._spec, monotone=None, side_costs=tuple(wired)))
@@ -446,14 +459,15 @@ class Model(BaseModel):
         warnings += self._checked_types(wired)
         return warnings + warn_once("".join(function.digest for function in self._functions), slow)
 
-    def _variables(self, labels: Ints, states: Ints | None = None) -> Variables:
-        choices = self._spec.choices
+    def _variables(self, labels: Actions, states: Ints | None = None) -> Variables:
+        choices, index = self._spec.choices, index_of(labels)
         sizes = [len(levels) for levels in choices.values()]
 
         def level(n: int, levels: np.ndarray) -> np.ndarray:
-            return levels[labels // math.prod(sizes[n + 1 :]) % len(levels)]
+            return levels[index // math.prod(sizes[n + 1 :]) % len(levels)]
 
-        return {name: partial(level, n, choices[name]) for n, name in enumerate(choices)}
+        variables: Variables = {name: partial(level, n, choices[name]) for n, name in enumerate(choices)}
+        return variables | {x: labels[f"level_{n}"].copy for n, x in enumerate(self._spec.continuous)}
 
     def _choice_levels(self, count: int) -> dict[str, np.ndarray]:
         return self._spec.choices
@@ -482,6 +496,8 @@ class Model(BaseModel):
     def _describe(self, arrays: dict[str, Array]) -> Record:
         fields = self._stated_fields()
         fields["params"] = dict(sorted(self.params.items()))
+        if self.continuous:
+            fields["continuous"] = " ".join(self.continuous)
         record = {
             name: model_record.describe(name, value, arrays)
             for name, value in fields.items()

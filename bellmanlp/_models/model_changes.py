@@ -11,9 +11,9 @@ from bellmanlp._functions.capture import Captured
 from bellmanlp._models.variables import FIELDS, Key
 from tasks.errors import InputError
 
-#: A parameter may have the name of this field, as it could before the field existed. A change under
-#: that name then goes to the parameter.
-SHARED_NAME = "dead_ends"
+#: A parameter may have the name of one of these fields, as it could before the field existed. A
+#: change under that name then goes to the parameter.
+SHARED_NAMES = "dead_ends", "continuous"
 
 
 def _arguments_of(value: Any) -> list[str]:
@@ -50,9 +50,10 @@ def as_fields(model: Any, changes: dict[str, Any]) -> dict[str, Any]:
         parameters = _arguments_of(model._original_fields() | fields)
         if "params" in fields:  # new functions may come with other parameters
             inherited = {name: inherited[name] for name in inherited if name in parameters}
-    is_variable = any(SHARED_NAME in model._names(field) for field in FIELDS)
-    if SHARED_NAME in fields and SHARED_NAME in parameters and not is_variable:
-        named[SHARED_NAME] = fields.pop(SHARED_NAME)
+    for name in SHARED_NAMES:
+        is_variable = any(name in model._names(field) for field in FIELDS)
+        if name in fields and name in parameters and not is_variable:
+            named[name] = fields.pop(name)
     checks.known_keys(named, (*model._field_names(), *parameters), "this Model")
     if isinstance(given := fields.get("params", {}), Mapping):
         fields["params"] = {**inherited, **given, **named}

@@ -60,6 +60,8 @@ def fields_of(record: Record, load: Callable[[str], np.ndarray], run_code: bool)
     """Return the arguments that build a stored `Model`, with its levels typed as they were."""
     floats = record.get(DETAILS, {}).get("floats", ())
     fields = {n: rebuild(value, load, run_code) for n, value in record.items() if n != DETAILS}
+    if "continuous" in fields:
+        fields["continuous"] = fields["continuous"].split()
     for name, value in fields.get("params", {}).items():  # a record's lists stand for arrays
         fields["params"][name] = as_passed(name, copy_of(name, value), ())
     for field in fields.keys() & set(variables.FIELDS):

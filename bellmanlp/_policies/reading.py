@@ -10,9 +10,11 @@ from bellmanlp import _checks as checks
 from bellmanlp._models.base import BaseModel
 from bellmanlp._policies.rules import Rules
 from bellmanlp._results.solution import Solution
+from tasks.actions import Positions
 from tasks.arrays import Actions, Floats, Ints
 from tasks.criteria.base import Problem
 from tasks.errors import InputError, suggest
+from tasks.product.continuous.levels import Levels
 
 # A level is an option, off by round-off, if it is within the first of these shares of the distance
 # between options, or the second share of its own size.
@@ -104,18 +106,29 @@ def read_policy(policy: Any, model: BaseModel, problem: Problem) -> GivenPolicy:
     given = _by_name(policy, model, problem, list(choices))
     rules = Rules(model, problem, choices)
 
+    continuous = actions.spec.continuous if isinstance(actions, Levels) else ()
+    between: dict[str, Floats] = {}
+
     def matched(name: str, options: np.ndarray) -> np.ndarray:
         field = f"policy[{name!r}]" if isinstance(policy, Mapping) else "policy"
         levels = rules.levels(field, given[name], options[0])
         place = partial(rules.place, levels.shape)
-        if actions.is_continuous:
+        if name in continuous:
+            below, share = np.divmod(_positions(field, options, levels, place), 1)
+            between[name] = np.broadcast_to(np.where(share, levels, options[below.astype(int)]), shape)
+            return below.astype(np.int64)
+        if isinstance(actions, Positions):
             return _positions(field, options, levels, place)
         return _indices(field, options, levels, place, model._between_options_advice)
 
     labels: Any = np.zeros(shape, np.int64)
     for name, options in choices.items():
         labels = labels * len(options) + matched(name, options)
-    labels = model._within_budget(labels) if actions.is_continuous else labels.astype(np.int32)
+    if isinstance(actions, Levels):
+        stacked = np.stack([between[name] for name in continuous], axis=-1)
+        labels = actions.located(labels, stacked, list(choices))
+    else:
+        labels = model._within_budget(labels) if actions.is_continuous else labels.astype(np.int32)
     static = None
     if given.keys() - choices.keys():
         options = vars(model)["static_grid"]

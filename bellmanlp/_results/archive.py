@@ -32,11 +32,14 @@ _RESULTS = {
     "lower",
     "upper",
     "policy",
-    "policy_weight",
     "ergodic",
     "ergodic_class",
     "history",
 }
+
+
+def _is_result(name: str) -> bool:
+    return name in _RESULTS or name.startswith("policy_")
 
 
 def _equal(stored: Any, wanted: Any) -> bool:
@@ -340,7 +343,7 @@ class Archive:
                         sizes = self._reader.sizes(record, "value")
                 else:
                     sizes = self._solution(row["id"])._axes.sizes
-                sums = {n: a["sha256"] for n, a in record["arrays"].items() if n not in _RESULTS}
+                sums = {n: a["sha256"] for n, a in record["arrays"].items() if not _is_result(n)}
                 layout = Layout(sizes, sums, DEAD_STATES in record)
                 layouts[row["id"]] = known.setdefault(str(layout), layout)
         cells = [(r, swept) for r in rows for swept in self._names.get(r["id"], [r["swept"]])]

@@ -66,7 +66,7 @@ class ApproximateMaster:
         self.highs = LinearProgram(run.check_stop, **options)
         self.highs.add_columns(self.cost, -self.box, self.box)
         self.states: Ints = np.empty(0, np.int64)
-        self.actions: Actions = np.empty(0, np.int64)
+        self.actions: Actions = np.empty(0, lp.problem.operator.actions.dtype)
         self._matrix, self._floors = sparse.csr_array((0, self.columns)), np.empty(0)
         self._slack, self._fixed = np.empty(0), 0
 

@@ -48,7 +48,8 @@ class HighsMaster(PivotMaster):
             run.check_stop, simplex_dual_edge_weight_strategy=_DEVEX, simplex_scale_strategy=0
         )
         self.lp.add_columns(np.ones(problem.states.count), -INFINITY, INFINITY)
-        self.pool, self.matrix = Cuts.empty(), sparse.csr_array((0, problem.states.count))
+        self.pool = Cuts.empty(0, problem.operator.actions.dtype)
+        self.matrix = sparse.csr_array((0, problem.states.count))
         self.binding = np.zeros(0, bool)
         states = np.arange(problem.states.count, dtype=np.int32)
         self._append(Cuts(states, self.policy.actions, self.policy.rewards, np.zeros(len(states))))
@@ -65,7 +66,10 @@ class HighsMaster(PivotMaster):
         """Add a row for each cut that is not in the pool yet."""
 
         def keys(pairs: Cuts) -> np.ndarray:
-            return pairs.states + 1j * pairs.actions
+            if not pairs.actions.dtype.names:
+                return pairs.states + 1j * pairs.actions
+            columns = [pairs.states, *(pairs.actions[name] for name in pairs.actions.dtype.names)]
+            return np.column_stack(columns).view(f"V{8 * len(columns)}").ravel()
 
         cuts = cuts.take(~np.isin(keys(cuts), keys(self.pool)))
         if cuts.size:

@@ -72,7 +72,7 @@ def solve_backward(problem: FiniteHorizon, run: Run) -> Result:
             "periods; raise it, or remove it"
         )
     unsolved, count, size = problem.periods, problem.operator.states.count, problem.states.count
-    arrays, labels = np.empty((3, size + count)), np.empty(size, np.int32)
+    arrays, labels = np.empty((3, size + count)), np.empty(size, problem.operator.actions.dtype)
     value, scale, upper = arrays[:, :size]
     terminal = problem.next_value(unsolved - 1, value)
     arrays[:, size:] = terminal, np.abs(terminal), terminal

@@ -22,6 +22,7 @@ from pipeline.solve.bounds import certify
 from pipeline.solve.context import Run
 from pipeline.solve.loop import generate
 from pipeline.solve.result import Bounds, Result
+from tasks.actions import index_of
 from tasks.arrays import Actions, Ints
 from tasks.bellman import BellmanOperator
 from tasks.criteria.base import Problem
@@ -163,9 +164,9 @@ def every_constraint(operator: BellmanOperator) -> Cuts:
 def _neighbours(operator: BellmanOperator, guess: Guess) -> Cuts:
     """Return the constraints either side of each guess, with which the paper seeds a new grid."""
     states = np.repeat(np.arange(operator.states.count, dtype=np.int32), 2)
-    actions = (guess.actions[:, None] + np.array([-1, 1], np.int32)).ravel()
+    actions = (index_of(guess.actions)[:, None] + np.array([-1, 1], np.int32)).ravel()
     inside = (actions >= 0) & (actions <= operator.actions.count - 1)
-    return _feasible_cuts(operator, states[inside], actions[inside])
+    return _feasible_cuts(operator, states[inside], operator.actions.at_options(actions[inside]))
 
 
 def _solve_grid(
@@ -184,7 +185,7 @@ def _solve_grid(
     if solver.master == "highs":
         from pipeline.masters.simplex import HighsMaster
 
-        seeds = _neighbours(operator, guess) if refined else Cuts.empty()
+        seeds = _neighbours(operator, guess) if refined else Cuts.empty(0, operator.actions.dtype)
         seeds = every_constraint(operator) if solver.every_row else seeds
         master, most_climbs = HighsMaster(problem, guess, run, seeds, solver.every_row), 0
     else:

@@ -13,7 +13,10 @@ from tasks.states import StateSpace
 
 def masked(array: np.ndarray, dead: np.ndarray | None, fill: float) -> np.ndarray:
     """Return an array over the states, of any shape, with `fill` at the dead ends."""
-    return array if dead is None else np.where(dead.reshape(array.shape), fill, array)
+    if dead is None:
+        return array
+    filling = np.array(fill).astype(array.dtype) if array.dtype.names else fill
+    return np.where(dead.reshape(array.shape), filling, array)
 
 
 def uniform(count: int, dead: np.ndarray | None) -> Floats:

@@ -10,6 +10,7 @@ from pipeline.solve.context import Run, Settings
 from pipeline.solve.dead_ends import masked, uniform
 from pipeline.solve.recovery import with_safe_shortcuts
 from pipeline.solve.result import Result
+from tasks.actions import index_of, or_first
 from tasks.arrays import Floats, Ints
 from tasks.chains.ergodic import classes, moments, stationarity_fault
 from tasks.chains.evaluation import Chain
@@ -40,7 +41,7 @@ def _array_faults(result: Result, run: Run, problem: Problem) -> list[str]:
     labels, lower, upper, name = result.policy, result.lower, result.upper, problem.states.name
     if fault := _dead_end_fault(problem, result):
         # Compiled code found the model's dead ends, so it must be right before they count.
-        problem.audit(np.maximum(labels, 0), np.ones(len(labels)), True, run.threads, False)
+        problem.audit(or_first(labels), np.ones(len(labels)), True, run.threads, False)
         return [fault]
     if not (np.isfinite(lower).all() and np.isfinite(upper).all()):
         return ["a bound is not finite"]
@@ -86,7 +87,7 @@ def distribution_faults(problem: Problem, result: Result, listed: list[list[floa
     """
     if result.ergodic is None or not isinstance(problem, Discounted):
         return []
-    if problem.actions_in(0, result.policy).min() < 0 or not problem.operator.simulator.can_run:
+    if index_of(result.policy).min() < 0 or not problem.operator.simulator.can_run:
         return []
     if _dead_end_fault(problem, result):
         return []

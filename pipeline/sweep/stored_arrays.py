@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.lib.recfunctions import structured_to_unstructured, unstructured_to_structured
 
 from pipeline.solve.dead_ends import masked
 from pipeline.solve.result import Fit, Result, Round, Step
@@ -38,6 +39,8 @@ def _tensor_arrays(certified: CertifiedBounds, streamed: bool) -> dict[str, Arra
         arrays["spline_starts"] = Array(certified.starts, ("spline_start",))
     for name, dims in _WALKS.items():
         for part, values in zip(Walk._fields, getattr(certified, name) or (), strict=False):
+            if values.dtype.names:  # an action's number, and the levels of its continuous choices
+                values, dims = structured_to_unstructured(values), (*dims, "spline_action")
             arrays[f"spline_{name}_{part}"] = Array(values, dims)
     return arrays
 
@@ -61,6 +64,8 @@ def _stored_tensor(problem: Problem, record: Record, load: Load) -> CertifiedBou
     for name in _WALKS:
         if f"spline_{name}_states" in record["arrays"]:
             walk = Walk(*(load(f"spline_{name}_{part}") for part in Walk._fields))
+            if (dtype := problem.operator.actions.dtype).names:
+                walk = Walk(walk.states, unstructured_to_structured(walk.actions, dtype))
             setattr(certified, name, walk)
             certified.remember(walk)
     return certified

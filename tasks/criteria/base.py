@@ -13,6 +13,7 @@ from typing import Self, TypeVar
 
 import numpy as np
 
+from tasks.actions import index_of, or_first
 from tasks.arrays import Actions, Floats, Ints
 from tasks.bellman import BellmanOperator, policy_rewards
 from tasks.cuts import Cuts
@@ -96,7 +97,7 @@ class Problem(ABC):
 
         def in_period(operator: BellmanOperator, t: int) -> Floats:
             actions = self.actions_in(t, labels)
-            return np.where(actions < 0, -np.inf, policy_rewards(operator, np.maximum(actions, 0)))
+            return np.where(index_of(actions) < 0, -np.inf, policy_rewards(operator, or_first(actions)))
 
         return self._joined(in_period)
 

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from tasks import claim
+from tasks.actions import index_of
 from tasks.arrays import Actions, Ints, batches, indices
 from tasks.compile.trials import AUDITED_CALLS
 from tasks.errors import Miscompiled, ShortcutFailed
@@ -34,10 +35,11 @@ class ProductShortcuts(Shortcuts):
             spec.monotone,
             len(spec.states[spec.monotone]),
             spec.strides[spec.monotone],
-            lambda states, actions: best_between(states, actions, actions)[2:],
+            lambda states, rows: best_between(states, rows * spec.per_row, rows * spec.per_row)[2:],
             lambda states: best_between(states, 0, spec.n_choices - 1).excess,
         )
-        return claim.audit(operator, lines, solution, operator.cost.scan)
+        rows = solution._replace(actions=(index_of(solution.actions) // spec.per_row).astype(np.int32))
+        return claim.audit(operator, lines, rows, operator.cost.scan, spec.per_row)
 
     def without(self, failure: ShortcutFailed) -> tuple[ProductOperator, str]:
         if isinstance(failure, Miscompiled):
@@ -65,7 +67,7 @@ class ProductDiagnostics(Diagnostics):
         )
         if not len(states := np.concatenate(over_spans(clipped, 0, len(labels), work, threads))):
             return []
-        example = operator.evaluator.python.pair(int(states[0]), int(actions[states[0]])).clipped
+        example = operator.evaluator.python.pair(int(states[0]), actions.item(states[0])).clipped
         return [f"the policy leaves the grid in {len(states):,} state(s): {example}"]
 
     def open_ends(self) -> list[GridEnd]:

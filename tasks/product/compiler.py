@@ -8,7 +8,8 @@ compiles a copy of those templates with them. The templates state each function'
 import hashlib
 import math
 import types
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -25,14 +26,11 @@ from tasks.product import kernels, spline_kernels
 from tasks.product.placing import place, ruler
 from tasks.product.spec import ModelSpec, Motion, over_product
 
-
-class Kernels(NamedTuple):
-    best: Kernel
-    bisect: Kernel
-    rows: Kernel
+#: copy(function, globals, name) returns a template's function with other globals, ready to call.
+Copier = Callable[[Any, dict[str, Any], str], Any]
 
 
-class _Writer:
+class Writer:
     """Writes a model's source into `lines`.
 
     Arrays and parameters go into `values`, which the source reads as v[0], v[1] and so on. The
@@ -70,7 +68,7 @@ class _Writer:
         self.lines += [f"def {name}(v, here, c, e):"]
         self.lines += [f"    return guarded({name}_or_raise, (v, here, c, e), ({failure}))"]
 
-    def _decode(self, name: str) -> dict[str, str]:
+    def decode(self, name: str) -> dict[str, str]:
         """Begin a function of a state; return the variable that holds its index along each axis."""
         spec, places = self.spec, {}
         self.lines += [f"def {name}(v, state):", "    rest = at(state)"]
@@ -82,11 +80,11 @@ class _Writer:
         return places
 
     def state_of(self) -> None:
-        places = self._decode("state_of")
+        places = self.decode("state_of")
         levels = (f"{self.store(x)}[{places[axis]}]" for axis, x in self.spec.axes.levels.values())
         self.lines.append(f"    return ({', '.join(levels)},)")
 
-    def reward(self) -> None:
+    def reward(self, name: str = "reward") -> None:
         (reward, *costs), weights = self.spec.payoffs, self.spec.weights
         body = [f"total = 1.0 * {self.call(reward)}"]
         if costs:
@@ -96,13 +94,13 @@ class _Writer:
                 terms.append(f"{self.store(price)} * {self.call(cost)}")
             body.append(f"total = {' + '.join(terms)}")
             body.append("total = total if total > -math.inf else math.nan")
-        self.define("reward", [*body, "return total"], "math.nan")
+        self.define(name, [*body, "return total"], "math.nan")
 
-    def probability(self) -> None:
+    def probability(self, name: str = "probability") -> None:
         body = ["total = 1.0"]
         for function in self.spec.varying_probs:
             body += [f"p = {self.call(function)}", "total *= p if p >= 0 else math.nan"]
-        self.define("probability", [*body, "return total"], "math.nan")
+        self.define(name, [*body, "return total"], "math.nan")
 
     def _placed(self, motions: list[Motion], body: list[str]) -> dict[str, str]:
         """Write the motions into a body; return the stem of each moved state's variables."""
@@ -132,7 +130,7 @@ class _Writer:
 
     def spots(self) -> None:
         """Write `spot_of` and `landing`."""
-        spec, places, body = self.spec, self._decode("spot_of"), ["report = 0"]
+        spec, places, body = self.spec, self.decode("spot_of"), ["report = 0"]
         self.lines.append(f"    return ({''.join(f'({places[n]}, 0.0), ' for n in spec.states)})")
         spots = {n: f"{x}_point, {x}_share" for n, x in self._placed([*spec.motions], body).items()}
         points = over_product([{name: np.arange(size)} for name, size in spec.order.items()])
@@ -180,57 +178,76 @@ class _Writer:
         self.lines += [f"{name} = {flag}" for name, flag in flags.items()]
 
 
-def _compile(source: str, functions: list[Wired], key: str) -> dict[str, Kernel]:
-    """Return the entry kernels of a copy of the templates, whose globals the source completes."""
-    names = {**vars(spline_kernels), **vars(kernels), "math": math, "place": place}
-    names["guarded"] = guarded
-    for n, function in enumerate(functions):
-        names[f"function_{n}"] = compiled(plain(function.payload), function.digest)
+def plain_copy(function: Any, names: dict[str, Any], name: str) -> Any:
+    return types.FunctionType(function.__code__, names, name)
+
+
+def copies(modules: Sequence[Any], copy: Copier, source: str = "", **given: Any) -> dict[str, Any]:
+    """Return the globals of a copy of some templates, which the source and `given` complete."""
+    names = {name: value for module in modules for name, value in vars(module).items()} | given
     exec(compile(source, "<wiring>", "exec"), names)
-    cacheable = all(can_be_cached(plain(function.payload)) for function in functions)
-    templates, entries = (kernels.__name__, spline_kernels.__name__), (*Kernels._fields, "maximize")
+    homes = [module.__name__ for module in modules]
     for name, value in names.items():
-        if isinstance(value, types.FunctionType) and value.__module__ in templates:
-            twin = types.FunctionType(value.__code__, names, name)
-            twin.__qualname__ = f"{name}_{key}"  # cached code is linked by name
-            if name in entries:
-                names[name] = specialised(twin, key if cacheable else None)
-            else:
-                names[name] = inline(twin)
-    return {name: names[name] for name in entries}
+        if isinstance(value, types.FunctionType) and value.__module__ in homes:
+            names[name] = copy(value, names, name)
+    return names
 
 
-def _finished(writer: _Writer) -> tuple[str, dict[str, Kernel]]:
-    """Write what every kernel needs. Return a key for the code, and the kernels by name."""
+def finished(
+    writer: Writer,
+    more: Sequence[Any] = (),
+    entries: Sequence[str] = ("best", "bisect", "rows", "maximize"),
+    link: Callable[[dict[str, Any], Copier], None] | None = None,
+) -> tuple[str, dict[str, Kernel]]:
+    """Write what every kernel needs. Return a key for the code, and the `entries` by name.
+
+    `more` templates may add to the usual ones, and `link` completes their globals.
+    """
     writer.state_of()
     writer.reward()
     writer.probability()
     writer.flags()
     source, functions = "\n".join(writer.lines), writer.spec.functions
-    for function in functions:
-        plain(function.payload)  # code that may not run is refused, whatever this process has seen
+    # Code that may not run is refused here, whatever this process has seen.
+    codes = [plain(function.payload) for function in functions]
     text = source + "".join(function.digest for function in functions)
     key = hashlib.sha256(text.encode()).hexdigest()[:24]
-    return key, trials.once(key, lambda: _compile(source, functions, key))
+
+    def copy(function: Any, names: dict[str, Any], name: str) -> Kernel:
+        twin = plain_copy(function, names, name)
+        twin.__qualname__ = f"{name}_{key}"  # cached code is linked by name
+        if name in entries:
+            return specialised(twin, key if all(map(can_be_cached, codes)) else None)
+        return inline(twin)
+
+    def compile_all() -> dict[str, Kernel]:
+        pairs = enumerate(zip(codes, functions, strict=True))
+        given = {f"function_{n}": compiled(code, wired.digest) for n, (code, wired) in pairs}
+        given |= {"math": math, "place": place, "guarded": guarded, "int64": np.int64}
+        names = copies((spline_kernels, kernels, *more), copy, source, **given)
+        if link:
+            link(names, copy)
+        return {name: names[name] for name in entries}
+
+    return key, trials.once(key, compile_all)
 
 
-def kernels_for(spec: ModelSpec, possible: Ints) -> tuple[str, Kernels, tuple[Any, ...]]:
-    """Return a key for the compiled code, the kernels, and the values that they read.
+def kernels_for(spec: ModelSpec, possible: Ints) -> tuple[str, dict[str, Kernel], tuple[Any, ...]]:
+    """Return a key for the compiled code, the kernels by name, and the values that they read.
 
     They see only the `possible` combinations of events.
     """
-    writer = _Writer(spec, possible)
+    writer = Writer(spec, possible)
     writer.motions("settled", spec.settled)
     writer.motions("decided", spec.decided)
-    key, entries = _finished(writer)
-    return key, Kernels(*(entries[name] for name in Kernels._fields)), tuple(writer.values)
+    return *finished(writer), tuple(writer.values)
 
 
 def spline_kernel_for(
     spec: ModelSpec, possible: Ints, widths: tuple[int, ...], terms: list[tuple[int, ...]]
 ) -> tuple[Kernel, tuple[Any, ...]]:
     """Return `maximize` and its values, for `widths` B-splines at a point along each state."""
-    writer = _Writer(spec, possible)
+    writer = Writer(spec, possible)
     writer.spots()
     writer.spline(widths, terms)
-    return _finished(writer)[1]["maximize"], tuple(writer.values)
+    return finished(writer)[1]["maximize"], tuple(writer.values)

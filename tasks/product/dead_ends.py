@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tasks.arrays import Floats, Ints
+from tasks.arrays import Actions, Floats, Ints
 from tasks.chains.kernels import Rows
 from tasks.cuts import Cuts
 from tasks.errors import InputError
@@ -44,7 +44,7 @@ def dead_before(
 ) -> np.ndarray:
     """Mark a period's dead ends, given the next period's. `find` is a search of the evaluator's."""
     w = evaluator.continuation(np.where(doomed_points(shocks, following), -np.inf, 0.0), 1)
-    best = Cuts.empty(len(following))
+    best = Cuts.empty(len(following), evaluator.dtype)
     best.states[:] = np.arange(len(following))
     find(w, best)
     if (dead := best.excess == -np.inf).all():
@@ -57,7 +57,7 @@ class ViableEvaluator(Evaluator):
 
     def __init__(self, inner: KernelEvaluator, shocks: list[Floats], dead_ends: DeadEnds) -> None:
         self.inner, self.spec, self.python = inner, inner.spec, inner.python
-        self.reason, self.pair_work = inner.reason, inner.pair_work
+        self.reason, self.pair_work, self.dtype = inner.reason, inner.pair_work, inner.dtype
         self.dead, self.doomed = dead_ends.now, doomed_points(shocks, dead_ends.following)
         self.safe_point = int(self.doomed.argmin())
 
@@ -70,13 +70,24 @@ class ViableEvaluator(Evaluator):
     def _stand_in(self, w: Floats, low: Ints | int, cuts: Cuts) -> None:
         dead = self.dead[cuts.states]
         cuts.rewards[cuts.excess == -np.inf] = -np.inf
-        np.copyto(cuts.actions, low, where=dead)
+        np.copyto(cuts.actions, low, "unsafe", where=dead)
         cuts.rewards[dead], cuts.excess[dead] = 0.0, w[self.safe_point]
 
     def best(self, w: Floats, low: Ints, high: Ints, cuts: Cuts) -> None:
         w = w if len(w) else self.continuation(np.zeros(len(self.dead)), 1)
         self.inner.best(w, low, high, cuts)
         self._stand_in(w, low, cuts)
+
+    def at(self, w: Floats, actions: Actions, cuts: Cuts) -> None:
+        w = w if len(w) else self.continuation(np.zeros(len(self.dead)), 1)
+        self.inner.at(w, actions[alive := ~self.dead[cuts.states]], pairs := cuts.take(alive))
+        for column, values in zip(cuts, pairs, strict=True):
+            column[alive] = values
+        self._stand_in(w, actions, cuts)
+
+    def scan(self, w: Floats, cuts: Cuts) -> None:
+        self.inner.scan(w, cuts)
+        self._stand_in(w, 0, cuts)
 
     def bisect(self, w: Floats, cuts: Cuts) -> None:
         self.inner.bisect(w, cuts, self.dead[cuts.states])

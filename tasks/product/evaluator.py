@@ -6,10 +6,11 @@ A pair's *lottery* is its distribution over the next grid points, before the sho
 
 import math
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 
-from tasks.arrays import Flags, Floats, Ints
+from tasks.arrays import Actions, Flags, Floats, Ints
 from tasks.chains.kernels import Rows
 from tasks.compile import trials
 from tasks.compile.argmax import DOUBT
@@ -44,6 +45,8 @@ class Evaluator(ABC):
     pair_work: float
     spec: ModelSpec
     python: InPython
+    #: That of its actions.
+    dtype: np.dtype[Any] = np.dtype(np.int32)
 
     def continuation(self, after_shocks: Floats, threads: int) -> Floats:
         """Return the `w` that searches take, which begins with the value after the shocks."""
@@ -55,6 +58,11 @@ class Evaluator(ABC):
     @abstractmethod
     def best(self, w: Floats, low: Ints, high: Ints, cuts: Cuts) -> None:
         """Fill in each state of `cuts` with its best choice in low..high. `excess` is the total."""
+
+    def at(self, w: Floats, actions: Actions, cuts: Cuts) -> None:
+        """Fill in each state of `cuts` with a given action, its reward and its total."""
+        choices = np.require(actions, np.int32, ["C", "W"])
+        self.best(w, choices, choices, cuts)
 
     def scan(self, w: Floats, cuts: Cuts) -> None:
         """Fill in each state of `cuts` with the best of all its choices."""
@@ -133,8 +141,11 @@ class KernelEvaluator(Evaluator):
             for column, values in zip(cuts, scanned, strict=True):
                 column[unsolved] = values
 
+    def _python_lottery(self, state: int, choice: int) -> tuple[dict[int, float], str | None]:
+        return self.python.pair(state, choice)[1:]
+
     def _python_row(self, state: int, choice: int) -> tuple[Rows, int]:
-        _, lottery, clipped = self.python.pair(state, choice)
+        lottery, clipped = self._python_lottery(state, choice)
         columns = np.array(list(lottery), np.int32) + np.int32(state - state % self.spec.n_x)
         row = np.array([0, len(lottery)]), columns, np.array(list(lottery.values()))
         return row, CLIPPED * bool(clipped)

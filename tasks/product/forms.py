@@ -17,36 +17,14 @@ from tasks.errors import InputError
 from tasks.grid.form import GridForm
 from tasks.grid.searches import Names
 from tasks.grid.user_reward import UserReward
-from tasks.parts import Viability, part
-from tasks.product.checks import ProductDiagnostics, ProductShortcuts
-from tasks.product.guesses import ProductCoarsening, ProductLocalSearch
+from tasks.product.continuous import concavity
+from tasks.product.continuous.operator import ContinuousForm
+from tasks.product.form import MOST_SHOCKS, ProductForm
 from tasks.product.in_python import InPython
 from tasks.product.operator import ProductOperator
-from tasks.product.paths import ProductSimulator
 from tasks.product.periods import ProductPeriods
 from tasks.product.spec import ModelSpec, over_product
-from tasks.product.stream import ProductStream
 from tasks.product.tabulation import Points, Tabulator
-
-# A grid problem has one dense matrix for all shocks together, which past this size is too slow.
-_MOST_SHOCKS = 512
-
-
-class _ProductViability(Viability):
-    def dead_states(self) -> np.ndarray | None:
-        return self.operator.dead_ends and self.operator.dead_ends.now
-
-
-class ProductForm(ProductOperator):
-    """The product operator with its optional parts."""
-
-    coarsening = part(ProductCoarsening)
-    local_search = part(ProductLocalSearch)
-    shortcuts = part(ProductShortcuts)
-    diagnostics = part(ProductDiagnostics)
-    simulator = part(ProductSimulator)
-    viability: part[Viability] = part(_ProductViability)
-    stream = ProductStream
 
 
 def _on_one_grid(spec: ModelSpec) -> Callable[[ModelSpec, float], GridForm]:
@@ -85,21 +63,24 @@ def _on_one_grid(spec: ModelSpec) -> Callable[[ModelSpec, float], GridForm]:
 
 def _suits_a_grid(spec: ModelSpec) -> bool:
     simple = len(spec.states) == len(spec.choices) == len(spec.chosen) == 1 and not spec.events
-    return (
-        simple and not (spec.side_costs or spec.dead_ends) and spec.space.n_shocks <= _MOST_SHOCKS
-    )
+    needs_more = spec.side_costs or spec.dead_ends or spec.continuous
+    return simple and not needs_more and spec.space.n_shocks <= MOST_SHOCKS
+
+
+def _product_form(spec: ModelSpec, beta: float) -> ProductForm:
+    return (ContinuousForm if spec.continuous else ProductForm)(spec, beta)
 
 
 def discounted(spec: ModelSpec, beta: float) -> Discounted:
     """Return the problem with no horizon, on the fastest back end."""
-    return Discounted((_on_one_grid(spec) if _suits_a_grid(spec) else ProductForm)(spec, beta))
+    return Discounted((_on_one_grid(spec) if _suits_a_grid(spec) else _product_form)(spec, beta))
 
 
 def finite(
     spec: ModelSpec, betas: Sequence[float], terminal: Callable[[], Floats]
 ) -> FiniteHorizon:
     """Return the problem with a horizon, on the fastest back end."""
-    first = ProductForm(spec := spec.over(np.array(betas)), betas[0])
+    first = _product_form(spec := spec.over(np.array(betas)), betas[0])
     if first.tries_tables or not _suits_a_grid(spec) or _forbids_an_end(terminal):
         return FiniteHorizon(ProductPeriods(first, terminal), terminal)
     stage = _on_one_grid(spec)
@@ -125,6 +106,8 @@ def try_out(operator: BellmanOperator) -> str | None:
     pairs = operator.sample(50, fewest=1) if operator.tries_tables else operator.sample(500)
     for state, choice in zip(*(array.tolist() for array in pairs), strict=True):
         python.pair(state, choice)
+    if isinstance(operator, ContinuousForm):  # a solve under a false claim might go on for long
+        concavity.audit(operator.fused, *pairs, fine=8)
     if operator.tries_tables:
         return operator.tables.slowness()
     return operator.fused.slowness() if operator.fused.reason else None

@@ -61,7 +61,7 @@ class FusedEvaluator(KernelEvaluator):
     def _search_nothing(self) -> None:
         """Search no states, which makes numba compile the kernel."""
         none = Cuts.empty()
-        self.kernels.best(self.data, self._scratch(), np.zeros(1), *none[:2], none)
+        self.kernels["best"](self.data, self._scratch(), np.zeros(1), *none[:2], none)
 
     def _scratch(self) -> Scratch:
         probs, shape = self.data.fixed_probs, (2, self.spec.longest_row)
@@ -73,17 +73,17 @@ class FusedEvaluator(KernelEvaluator):
         if self.reason:
             cuts.actions[:] = DOUBT
         else:
-            self.kernels.best(self.data, self._scratch(), w, low, high, cuts)
+            self.kernels["best"](self.data, self._scratch(), w, low, high, cuts)
 
     def _bisect_by_kernel(self, w: Floats, stride: int, limits: Ints, cuts: Cuts) -> None:
-        self.kernels.bisect(self.data, self._scratch(), w, stride, limits, cuts)
+        self.kernels["bisect"](self.data, self._scratch(), w, stride, limits, cuts)
 
     def _rows_by_kernel(self, states: Ints, choices: Ints) -> tuple[Rows, Flags]:
         count, longest = len(states), self.spec.longest_row
         room, reports = min(_ROOM, count * longest) + longest, np.full(count, FAULTY, np.uint8)
         out = np.zeros(count + 1, np.int64), np.empty(room, np.int32), np.empty(room)
         if not self.reason:
-            count = self.kernels.rows(self.data, self._scratch(), states, choices, reports, out)
+            count = self.kernels["rows"](self.data, self._scratch(), states, choices, reports, out)
         size = out[0][count]
         return (out[0][: count + 1], out[1][:size].copy(), out[2][:size].copy()), reports[:count]
 

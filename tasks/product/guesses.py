@@ -30,28 +30,28 @@ def _kept_points(count: int, stride: int) -> Ints:
     return np.append(np.arange(0, count - 1, step), count - 1)
 
 
-def _thinned(spec: ModelSpec, stride: int) -> ModelSpec:
+def thinned(spec: ModelSpec, stride: int) -> ModelSpec:
     """A clock keeps its points, since between them it would run at random."""
     states = {name: grid[_kept_points(len(grid), stride)] for name, grid in spec.states.items()}
     states |= {name: spec.states[name] for name in spec.clocks}
     return replace(spec, states=states)
 
 
-def _interpolated(
-    spec: ModelSpec, stride: int, value: Floats, actions: Ints
-) -> tuple[Floats, Ints]:
+def interpolated(source: ModelSpec, target: ModelSpec, array: np.ndarray) -> Floats:
+    """Interpolate an array over one spec's states to another's, which has the same shocks."""
+    array = array.reshape(source.axes.shape)
+    for axis, (name, grid) in enumerate(target.states.items(), len(target.shocks)):
+        if not np.array_equal(nodes := source.states[name], grid):
+            left, share = np.divmod(np.interp(grid, nodes, np.arange(len(nodes))), 1)
+            sides = (array.take(left.astype(int) + n, axis, mode="clip") for n in (0, 1))
+            array = next(sides) * (1 - (share := target.along(name, share))) + next(sides) * share
+    return array
+
+
+def _refined(spec: ModelSpec, stride: int, value: Floats, actions: Ints) -> tuple[Floats, Ints]:
     """Interpolate a solution on the thinned grids. The actions may be infeasible."""
-    coarse = _thinned(spec, stride)
-
-    def on_fine(array: np.ndarray) -> Floats:
-        array = array.reshape(coarse.axes.shape)
-        for axis, (name, grid) in enumerate(spec.states.items(), len(spec.shocks)):
-            if len(nodes := coarse.states[name]) < len(grid):
-                left = np.minimum(np.searchsorted(nodes, grid, "right") - 1, len(nodes) - 2)
-                share = spec.along(name, (grid - nodes[left]) / (nodes[left + 1] - nodes[left]))
-                array = array.take(left, axis) * (1 - share) + array.take(left + 1, axis) * share
-        return array
-
+    coarse = thinned(spec, stride)
+    on_fine = partial(interpolated, coarse, spec)
     picks = np.unravel_index(actions, tuple(coarse.order.values())) if coarse.order else ()
     index = {}
     for name, pick in zip(coarse.order, picks, strict=True):
@@ -73,7 +73,7 @@ class ProductCoarsening(Coarsening):
     def coarser(self, stride: int, fewest: int) -> ProductOperator | None:
         fine = self.operator
         # On a coarser grid, lotteries would lead to dead ends from states that can avoid them.
-        if (spec := _thinned(fine.spec, stride)).n_x == fine.spec.n_x or fine.dead_ends:
+        if (spec := thinned(fine.spec, stride)).n_x == fine.spec.n_x or fine.dead_ends:
             return None
         coarse = replace(
             fine,
@@ -85,7 +85,7 @@ class ProductCoarsening(Coarsening):
 
     def refine(self, stride: int, value: Floats, actions: Ints, threads: int = 1) -> Guess:
         operator = self.operator
-        value, actions = _interpolated(operator.spec, stride, value, actions)
+        value, actions = _refined(operator.spec, stride, value, actions)
         if operator.local_search.climbs and not operator.monotone:
             best = _climbed(operator, value, self.made_feasible(value, actions).actions, threads)
         else:

@@ -22,6 +22,8 @@ from tasks.errors import InputError
 from tasks.product.spec import NEAR_ONE, OVERSHOOT, SNAP, Draw, ModelSpec, Motion
 
 Values = dict[str, Any]
+#: The number of a combination of options; or that, followed by the levels of the continuous choices.
+Choice = int | tuple[Any, ...]
 #: (probability, grid point) for each next point; and a message if a motion left the grid.
 Landings = tuple[list[tuple[float, int]], str | None]
 
@@ -49,15 +51,30 @@ class InPython:
         self._fixed_outcomes: dict[tuple[int, ...], list[tuple[float, Values]]] = {}
         self._placed = lru_cache(2**12)(self._sides)
 
-    def values(self, state: int, choice: int) -> Values:
+    def values(self, state: int, choice: Choice) -> Values:
         """Return the level of each variable in a state and a choice, by name."""
         spec, values = self.spec, {}
+        if isinstance(choice, tuple):
+            return self.values(state, choice[0]) | dict(zip(spec.continuous, choice[1:], strict=True))
         for name, (axis, levels) in spec.axes.levels.items():
             values[name] = levels.item(state // spec.strides[axis] % spec.axes.sizes[axis])
         for name, size in reversed(spec.order.items()):
             choice, index = divmod(choice, size)
             values[name] = spec.choices[name].item(index)
         return values
+
+    def options(self, choice: Choice) -> list[tuple[float, Choice]]:
+        """Return the choices under which the state may move, and the probability of each.
+
+        A level between two options leads to a lottery over them, which preserves its mean.
+        """
+        if not (isinstance(choice, tuple) and self.spec.moving):
+            return [(1.0, choice)]
+        (index, level, *others), options = choice, self.spec.choices[self.spec.moving]
+        low, *high = options[index % len(options) :][:2].tolist()
+        share = (level - low) / (high[0] - low) if high else 0.0
+        sides = (1 - share, (index, low, *others)), (share, (index + 1, *high, *others))
+        return [side for side in sides if side[0]]
 
     def _error(self, function: Wired, fault: str, values: Values, fix: str) -> InputError:
         def listed(names: Any) -> str:
@@ -216,10 +233,8 @@ class InPython:
         return self._moved(self._uncertain, values, self._before_events(values))
 
     @np.errstate(all="ignore")
-    def pair(self, state: int, choice: int) -> Pair:
-        values = self.values(state, choice)
-        if (reward := self.reward(values)) == -math.inf:
-            return Pair(reward, {}, None)
+    def lottery(self, values: Values) -> tuple[dict[int, float], str | None]:
+        """Return the probability of each next grid point, and any message about clipping."""
         points, clipped = self._before_events(values)
         for motions, numbers in (group for group in self.spec.groups if group.events):
             lottery: dict[int, float] = {}
@@ -228,4 +243,19 @@ class InPython:
                 for share, step in steps:
                     lottery[step] = lottery.get(step, 0.0) + share
             points = [(p * q, at + step) for p, at in points for step, q in lottery.items()]
-        return Pair(reward, {point: prob for prob, point in points}, clipped)
+        return {point: prob for prob, point in points}, clipped
+
+    @np.errstate(all="ignore")
+    def pair(self, state: int, choice: Choice) -> Pair:
+        values = self.values(state, choice)
+        if (reward := self.reward(values)) == -math.inf:
+            return Pair(reward, {}, None)
+        if not (isinstance(choice, tuple) and (name := self.spec.moving)):
+            return Pair(reward, *self.lottery(values))
+        mixture: dict[int, float] = {}
+        first_clipped = None
+        for share, option in self.options(choice):
+            lottery, clipped = self.lottery(values | {name: option[1]})  # type: ignore[index]
+            mixture |= {x: mixture.get(x, 0.0) + share * prob for x, prob in lottery.items()}
+            first_clipped = first_clipped or clipped
+        return Pair(reward, mixture, first_clipped)

@@ -17,12 +17,13 @@ from typing import Any, Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from tasks.actions import ActionSpace
-from tasks.arrays import Floats, Ints, stochastic as scaled
+from tasks.arrays import Actions, Floats, Ints, stochastic as scaled
 from tasks.bellman import BellmanOperator, Cost, Keep, Precision
+from tasks.chains.evaluation import Chain
 from tasks.cuts import Cuts
 from tasks.errors import UNREACHABLE, InputError, warn
 from tasks.product.chain import PostDecisionChain, ProductChain, through_shocks, with_shocks
+from tasks.product.choices import Choices
 from tasks.product.dead_ends import DeadEnds, ViableEvaluator, dead_before
 from tasks.product.evaluator import Evaluator, KernelEvaluator
 from tasks.product.fused import FusedEvaluator, fused_work
@@ -32,27 +33,6 @@ from tasks.threads import Span, over_spans
 
 # What an operator caches that belongs to its own period.
 _CACHES = "evaluator", "plain_evaluator", "fused", "dead_ends"
-
-
-@dataclass(eq=False)
-class _Choices(ActionSpace):
-    """Converts between the kernels' order of the choices and the user's, which labels follow."""
-
-    spec: ModelSpec
-
-    def _renumbered(self, numbers: Ints, old: list[str], new: list[str]) -> Ints:
-        if old == new:
-            return numbers
-        sizes, known = self.spec.order, np.maximum(numbers, 0)
-        index = dict(zip(old, np.unravel_index(known, [sizes[n] for n in old]), strict=True))
-        renumbered = np.ravel_multi_index([index[n] for n in new], [sizes[n] for n in new])
-        return np.where(numbers < 0, -1, renumbered).astype(np.int32)
-
-    def to_labels(self, actions: Ints) -> Ints:
-        return self._renumbered(actions, [*self.spec.order], [*self.spec.choices])
-
-    def from_labels(self, labels: Ints) -> Ints:
-        return self._renumbered(labels, [*self.spec.choices], [*self.spec.order])
 
 
 @dataclass(eq=False)
@@ -73,7 +53,7 @@ class ProductOperator(BellmanOperator):
     def __post_init__(self) -> None:
         spec = self.spec
         self.states = replace(spec.space, is_coarse=True) if self.is_coarse else spec.space
-        self.actions = _Choices(spec.n_choices, self.states.count * spec.n_choices, spec)
+        self.actions = Choices(spec.n_choices, self.states.count * spec.n_choices, spec)
         self.monotone = bool(spec.monotone) and not self.claim_failed
         self._set_shocks()
         #: The work of one state and choice. Tables take it once, and not in every search.
@@ -174,7 +154,7 @@ class ProductOperator(BellmanOperator):
         If `plain`, nothing stands in for a dead end.
         """
         evaluator = self.plain_evaluator if plain else self.evaluator
-        best = Cuts.empty(len(states))
+        best = Cuts.empty(len(states), self.actions.dtype)
         best.states[:], (first, last) = states, np.empty((2, len(states)), np.int32)
         first[:], last[:] = low, high
 
@@ -188,7 +168,7 @@ class ProductOperator(BellmanOperator):
         return best
 
     def maximize(self, w: Floats, block: Span, exhaustive: bool, threads: int, keep: Keep) -> Cuts:
-        best = Cuts.empty(block[1] - block[0])
+        best = Cuts.empty(block[1] - block[0], self.actions.dtype)
         best.states[:] = np.arange(*block)
         find = self.evaluator.bisect if self.monotone and not exhaustive else self.evaluator.scan
         work = self.cost.work(exhaustive) * best.size / self.states.count
@@ -199,8 +179,11 @@ class ProductOperator(BellmanOperator):
             self.feasible_actions()  # raises, having found all such states
         return keep(best)
 
-    def rewards(self, states: Ints, actions: Ints) -> Floats:
-        return self.best_between(np.empty(0), states, actions, actions).rewards
+    def rewards(self, states: Ints, actions: Actions) -> Floats:
+        pairs = Cuts.empty(len(states), self.actions.dtype)
+        pairs.states[:] = states
+        self.evaluator.at(np.empty(0), actions, pairs)
+        return pairs.rewards
 
     def _no_feasible_choice(self, dead: Ints) -> InputError:
         """Return the error for the `dead` states, which says whether other states lead to them."""
@@ -221,11 +204,11 @@ class ProductOperator(BellmanOperator):
             )
         return InputError(f"{message}. No feasible choice elsewhere leads there. {UNREACHABLE}")
 
-    def feasible_actions(self) -> Ints:
+    def feasible_actions(self) -> Actions:
         stuck, last = np.arange(self.states.count, dtype=np.int32), self.actions.count - 1
-        actions = np.zeros_like(stuck)
-        for guess in (actions, self.spec.staying(), actions + last):
-            actions[stuck] = guess[stuck]
+        actions, first = np.empty(len(stuck), self.actions.dtype), np.zeros_like(stuck)
+        for guess in (first, self.spec.staying(), first + last):
+            actions[stuck] = self.actions.at_options(guess[stuck])
             stuck = stuck[self.rewards(stuck, actions[stuck]) == -np.inf]
         best = self.best_between(np.empty(0), stuck, 0, last)
         if len(dead := stuck[best.rewards == -np.inf]):
@@ -236,7 +219,7 @@ class ProductOperator(BellmanOperator):
     def transitions(self, states: Ints, actions: Ints) -> csr_array:
         return with_shocks(self.evaluator.rows(states, actions)[0], self.shocks, self.spec.n_x)
 
-    def chain(self, actions: Ints, threads: int, stochastic: bool = False) -> ProductChain:
+    def chain(self, actions: Ints, threads: int, stochastic: bool = False) -> Chain:
         kind = PostDecisionChain if PostDecisionChain.suits(self.evaluator) else ProductChain
         if stochastic:
             return kind(self.evaluator, actions, [*map(scaled, self.shocks)], 1.0, threads)

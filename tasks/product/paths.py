@@ -10,7 +10,7 @@ import numpy as np
 
 from tasks.arrays import Floats, Ints
 from tasks.parts import Outcomes, Simulator, Stepper
-from tasks.product.in_python import InPython
+from tasks.product.in_python import Choice, InPython
 from tasks.product.operator import ProductOperator
 
 # Paths return to the same states. This many lotteries take some tens of megabytes.
@@ -49,32 +49,39 @@ class Paths:
         fixed = [event(n, {}) if probs else None for n, probs in enumerate(python.fixed_probs)]
 
         @lru_cache(_CACHE_SIZE)
-        def events(state: int, choice: int) -> list[_Lottery]:
+        def events(state: int, choice: Choice) -> list[_Lottery]:
             return [each or event(n, values(state, choice)) for n, each in enumerate(fixed)]
 
         @lru_cache(_CACHE_SIZE)
-        def points(state: int, choice: int, *outcomes: int) -> _Lottery:
+        def points(state: int, choice: Choice, *outcomes: int) -> _Lottery:
             known = values(state, choice) | self._levels(state, choice, outcomes)
             return _Lottery(python.moves(known)[0])
 
-        self._events, self._points = events, points
+        @lru_cache(_CACHE_SIZE)
+        def options(choice: Choice) -> _Lottery:
+            return _Lottery(python.options(choice))
+
+        self._events, self._points, self._options = events, points, options
         self._shocks = [(spec.strides[s.axis], _row_lotteries(s.probs)) for s in spec.shocks]
 
-    def _drawn(self, state: int, choice: int, uniform: float) -> tuple[list[int], float]:
-        """Return the index of each event's outcome, and what is left of the draw."""
+    def _drawn(self, state: int, choice: Choice, uniform: float) -> tuple[Choice, list[int], float]:
+        """Return the option that is drawn, each event's outcome, and what is left of the draw."""
         outcomes = []
+        if self.spec.moving:
+            n, uniform = (options := self._options(choice)).draw(uniform)
+            choice = options.outcomes[n]
         for lottery in self._events(state, choice):
             n, uniform = lottery.draw(uniform)
             outcomes.append(n)
-        return outcomes, uniform
+        return choice, outcomes, uniform
 
-    def _levels(self, state: int, choice: int, outcomes: Iterable[int]) -> dict[str, Any]:
+    def _levels(self, state: int, choice: Choice, outcomes: Iterable[int]) -> dict[str, Any]:
         pairs = zip(self._events(state, choice), outcomes, strict=True)
         return {name: x for lottery, n in pairs for name, x in lottery.outcomes[n].items()}
 
-    def step(self, state: int, choice: int, uniform: float) -> int:
+    def step(self, state: int, choice: Choice, uniform: float) -> int:
         """Return the next state."""
-        outcomes, uniform = self._drawn(state, choice, uniform)
+        choice, outcomes, uniform = self._drawn(state, choice, uniform)
         n, uniform = (points := self._points(state, choice, *outcomes)).draw(uniform)
         successor = points.outcomes[n]
         for stride, rows in self._shocks:
@@ -86,7 +93,7 @@ class Paths:
         """Return the events that `step` drew."""
         names = [name for event in self.spec.events for name in event.levels]
         steps = zip(states.tolist(), choices.tolist(), draws.tolist(), strict=True) if names else ()
-        drawn = [self._levels(s, c, self._drawn(s, c, u)[0]) for s, c, u in steps]
+        drawn = [self._levels(s, *self._drawn(s, c, u)[:2]) for s, c, u in steps]
         return {name: np.array([event[name] for event in drawn]) for name in names}
 
 

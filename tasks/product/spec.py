@@ -26,7 +26,7 @@ OVERSHOOT = 1e-9
 # What a spec caches that holds no function, and so is the same in every period.
 _SAME_IN_EVERY_PERIOD = (
     "space axes n_x strides chosen choices n_choices n_events inner order calls_per_pair "
-    "longest_row"
+    "longest_row moving per_row line_axes"
 )
 #: How far probabilities may be from summing to one. They are then rescaled.
 NEAR_ONE = 1e-6
@@ -102,6 +102,8 @@ class ModelSpec:
     #: Under a horizon: all of its periods, and the one that this describes.
     calendar: Calendar | None = None
     period: int = 0
+    #: The choices that may lie between their options. Any that affects what happens next is first.
+    continuous: tuple[str, ...] = ()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ModelSpec, tuple(getattr(self, field.name) for field in fields(self))
@@ -242,11 +244,34 @@ class ModelSpec:
         return any(self.takes_event(motion.function) for motion in motions)
 
     @cached_property
+    def moved_by(self) -> set[str]:
+        """The variables on which the lottery over the next grid points depends."""
+        motions = [motion.function for motion in self.motions]
+        probs = [p for n in self.events_of(motions) if callable(p := self.events[n].probs)]
+        return {*self.chosen, *(name for f in (*motions, *probs) for name in f.variables)}
+
+    @cached_property
+    def moving(self) -> str | None:
+        """The continuous choice that affects what happens next, if there is one."""
+        return next((name for name in self.continuous if name in self.moved_by), None)
+
+    @cached_property
+    def per_row(self) -> int:
+        """The combinations of the continuous choices' options, which are numbered side by side."""
+        return math.prod(len(self.choices[name]) for name in self.continuous)
+
+    @cached_property
+    def line_axes(self) -> list[str]:
+        """The axes of the shocks, and of the states on which a continuation value depends."""
+        read = self.moved_by.union(*(probs.variables for probs in self.varying_probs))
+        return [axis for axis in self.axes.sizes if axis in read or axis not in self.states]
+
+    @cached_property
     def inner(self) -> list[str]:
         """The choices that vary fastest: next states that only the payoffs take as arguments."""
         read = {name for f in self.functions[len(self.payoffs) :] for name in f.variables}
         last = f"{self.monotone}_next"
-        if self.monotone and last in read:
+        if self.continuous or (self.monotone and last in read):
             return []
         return sorted((name for name in self.chosen if name not in read), key=last.__eq__)
 
@@ -255,6 +280,7 @@ class ModelSpec:
         """The size of each choice, in the order of the kernels' numbering."""
         last = f"{self.monotone}_next"
         names = sorted(self.choices, key=lambda name: (name in self.inner, name == last))
+        names = [*(name for name in names if name not in self.continuous), *self.continuous[::-1]]
         return {name: len(self.choices[name]) for name in names}
 
     @cached_property

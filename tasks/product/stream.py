@@ -28,7 +28,7 @@ from tasks.streams.tensor import Axis
 _AUDITED = 256
 
 
-def _table(axis: Axis) -> tuple[Ints, Floats, int]:
+def axis_table(axis: Axis) -> tuple[Ints, Floats, int]:
     """Tabulate an axis for the kernels, at each grid point.
 
     Return the first nonzero B-spline; the values of the nonzero ones, followed by their changes
@@ -78,16 +78,19 @@ class ProductStream(Stream):
         terms = (probs * trial.basis.values(w, targets) for w in trial.continuation)
         return rewards + np.array([np.bincount(pairs, row, len(states)) for row in terms])
 
+    def no_feasible_choice(self, state: int) -> InputError:
+        return InputError(
+            f"{self.spec.payoffs[0].name}: no feasible choice in {self.states.name(state)}: it "
+            f"is -inf for every one; give each state one, or change the grids. {UNREACHABLE}"
+        )
+
     def _settle(self, trial: TrialBounds, out: Residuals, t: int) -> None:
         """Fill in the t-th state of `out` in Python, where the kernel gave up."""
         choices, state = np.arange(self.spec.n_choices), out.states[t]
         totals = self._totals(trial, np.full(len(choices), state), choices)
         out.actions[t] = top = int(totals[0].argmax())
         if totals[0, top] == -np.inf:
-            raise InputError(
-                f"{self.spec.payoffs[0].name}: no feasible choice in {self.states.name(state)}: it "
-                f"is -inf for every one; give each state one, or change the grids. {UNREACHABLE}"
-            )
+            raise self.no_feasible_choice(state)
         out.above[t] = totals[0, top] - out.upper[t]
         out.below[t] = out.lower[t] - totals[1, top]
         out.clipped[t] = bool(self._python.pair(int(state), top).clipped)
@@ -105,7 +108,7 @@ class ProductStream(Stream):
             if cached_basis is not basis:
                 widths = tuple(axis.degree + 1 for axis in basis.axes)
                 search = evaluator.against_spline(widths, basis.terms)
-                tables = tuple(map(_table, basis.axes))
+                tables = tuple(map(axis_table, basis.axes))
                 self._cached = basis, search, tables
             functions = writable(trial.coefficients), writable(trial.continuation)
             search(tables, functions, states, tuple(out[1:]))

@@ -89,14 +89,15 @@ class CertifiedBounds:
 
     def remember(self, *pairs: Walk) -> None:
         """Add these states and their actions to `known`."""
-        columns = zip(self.known, *pairs, strict=True)
+        columns = zip(*[self.known] * bool(len(self.known.states)), *pairs, strict=True)
         states, actions = (np.concatenate(parts, None) for parts in columns)
         states, first = np.unique(states, return_index=True)
         self.known = Walk(states, actions[first])
 
     @property
-    def _dtype(self) -> type:
-        return np.float64 if self.stream.operator.actions.is_continuous else np.int64
+    def _dtype(self) -> np.dtype[Any]:
+        actions = self.stream.operator.actions
+        return actions.dtype if actions.is_continuous else np.dtype(np.int64)
 
     def labels(self, states: Ints) -> Actions:
         return self.stream.operator.actions.to_labels(self.actions(states)).astype(self._dtype)

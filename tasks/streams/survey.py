@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import uint64 as at
 
+from tasks.actions import index_of
 from tasks.arrays import TINY, Actions, Floats, Ints
 from tasks.compile.jit import kernel
 from tasks.errors import SolverError
@@ -150,7 +151,7 @@ def tally(trial: TrialBounds, residuals: Residuals, widest: int = 1) -> Survey:
         wide = np.argsort(-relative, kind="stable")[:widest]
     else:
         wide = np.array([relative.argmax()])
-    first = [states[clipped[0]], actions[clipped[0]]] if len(clipped) else [0, 0]
+    first = [states[clipped[0]], index_of(actions)[clipped[0]]] if len(clipped) else [0, 0]
     return Survey(
         violations,
         violated(above, upper),

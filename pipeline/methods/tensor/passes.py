@@ -17,6 +17,7 @@ from pipeline.solve.checkpoints import Snapshot
 from pipeline.solve.context import Run
 from pipeline.solve.executors import Task
 from pipeline.solve.result import Result
+from tasks.actions import index_of
 from tasks.arrays import Floats
 from tasks.criteria.base import Problem
 from tasks.streams.stream import Stream, TrialBounds, stream_of
@@ -139,6 +140,6 @@ def faults(result: Result, run: Run, problem: Problem) -> list[str]:
     known = certified.known.states
     if not messages and len(states := known[:: len(known) // 2000 + 1]):
         greedy = stream.maximize(stored, states)
-        if (np.abs(greedy.actions - certified.actions(states)) > 1e-3).mean() > 0.01:
+        if (np.abs(index_of(greedy.actions) - index_of(certified.actions(states))) > 1e-3).mean() > 0.01:
             messages.append("the stored actions are not the policy's")
     return messages

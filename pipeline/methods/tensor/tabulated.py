@@ -29,7 +29,7 @@ def tabulated_pass(
     """Certify the upper spline, and evaluate its greedy policy starting from `guess`."""
     problem, splines = stream.problem, guided(stream, splines, run)
     actions, count = stream.operator.actions, stream.states.count
-    policy: Actions = np.empty(count, np.float64 if actions.is_continuous else np.int32)
+    policy: Actions = np.empty(count, actions.dtype)
     value, residuals = np.empty((2, count))
     for _, tiles in block_results(tabulate_block, stream, splines, run):
         for first, *columns in tiles:

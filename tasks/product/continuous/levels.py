@@ -1,0 +1,93 @@
+"""Actions in which some choices are continuous.
+
+Such an action is a record. Its `index` numbers the other choices and, for each continuous one, the
+option at or below its level. The levels follow, in the order of `ModelSpec.continuous`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tasks.arrays import Actions, Floats, Ints
+from tasks.product.choices import Choices
+
+
+@dataclass(eq=False)
+class Levels(Choices):
+    is_continuous = True
+
+    @cached_property
+    def dtype(self) -> np.dtype[Any]:
+        count = len(self.spec.continuous)
+        return np.dtype([("index", np.int64), *((f"level_{n}", np.float64) for n in range(count))])
+
+    @cached_property
+    def options(self) -> tuple[Floats, ...]:
+        return tuple(np.array(self.spec.choices[name], np.float64) for name in self.spec.continuous)
+
+    def packed(self, index: Ints, levels: Floats) -> Actions:
+        """Return records, given levels whose last axis is over the continuous choices."""
+        actions = np.empty(np.shape(index), self.dtype)
+        actions["index"] = index
+        for n in range(len(self.options)):
+            actions[f"level_{n}"] = levels[..., n]
+        return actions
+
+    def levels(self, actions: Actions) -> Floats:
+        return np.stack([actions[f"level_{n}"] for n in range(len(self.options))], axis=-1)
+
+    def _strides(self, order: list[str]) -> list[int]:
+        """Return how far apart the options of each continuous choice are in a numbering."""
+        sizes = [self.spec.order[name] for name in order]
+        return [int(np.prod(sizes[order.index(name) + 1 :])) for name in self.spec.continuous]
+
+    def at_options(self, actions: Actions) -> Actions:
+        """Return records as they are, and plain numbers as the options that they stand for."""
+        if actions.dtype.names:
+            return actions
+        pairs = zip(self.options, self._strides([*self.spec.order]), strict=True)
+        levels = [options[actions // stride % len(options)] for options, stride in pairs]
+        return self.packed(actions, np.stack(levels, axis=-1))
+
+    def located(self, index: Ints, levels: Floats, order: list[str]) -> Actions:
+        """Return records whose index, in this order of the choices, follows their levels."""
+        actions, is_known = self.packed(index, levels), index >= 0
+        for n, (options, stride) in enumerate(zip(self.options, self._strides(order), strict=True)):
+            level = actions[f"level_{n}"] = np.clip(levels[..., n], options[0], options[-1])
+            below = np.searchsorted(options, level, "right") - 1
+            actions["index"] += is_known * (below - index // stride % len(options)) * stride
+        return actions
+
+    def to_labels(self, actions: Actions) -> Actions:
+        if not actions.dtype.names:
+            return super().to_labels(actions)
+        index = super().to_labels(actions["index"])
+        return self.located(index, self.levels(actions), [*self.spec.choices])
+
+    def from_labels(self, labels: Actions) -> Actions:
+        if not labels.dtype.names:
+            return super().from_labels(labels)
+        actions = labels.copy()
+        actions["index"] = super().from_labels(labels["index"])
+        return actions
+
+    def as_arrays(self, labels: Actions) -> dict[str, np.ndarray]:
+        index, names = labels["index"].astype(np.int32), enumerate(self.spec.continuous)
+        levels = {f"policy_{x}": np.where(index < 0, np.nan, labels[f"level_{n}"]) for n, x in names}
+        return {"policy": index} | levels
+
+    def from_arrays(self, load: Callable[[str], np.ndarray]) -> Actions:
+        index = super().from_arrays(load)
+        levels = np.stack([load(f"policy_{name}") for name in self.spec.continuous], axis=-1)
+        labels = self.located(index, np.nan_to_num(levels), [*self.spec.choices])
+        labels["index"][(labels["index"] != index) | (self.levels(labels) != levels).any(-1)] = -1
+        return labels
+
+    def positions(self, actions: Actions) -> tuple[Ints, Floats]:
+        """Return the first continuous choice's option at or below, and the next's probability."""
+        options = self.options[0]
+        below = actions["index"] % len(options)
+        return below, (actions["level_0"] - options[below]) / np.diff(options, append=np.inf)[below]

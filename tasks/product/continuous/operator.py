@@ -1,0 +1,141 @@
+"""The product operator of a model with continuous choices, and the parts that differ."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tasks.arrays import UNIT_ROUNDOFF, Actions, Floats, Ints, kron, spaced, stochastic as scaled
+from tasks.bellman import Precision
+from tasks.chains.evaluation import Chain
+from tasks.grid.chain import GridChain
+from tasks.parts import Audit, LocalSearch, WarmStart, part
+from tasks.policy import Guess
+from tasks.product.checks import ProductShortcuts
+from tasks.product.continuous import concavity
+from tasks.product.continuous.evaluator import (
+    NOISE,
+    ROUGH_NOISE,
+    ContinuousEvaluator,
+    row_work,
+    search_error,
+)
+from tasks.product.continuous.levels import Levels
+from tasks.product.continuous.stream import ContinuousStream
+from tasks.product.form import MOST_SHOCKS, ProductForm
+from tasks.product.guesses import ProductCoarsening, interpolated, thinned
+
+# An audit of concavity looks closely at this many states, and finely at one in so many of those.
+_TESTED_STATES, _FINELY = 1024, 16
+
+
+class _PositionChain(GridChain):
+    """The chain of a model whose only state is chosen continuously, by the grid's kernels."""
+
+    def __init__(self, space: Levels, actions: Actions, transition: Floats, *rest: Any) -> None:
+        self._space, self._actions = space, actions
+        super().__init__(np.add(*space.positions(actions)).reshape(len(transition), -1), transition, *rest)
+
+    def policy_changed(self) -> None:
+        np.add(*self._space.positions(self._actions), out=self.policy.reshape(-1))
+        super().policy_changed()
+
+
+class _Coarsening(ProductCoarsening):
+    operator: "ContinuousForm"
+
+    def refine(self, stride: int, value: Floats, actions: Actions, threads: int = 1) -> Guess:
+        coarse = replace(self.operator, spec=thinned(self.operator.spec, stride))
+        return self._from(coarse, value, actions)
+
+    def transfer(self, start: WarmStart) -> Guess | None:
+        spec, other = self.operator.spec, start.operator
+        if type(other) is not type(self.operator):
+            return None
+        names, theirs = ((each.continuous, [*each.order], [*each.states]) for each in (spec, other.spec))
+        if names != theirs or spec.space.shocks.shape != other.spec.space.shocks.shape:
+            return None
+        return self._from(other, start.value, other.actions.from_labels(start.labels))
+
+    def _from(self, other: "ContinuousForm", value: Floats, actions: Actions) -> Guess:
+        """Interpolate a solution's value and the levels of its choices, on other grids."""
+        operator, spec, theirs = self.operator, self.operator.spec, other.spec
+        picks = dict(zip(theirs.order, np.unravel_index(actions["index"], [*theirs.order.values()]), strict=True))
+        index, levels = {}, other.actions.levels(actions).T
+        for name in spec.order.keys() - set(spec.continuous):
+            distance = np.abs(np.subtract.outer(theirs.choices[name], spec.choices[name]))
+            index[name] = np.rint(interpolated(theirs, spec, distance.argmin(axis=1)[picks[name]]))
+        levels = np.column_stack([interpolated(theirs, spec, level).ravel() for level in levels])
+        actions = operator.actions.located(spec.actions_from(index), levels, [*spec.order])
+        return self.made_feasible(interpolated(theirs, spec, value).flatten(), actions)
+
+    def first_actions(self) -> Actions:
+        """Keep a chosen state where it is, if that is feasible."""
+        actions = self.operator.actions.at_options(self.operator.spec.staying())
+        return self.made_feasible(np.empty(0), actions).actions
+
+
+class _Shortcuts(ProductShortcuts):
+    operator: "ContinuousForm"
+
+    def audit(self, solution: Audit) -> bool:
+        """Test the claim of concavity too, around the levels that the policy chooses."""
+        scanned, operator = super().audit(solution), self.operator
+        count = max(int(_TESTED_STATES * solution.share), 64) // (16 if operator.fused.reason else 1)
+        states = spaced(len(solution.actions), count)
+        if operator.dead_ends:
+            states = states[~operator.dead_ends.now[states]]
+        concavity.audit(operator.fused, states, solution.actions[states], _FINELY)
+        return scanned
+
+
+@dataclass(eq=False)
+class ContinuousForm(ProductForm):
+    coarsening = part(_Coarsening)
+    local_search = part(LocalSearch)
+    shortcuts = part(_Shortcuts)
+    stream = ContinuousStream
+
+    def __post_init__(self) -> None:
+        self.may_tabulate, spec = False, self.spec
+        super().__post_init__()
+        self.actions: Levels = Levels(spec.n_choices, self.actions.n_pairs, spec)
+        # A line is found once for all the states that share it.
+        lines = np.prod([float(spec.axes.sizes[axis]) for axis in spec.line_axes])
+        line_work = lines * len(spec.choices[spec.moving]) * self.pair_work if spec.moving else 0.0
+        scan = (self.states.count * row_work(spec) + 5 * line_work) * spec.n_choices / spec.per_row
+        self.cost = self.cost._replace(search=scan * self.cost.search / self.cost.scan, scan=scan)
+        self.pair_work = row_work(spec) / spec.per_row
+
+    def _set_shocks(self) -> None:
+        super()._set_shocks()
+        modulus, roundoff, margin = self.precision
+        # The search errs relative to the reward and the continuation value, which can cancel.
+        searches = 2 + self.monotone * self.states.resolution.bit_length()
+        margin += searches * search_error(self.spec)
+        self.precision = Precision(modulus, roundoff + 8 * UNIT_ROUNDOFF, margin)
+
+    @cached_property
+    def fused(self) -> ContinuousEvaluator:
+        noise = ROUGH_NOISE if self.is_coarse else NOISE
+        return ContinuousEvaluator(self.spec, self.actions, self.in_python, noise)
+
+    def chain(self, actions: Actions, threads: int, stochastic: bool = False) -> Chain:
+        spec = self.spec
+        is_one_grid = len(spec.states) == 1 and spec.moving in spec.chosen
+        if not is_one_grid or self.dead_ends or self.states.n_shocks > MOST_SHOCKS:
+            return super().chain(actions, threads, stochastic)
+        transition = np.atleast_2d(kron(map(scaled, self.shocks) if stochastic else self.shocks))
+        return _PositionChain(self.actions, actions, transition, 1.0 if stochastic else self.beta, threads)
+
+    def sample(self, calls: int, labels: Actions | None = None, fewest: int = 6) -> tuple[Ints, Actions]:
+        """The pairs that follow no policy have random levels. A pair counts for two options."""
+        states, index = super().sample(calls // 16, None, fewest)
+        low, high = np.array([(levels[0], levels[-1]) for levels in self.actions.options]).T
+        levels = low + (high - low) * np.random.default_rng(0).random((len(states), len(low))) ** 2
+        actions = self.actions.located(index, levels, [*self.spec.order])
+        if labels is not None:
+            chosen = np.arange(len(states)) % 3 != 1
+            actions[chosen] = self.actions.from_labels(labels[states[chosen]])
+        return states, actions
