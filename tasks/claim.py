@@ -152,7 +152,9 @@ def _failures(
     return np.concatenate(failures)
 
 
-def audit(operator: BellmanOperator, lines: Lines, solution: Audit, scan_work: float, block: int = 1) -> bool:
+def audit(
+    operator: BellmanOperator, lines: Lines, solution: Audit, scan_work: float, block: int = 1
+) -> bool:
     """Raise `FalseClaim` if a test fails. Otherwise return whether every constraint was tried.
 
     `lines` and `solution` give one number to each `block` of the operator's actions.

@@ -98,6 +98,15 @@ class LocalSearch(Part):
         """When `sweep` pays: "always", "when slow" (once plain steps have proved so), or never."""
         return None
 
+    @property
+    def takes_steps(self) -> bool:
+        """Whether `step` is worth calling."""
+        return False
+
+    def step(self, iterate: Iterate, threads: int) -> Cuts:
+        """Return every state's constraint after a Newton step in its continuous choices."""
+        raise NotImplementedError
+
     def climb(self, iterate: Iterate, slack: float, threads: int) -> Cuts:
         """Return actions near the policy's that gain more than slack * |scale| over it."""
         return Cuts.empty()

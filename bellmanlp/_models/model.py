@@ -195,7 +195,11 @@ class Model(BaseModel):
         self._set(params=MappingProxyType(passed), _given_params=params)
         self._check_names()
         self._check_claim()
-        self._set(continuous=continuous.read(self.continuous, self._choice_options, self._chosen, self.states))
+        self._set(
+            continuous=continuous.read(
+                self.continuous, self._choice_options, self._chosen, self.states
+            )
+        )
         if not (self.terminal is None or callable(self.terminal)):
             terminal = without_solution(self.terminal)
             self._set(terminal=terminal_values(terminal, self._spec.axes))
@@ -466,8 +470,12 @@ class Model(BaseModel):
         def level(n: int, levels: np.ndarray) -> np.ndarray:
             return levels[index // math.prod(sizes[n + 1 :]) % len(levels)]
 
-        variables: Variables = {name: partial(level, n, choices[name]) for n, name in enumerate(choices)}
-        return variables | {x: labels[f"level_{n}"].copy for n, x in enumerate(self._spec.continuous)}
+        variables: Variables = {
+            name: partial(level, n, choices[name]) for n, name in enumerate(choices)
+        }
+        return variables | {
+            x: labels[f"level_{n}"].copy for n, x in enumerate(self._spec.continuous)
+        }
 
     def _choice_levels(self, count: int) -> dict[str, np.ndarray]:
         return self._spec.choices

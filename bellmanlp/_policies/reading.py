@@ -115,7 +115,9 @@ def read_policy(policy: Any, model: BaseModel, problem: Problem) -> GivenPolicy:
         place = partial(rules.place, levels.shape)
         if name in continuous:
             below, share = np.divmod(_positions(field, options, levels, place), 1)
-            between[name] = np.broadcast_to(np.where(share, levels, options[below.astype(int)]), shape)
+            between[name] = np.broadcast_to(
+                np.where(share, levels, options[below.astype(int)]), shape
+            )
             return below.astype(np.int64)
         if isinstance(actions, Positions):
             return _positions(field, options, levels, place)

@@ -29,6 +29,8 @@ _COARSE_RESIDUAL = 0.1
 _MOST_RESTARTS = 12
 # Among continuous actions, a coarse grid is done when this share of its states is still violated.
 _STRAGGLERS = 0.02
+# The most rounds of local steps in continuous choices that may come between two full searches.
+_MOST_STEPS = 12
 
 
 class PivotMaster:
@@ -134,15 +136,27 @@ class NewtonMaster(PivotMaster):
         super().__init__(problem, guess, run)
         tolerance = problem.residual_for(min(run.settings.tol, 1e-9)) / 8
         self.threshold = max(self.threshold, tolerance)
-        self.target = max(self.target, tolerance / 10)
+        self.target, self._steps_left = max(self.target, tolerance / 10), _MOST_STEPS
+
+    def _switch_to(self, greedy: Cuts) -> Cuts:
+        """Take every state's new action, and return the constraints that are violated."""
+        self.greedy = greedy
+        self.policy.actions[:], self.policy.rewards[:] = greedy.actions, greedy.rewards
+        self.policy.chain.policy_changed()
+        return greedy.take(np.flatnonzero(greedy.excess > self.threshold * np.abs(self.scale)))
 
     def search(self) -> Cuts:
-        """Switch to the greedy policy, and return the constraints that are violated."""
-        self.greedy = self.run.search(self.problem.operator, self.value, EVERY_STATE)
-        self.policy.actions[:], self.policy.rewards[:] = self.greedy.actions, self.greedy.rewards
-        self.policy.chain.policy_changed()
-        violated = self.greedy.excess > self.threshold * np.abs(self.scale)
-        return self.greedy.take(np.flatnonzero(violated))
+        """Switch to a better policy, and return the constraints that are violated.
+
+        Local steps take the place of a search for as long as they leave too much to stop.
+        """
+        if self._steps_left and (local_search := self.problem.operator.local_search).takes_steps:
+            self._steps_left -= 1
+            cuts = self._switch_to(local_search.step(self.iterate, self.run.threads))
+            if not self.is_optimal(cuts):
+                return cuts
+        self._steps_left = _MOST_STEPS
+        return self._switch_to(self.run.search(self.problem.operator, self.value, EVERY_STATE))
 
     def is_optimal(self, cuts: Cuts) -> bool:
         if self.problem.states.is_coarse:

@@ -97,7 +97,9 @@ class Problem(ABC):
 
         def in_period(operator: BellmanOperator, t: int) -> Floats:
             actions = self.actions_in(t, labels)
-            return np.where(index_of(actions) < 0, -np.inf, policy_rewards(operator, or_first(actions)))
+            return np.where(
+                index_of(actions) < 0, -np.inf, policy_rewards(operator, or_first(actions))
+            )
 
         return self._joined(in_period)
 

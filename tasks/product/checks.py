@@ -38,7 +38,9 @@ class ProductShortcuts(Shortcuts):
             lambda states, rows: best_between(states, rows * spec.per_row, rows * spec.per_row)[2:],
             lambda states: best_between(states, 0, spec.n_choices - 1).excess,
         )
-        rows = solution._replace(actions=(index_of(solution.actions) // spec.per_row).astype(np.int32))
+        rows = solution._replace(
+            actions=(index_of(solution.actions) // spec.per_row).astype(np.int32)
+        )
         return claim.audit(operator, lines, rows, operator.cost.scan, spec.per_row)
 
     def without(self, failure: ShortcutFailed) -> tuple[ProductOperator, str]:

@@ -55,7 +55,9 @@ class InPython:
         """Return the level of each variable in a state and a choice, by name."""
         spec, values = self.spec, {}
         if isinstance(choice, tuple):
-            return self.values(state, choice[0]) | dict(zip(spec.continuous, choice[1:], strict=True))
+            return self.values(state, choice[0]) | dict(
+                zip(spec.continuous, choice[1:], strict=True)
+            )
         for name, (axis, levels) in spec.axes.levels.items():
             values[name] = levels.item(state // spec.strides[axis] % spec.axes.sizes[axis])
         for name, size in reversed(spec.order.items()):

@@ -140,6 +140,8 @@ def faults(result: Result, run: Run, problem: Problem) -> list[str]:
     known = certified.known.states
     if not messages and len(states := known[:: len(known) // 2000 + 1]):
         greedy = stream.maximize(stored, states)
-        if (np.abs(index_of(greedy.actions) - index_of(certified.actions(states))) > 1e-3).mean() > 0.01:
+        if (
+            np.abs(index_of(greedy.actions) - index_of(certified.actions(states))) > 1e-3
+        ).mean() > 0.01:
             messages.append("the stored actions are not the policy's")
     return messages

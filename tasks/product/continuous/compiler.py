@@ -9,12 +9,12 @@ import numpy as np
 from tasks.arrays import Ints
 from tasks.errors import InputError
 from tasks.product import compiler
-from tasks.product.continuous import kernels, line_search
+from tasks.product.continuous import kernels, line_search, newton
 from tasks.product.in_python import InPython
 from tasks.product.kernels import CLIPPED, FAULTY
 from tasks.product.spec import ModelSpec
 
-_ENTRIES = "best", "bisect", "rows", "totals", "along"
+_ENTRIES = "best", "bisect", "rows", "totals", "along", "improve"
 
 
 def _link(names: dict[str, Any], copy: compiler.Copier) -> None:
@@ -49,7 +49,7 @@ def _written(spec: ModelSpec, possible: Ints, continuation: str) -> compiler.Wri
 
 
 def _finished(writer: compiler.Writer) -> tuple[str, dict[str, Any], tuple[Any, ...]]:
-    key, entries = compiler.finished(writer, (line_search, kernels), _ENTRIES, _link)
+    key, entries = compiler.finished(writer, (newton, line_search, kernels), _ENTRIES, _link)
     return key, entries, tuple(writer.values)
 
 

@@ -51,7 +51,9 @@ def _dents(rewards: Floats, ends: Floats) -> Iterator[tuple[int, tuple[int, int,
     if not len(lines):
         return
     three = rewards[lines[:, None], points[:, None] + np.arange(3)]
-    lines, points, three = (array[np.isfinite(three).all(axis=1)] for array in (lines, points, three))
+    lines, points, three = (
+        array[np.isfinite(three).all(axis=1)] for array in (lines, points, three)
+    )
     # Round-off in a level moves the reward by its slope, and a constant term may hide in it.
     lengths = np.abs(ends[lines, 1] - ends[lines, 0]) / (rewards.shape[1] - 1)
     reach = (np.abs(ends[lines]).max(axis=1) / np.where(lengths, lengths, np.inf)).max(axis=1)
@@ -104,7 +106,7 @@ def _lines(
 ) -> Iterator[Lines]:
     """Yield lines for some pairs: short ones for all, and fine ones for every `fine`-th."""
     spec, rng = evaluator.spec, np.random.default_rng(evaluator.spec.period)
-    low, high = box = np.array([(levels[0], levels[-1]) for levels in evaluator.actions.options]).T
+    low, high = box = evaluator.actions.ends
     staying, step = through.copy(), _SHORT_STEP * (high - low)
     if name := spec.chosen.get(spec.moving or ""):
         staying[:, 0] = spec.states[name][states // spec.strides[name] % len(spec.states[name])]
@@ -166,7 +168,7 @@ def _check_found(evaluator: ContinuousEvaluator, states: Ints, rows: Ints) -> No
 
 def explained(evaluator: ContinuousEvaluator, state: int, rows: range) -> InputError:
     """Return the error for a state in which a search has seen that the reward is not concave."""
-    low, high = np.array([(levels[0], levels[-1]) for levels in evaluator.actions.options]).T
+    low, high = evaluator.actions.ends
     rng, count = np.random.default_rng(0), 8 if evaluator.reason else 256
     try:
         for row in rows:

@@ -43,14 +43,15 @@ def row_work(spec: ModelSpec) -> float:
     return 10 * fused_work(spec) * 7 ** len(spec.continuous)
 
 
-def _probes(options: tuple[Floats, ...]) -> Floats:
+def _probes(low: Floats, high: Floats) -> Floats:
     """Return levels that spread evenly over the choices' ranges, and crowd into each corner."""
     # Multiples of irrational numbers leave no long gap.
-    spread = (0.5 + np.outer(np.arange(32), np.sqrt([5, 2, 3, 7][: len(options)]) / 2)) % 1
-    corners = np.array([*product([0.0, 1.0], repeat=len(options))])
+    spread = (0.5 + np.outer(np.arange(32), np.sqrt([5, 2, 3, 7][: len(low)]) / 2)) % 1
+    corners = np.array([*product([0.0, 1.0], repeat=len(low))])
     near = [corners + (1 - 2 * corners) * 8.0**-n for n in range(1, 13)]
-    low, high = np.array([(levels[0], levels[-1]) for levels in options]).T
-    return np.clip(low + np.vstack([spread[:1], corners, *near, spread[1:]]) * (high - low), low, high)
+    return np.clip(
+        low + np.vstack([spread[:1], corners, *near, spread[1:]]) * (high - low), low, high
+    )
 
 
 class Continuation(NamedTuple):
@@ -64,8 +65,18 @@ class Continuation(NamedTuple):
 
 class ContinuousEvaluator(FusedEvaluator):
     def __init__(self, spec: ModelSpec, actions: Levels, in_python: bool, noise: float) -> None:
-        self.actions, self.dtype, self.n_rows = actions, actions.dtype, spec.n_choices // spec.per_row
-        shared = self.n_rows, actions.options, spec.per_row, _probes(actions.options), np.float64(noise)
+        self.actions, self.dtype, self.n_rows = (
+            actions,
+            actions.dtype,
+            spec.n_choices // spec.per_row,
+        )
+        shared = (
+            self.n_rows,
+            actions.options,
+            spec.per_row,
+            _probes(*actions.ends),
+            np.float64(noise),
+        )
         self.data: Any = Data((), np.empty(0, np.int64), np.ones(1), spec.n_x, *shared)
         self.kernels: Any = {}
         super().__init__(spec, in_python)
@@ -101,6 +112,7 @@ class ContinuousEvaluator(FusedEvaluator):
             tried=np.empty((depth, 2, _MOST_TRIED)),
             levels=np.empty(depth),
             best=np.empty(depth),
+            model=np.empty((depth + 1, depth + 1)),
             corners=np.empty(length, np.int64),
             ranges=np.empty((length + 1, 2), np.int64),
         )
@@ -165,11 +177,17 @@ class ContinuousEvaluator(FusedEvaluator):
         spec, sizes = self.spec, self.spec.axes.sizes
         axis = spec.chosen.get(spec.moving or "") or max(spec.states, key=sizes.__getitem__)
         firsts = np.zeros(1, np.int64)
-        for name in sorted(sizes.keys() - {axis}, key=lambda n: (n not in spec.line_axes, -spec.strides[n], n)):
+        for name in sorted(
+            sizes.keys() - {axis}, key=lambda n: (n not in spec.line_axes, -spec.strides[n], n)
+        ):
             firsts = np.add.outer(firsts, np.arange(sizes[name]) * spec.strides[name]).ravel()
         starts = np.arange(0, sizes[axis], _RUN)
         lengths = np.tile(np.minimum(sizes[axis] - starts, _RUN), len(firsts))
-        return np.add.outer(firsts, starts * spec.strides[axis]).ravel(), lengths, spec.strides[axis]
+        return (
+            np.add.outer(firsts, starts * spec.strides[axis]).ravel(),
+            lengths,
+            spec.strides[axis],
+        )
 
     def scan(self, w: Floats, cuts: Cuts) -> None:
         """The states must be consecutive. Every run that has any of them is searched whole."""
@@ -226,6 +244,12 @@ class ContinuousEvaluator(FusedEvaluator):
     def at(self, w: Floats, actions: Actions, cuts: Cuts) -> None:
         cuts.fill(self.totals(self.on_grid(w), cuts.states, actions)[0])
 
+    def improve(self, w: Floats, cuts: Cuts) -> None:
+        """Take a Newton step from each action of `cuts`, whose excess is its total, if that gains."""
+        index, levels = cuts.actions["index"].astype(np.int32), self.actions.levels(cuts.actions)
+        self.kernels["improve"](self.data, self._scratch(), w, cuts._replace(actions=index), levels)
+        cuts.actions[:] = self.actions.packed(index, levels)
+
     def along(self, states: Ints, rows: Ints, ends: Floats, count: int) -> Floats:
         """Return the rewards at `count` evenly spaced levels, from ends[t, 0] to ends[t, 1]."""
         out, states, rows = np.empty((len(states), count)), *np.array([states, rows], np.int64)
@@ -249,7 +273,9 @@ class ContinuousEvaluator(FusedEvaluator):
         shares = self.actions.positions(actions)[1]
         weights = np.column_stack([1 - shares, shares])
         pairs, sides = np.nonzero(weights)
-        (indptr, columns, data), clipped = super().rows(states[pairs], actions["index"][pairs] + sides)
+        (indptr, columns, data), clipped = super().rows(
+            states[pairs], actions["index"][pairs] + sides
+        )
         data = data * np.repeat(weights[pairs, sides], np.diff(indptr))
         firsts = np.append(0, np.cumsum(np.count_nonzero(weights, axis=1)))
         return (indptr[firsts], columns, data), np.bincount(pairs, clipped, len(states)) > 0

@@ -91,6 +91,8 @@ class Scratch(NamedTuple):
     tried: Floats
     levels: Floats
     best: Floats
+    #: A quadratic model of the reward, for `newton`.
+    model: Floats
     #: The corners of a hull, and the ranges of options that are still to be searched.
     corners: Ints
     ranges: Ints
@@ -250,9 +252,7 @@ def _best_from(
     return choice, best_reward, best
 
 
-def best(
-    d: Data, s: Scratch, w: Any, rows: Any, afresh: Flags, cuts: Any, levels: Floats
-) -> None:
+def best(d: Data, s: Scratch, w: Any, rows: Any, afresh: Flags, cuts: Any, levels: Floats) -> None:
     """Fill in each state of `cuts` with its best choice in a range of rows, and their `levels`.
 
     Unless `afresh` marks it, a state's search starts from what was found in the one before.
@@ -280,7 +280,9 @@ def totals(d: Data, s: Scratch, w: Any, cuts: Any, levels: Floats, reports: Flag
     for t in range(len(states)):
         state, c = int(states[t]) + 0, choices[t] + 0
         here, j, share, report = state_of(d.values, state), c % len(grid), 0.0, 0
-        total = rewards[t] = expected_reward((d, s, here, c // d.per_row), levels_of(levels[t]), 0.0, 0)[0]
+        total = rewards[t] = expected_reward(
+            (d, s, here, c // d.per_row), levels_of(levels[t]), 0.0, 0
+        )[0]
         if MOVES and levels[t, 0] != grid[j]:
             share = (levels[t, 0] - grid[j]) / (grid[j + 1] - grid[j])
         for side in range((2 if share else 1) if total > -math.inf else 0):

@@ -28,6 +28,15 @@ class Levels(Choices):
     def options(self) -> tuple[Floats, ...]:
         return tuple(np.array(self.spec.choices[name], np.float64) for name in self.spec.continuous)
 
+    @cached_property
+    def _widths(self) -> Floats:
+        return np.diff(self.options[0], append=np.inf)
+
+    @cached_property
+    def ends(self) -> Floats:
+        """The lowest level of each continuous choice, and then the highest."""
+        return np.array([(levels[0], levels[-1]) for levels in self.options]).T
+
     def packed(self, index: Ints, levels: Floats) -> Actions:
         """Return records, given levels whose last axis is over the continuous choices."""
         actions = np.empty(np.shape(index), self.dtype)
@@ -76,7 +85,9 @@ class Levels(Choices):
 
     def as_arrays(self, labels: Actions) -> dict[str, np.ndarray]:
         index, names = labels["index"].astype(np.int32), enumerate(self.spec.continuous)
-        levels = {f"policy_{x}": np.where(index < 0, np.nan, labels[f"level_{n}"]) for n, x in names}
+        levels = {
+            f"policy_{x}": np.where(index < 0, np.nan, labels[f"level_{n}"]) for n, x in names
+        }
         return {"policy": index} | levels
 
     def from_arrays(self, load: Callable[[str], np.ndarray]) -> Actions:
@@ -90,4 +101,4 @@ class Levels(Choices):
         """Return the first continuous choice's option at or below, and the next's probability."""
         options = self.options[0]
         below = actions["index"] % len(options)
-        return below, (actions["level_0"] - options[below]) / np.diff(options, append=np.inf)[below]
+        return below, (actions["level_0"] - options[below]) / self._widths[below]

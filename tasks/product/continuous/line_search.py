@@ -77,7 +77,7 @@ def maximize(task: Any, levels: Any, size: float, line: Any) -> tuple[float, Any
     left, right, noise, best_size = -math.inf, math.inf, 0.0, 0.0
     x1 = x2 = reward1 = reward2 = math.nan
     count = rungs = restarts = 0
-    is_newton = True
+    is_newton, is_probe = True, False
     while True:
         w = here_size = 0.0
         if MOVES:
@@ -100,7 +100,7 @@ def maximize(task: Any, levels: Any, size: float, line: Any) -> tuple[float, Any
             best_x = x
             continue
 
-        # Keep the best point, the nearest either side of it, and the last two others.
+        # Keep the best point, the nearest either side that is clearly worse, and the last two others.
         xs[at(count)], totals[at(count)], count = x, total, count + 1
         other, other_reward, other_total = x, reward, total
         if total > best:
@@ -111,15 +111,18 @@ def maximize(task: Any, levels: Any, size: float, line: Any) -> tuple[float, Any
             best_x, best_reward, best, levels = x, reward, total, found
             best_size = size + here_size + abs(reward)
             noise = d.noise * TOLERANCE ** (N_CONTINUOUS - 1 - DEPTH) * best_size
-        if other > best_x:
+        is_worse = other_total < best - noise
+        if is_worse and other > best_x:
             right, right_total = other, other_total
-        elif other < best_x:
+        elif is_worse and other < best_x:
             left, left_total = other, other_total
+        if is_probe and not is_worse and x != best_x:  # the total is flatter than it seemed
+            is_newton, curvature = is_newton and curvature > 0.0, curvature / 8
         if other_reward > -math.inf:
             x2, reward2, x1, reward1 = x1, reward1, other, other_reward
 
         if is_newton := is_newton and count < _NEWTON_STEPS and low < high:
-            x, is_known = best_x, curvature > 0.0
+            last_x, x, is_known = x, best_x, curvature > 0.0
             slope = (reward1 - best_reward) / (x1 - best_x)
             if x2 == x2:
                 bend = (reward2 - best_reward) / (x2 - best_x) - slope
@@ -135,7 +138,9 @@ def maximize(task: Any, levels: Any, size: float, line: Any) -> tuple[float, Any
                     start, stop, slope = grid[at(j)], grid[at(j + 1)], slope + slopes[at(j)]
                 x = min(max(best_x + slope / curvature if slope else best_x, start), stop)
             # At the distance `step` from the maximum, the total is lower by three times the noise.
-            if x != best_x and (x - best_x) ** 2 * curvature >= 0.5 * noise * (curvature > 0.0):
+            is_far = curvature == 0.0 or (x - best_x) ** 2 * curvature >= 0.5 * noise
+            is_probe = x == best_x or not is_far or not (is_worse or last_x == best_x)
+            if not is_probe:
                 x = (best_x + right) / 2 if x >= right else (best_x + left) / 2 if x <= left else x
                 continue
             step = _FIRST_STEP * (high - low)
@@ -147,10 +152,21 @@ def maximize(task: Any, levels: Any, size: float, line: Any) -> tuple[float, Any
             if best_x > low and best_x - left > 1.5 * step:
                 x = max(best_x - step, low)
                 continue
-            ratio, is_newton = (right - best_x) / (best_x - left), False
-            rises = (best + noise - left_total) * ratio, (best + noise - right_total) / ratio
-            is_close = rises[0] <= (TOLERANCE - 1) * noise and rises[1] <= (TOLERANCE - 1) * noise
-            if is_close and max(left_total, right_total) < best - noise:
+            ratio, is_newton, kink = (right - best_x) / (best_x - left), False, 0.0
+            if MOVES and left > -math.inf:  # at an option, the line's slope falls by a known amount
+                j = segment_of(grid, line, j, best_x, 0.0, 1.0, 0.0)
+                if (
+                    j > first
+                    and best_x == grid[at(j)]
+                    and grid[at(j - 1)] <= left
+                    and right <= grid[at(j + 1)]
+                ):
+                    kink = slopes[at(j)] - slopes[at(j - 1)]
+            rises = (
+                (best + noise - left_total) * ratio + kink * (right - best_x),
+                (best + noise - right_total) / ratio + kink * (best_x - left),
+            )
+            if rises[0] <= (TOLERANCE - 1) * noise and rises[1] <= (TOLERANCE - 1) * noise:
                 break
 
         status, x = next_level(xs[:count], totals[:count], low, high, noise, best_size, grid)

@@ -9,9 +9,10 @@ import numpy as np
 from tasks.arrays import UNIT_ROUNDOFF, Actions, Floats, Ints, kron, spaced, stochastic as scaled
 from tasks.bellman import Precision
 from tasks.chains.evaluation import Chain
+from tasks.cuts import Cuts
 from tasks.grid.chain import GridChain
 from tasks.parts import Audit, LocalSearch, WarmStart, part
-from tasks.policy import Guess
+from tasks.policy import Guess, Iterate
 from tasks.product.checks import ProductShortcuts
 from tasks.product.continuous import concavity
 from tasks.product.continuous.evaluator import (
@@ -25,6 +26,7 @@ from tasks.product.continuous.levels import Levels
 from tasks.product.continuous.stream import ContinuousStream
 from tasks.product.form import MOST_SHOCKS, ProductForm
 from tasks.product.guesses import ProductCoarsening, interpolated, thinned
+from tasks.threads import over_spans
 
 # An audit of concavity looks closely at this many states, and finely at one in so many of those.
 _TESTED_STATES, _FINELY = 1024, 16
@@ -35,7 +37,9 @@ class _PositionChain(GridChain):
 
     def __init__(self, space: Levels, actions: Actions, transition: Floats, *rest: Any) -> None:
         self._space, self._actions = space, actions
-        super().__init__(np.add(*space.positions(actions)).reshape(len(transition), -1), transition, *rest)
+        super().__init__(
+            np.add(*space.positions(actions)).reshape(len(transition), -1), transition, *rest
+        )
 
     def policy_changed(self) -> None:
         np.add(*self._space.positions(self._actions), out=self.policy.reshape(-1))
@@ -45,6 +49,10 @@ class _PositionChain(GridChain):
 class _Coarsening(ProductCoarsening):
     operator: "ContinuousForm"
 
+    def coarser(self, stride: int, fewest: int) -> Any:
+        coarse = super().coarser(stride, fewest)
+        return coarse if coarse and coarse.states.resolution >= fewest // 2 else None
+
     def refine(self, stride: int, value: Floats, actions: Actions, threads: int = 1) -> Guess:
         coarse = replace(self.operator, spec=thinned(self.operator.spec, stride))
         return self._from(coarse, value, actions)
@@ -53,7 +61,9 @@ class _Coarsening(ProductCoarsening):
         spec, other = self.operator.spec, start.operator
         if type(other) is not type(self.operator):
             return None
-        names, theirs = ((each.continuous, [*each.order], [*each.states]) for each in (spec, other.spec))
+        names, theirs = (
+            (each.continuous, [*each.order], [*each.states]) for each in (spec, other.spec)
+        )
         if names != theirs or spec.space.shocks.shape != other.spec.space.shocks.shape:
             return None
         return self._from(other, start.value, other.actions.from_labels(start.labels))
@@ -61,7 +71,13 @@ class _Coarsening(ProductCoarsening):
     def _from(self, other: "ContinuousForm", value: Floats, actions: Actions) -> Guess:
         """Interpolate a solution's value and the levels of its choices, on other grids."""
         operator, spec, theirs = self.operator, self.operator.spec, other.spec
-        picks = dict(zip(theirs.order, np.unravel_index(actions["index"], [*theirs.order.values()]), strict=True))
+        picks = dict(
+            zip(
+                theirs.order,
+                np.unravel_index(actions["index"], [*theirs.order.values()]),
+                strict=True,
+            )
+        )
         index, levels = {}, other.actions.levels(actions).T
         for name in spec.order.keys() - set(spec.continuous):
             distance = np.abs(np.subtract.outer(theirs.choices[name], spec.choices[name]))
@@ -76,13 +92,40 @@ class _Coarsening(ProductCoarsening):
         return self.made_feasible(np.empty(0), actions).actions
 
 
+class _LocalSearch(LocalSearch):
+    operator: "ContinuousForm"
+
+    @property
+    def takes_steps(self) -> bool:
+        return not (self.operator.dead_ends or self.operator.fused.reason)
+
+    def step(self, iterate: Iterate, threads: int) -> Cuts:
+        operator, (policy, value, _) = self.operator, iterate
+        states, w = (
+            np.arange(len(value), dtype=np.int32),
+            operator.expect(value, (0, len(value)), threads),
+        )
+        cuts = Cuts(states, policy.actions.copy(), policy.rewards.copy(), policy.step(value))
+        work = len(value) * row_work(operator.spec) / 10
+        over_spans(
+            lambda a, b: operator.fused.improve(w, cuts.take(slice(a, b))),
+            0,
+            len(value),
+            work,
+            threads,
+        )
+        return cuts._replace(excess=cuts.excess - value)
+
+
 class _Shortcuts(ProductShortcuts):
     operator: "ContinuousForm"
 
     def audit(self, solution: Audit) -> bool:
         """Test the claim of concavity too, around the levels that the policy chooses."""
         scanned, operator = super().audit(solution), self.operator
-        count = max(int(_TESTED_STATES * solution.share), 64) // (16 if operator.fused.reason else 1)
+        count = max(int(_TESTED_STATES * solution.share), 64) // (
+            16 if operator.fused.reason else 1
+        )
         states = spaced(len(solution.actions), count)
         if operator.dead_ends:
             states = states[~operator.dead_ends.now[states]]
@@ -93,7 +136,7 @@ class _Shortcuts(ProductShortcuts):
 @dataclass(eq=False)
 class ContinuousForm(ProductForm):
     coarsening = part(_Coarsening)
-    local_search = part(LocalSearch)
+    local_search = part(_LocalSearch)
     shortcuts = part(_Shortcuts)
     stream = ContinuousStream
 
@@ -127,12 +170,16 @@ class ContinuousForm(ProductForm):
         if not is_one_grid or self.dead_ends or self.states.n_shocks > MOST_SHOCKS:
             return super().chain(actions, threads, stochastic)
         transition = np.atleast_2d(kron(map(scaled, self.shocks) if stochastic else self.shocks))
-        return _PositionChain(self.actions, actions, transition, 1.0 if stochastic else self.beta, threads)
+        return _PositionChain(
+            self.actions, actions, transition, 1.0 if stochastic else self.beta, threads
+        )
 
-    def sample(self, calls: int, labels: Actions | None = None, fewest: int = 6) -> tuple[Ints, Actions]:
+    def sample(
+        self, calls: int, labels: Actions | None = None, fewest: int = 6
+    ) -> tuple[Ints, Actions]:
         """The pairs that follow no policy have random levels. A pair counts for two options."""
-        states, index = super().sample(calls // 16, None, fewest)
-        low, high = np.array([(levels[0], levels[-1]) for levels in self.actions.options]).T
+        states, index = super().sample(calls // 128, None, fewest)
+        low, high = self.actions.ends
         levels = low + (high - low) * np.random.default_rng(0).random((len(states), len(low))) ** 2
         actions = self.actions.located(index, levels, [*self.spec.order])
         if labels is not None:
