@@ -171,10 +171,6 @@ class Diagnostics(Part):
         """Return the ends of grids beyond which the model itself would go."""
         return []
 
-    def on_fewer_points(self, stride: int) -> Any:
-        """Return the operator on every `stride`-th point, to estimate the grid's error; or None."""
-        return None
-
     def is_unichain(self) -> bool:
         """Whether a fine enough grid is known to have a single recurrent class."""
         return False

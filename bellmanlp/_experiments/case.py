@@ -25,10 +25,10 @@ from bellmanlp._models.library import LIBRARY
 from bellmanlp._models.mdp import from_arrays
 from bellmanlp._models.model import Model
 from bellmanlp._results import earlier_releases
+from bellmanlp._results.grid_error import GridError
 from bellmanlp._results.parts import EquilibriumResult
 from bellmanlp._results.solution import Solution
 from bellmanlp._results.streamed import solution_of
-from pipeline.methods.grid_error import GridError
 from pipeline.methods.solver import Solver
 from pipeline.methods.verdict import unmet_conditions
 from pipeline.solve.context import Run
@@ -121,7 +121,10 @@ class Case:
         solution = solution_of(model, self.method, problem, stored_result(problem, record, load))
         solution._stored = True
         if "grid_error" in record:
-            solution._grid_error = GridError(**record["grid_error"])
+            solution._grid_error = GridError.of(
+                **(error := record["grid_error"]),
+                by_grid=record.get("error_by_grid", {solution.dims[-1]: max(error.values())}),
+            )
         if "root" in record:
             solution.equilibrium = EquilibriumResult.of(record["root"], load("equilibrium_trials"))
         return solution
@@ -164,14 +167,17 @@ class Case:
         record["model"], solution._run = described(model, arrays), run
         record |= solution._summarised()
         if record["classes"]:
-            result.warnings += [w for w in solution._grid_warnings if w not in result.warnings]
+            result.warnings += [w for w in solution._grid_warnings() if w not in result.warnings]
         if record["classes"] and (model._records_grid_error or solution._grid_error):
             try:
-                record["grid_error"] = solution._estimate_grid_error()._asdict()
+                found = solution._estimate_grid_error()
             except SolverError as error:
                 result.warnings.append(f"the grid's error is unknown: on a coarser one, {error}")
             else:
-                record["grid_advice"] = model._grid_advice()
+                worst = max(found.by_grid, key=found.by_grid.__getitem__)
+                record |= {"grid_error": found._asdict(), "grid_advice": model._grid_advice(worst)}
+                if [*found.by_grid] != [solution.dims[-1]]:
+                    record["error_by_grid"] = found.by_grid
         record |= self._measured(solution, {})
         result.warnings[:0] = [line for line in run.warnings if line not in result.warnings]
         return PointResult(result_record(result) | record, result_arrays(problem, result) | arrays)

@@ -154,7 +154,8 @@ def wanting(statistics: Mapping[str, Statistic], record: Record) -> list[str]:
 
 def measured(statistic: Statistic, solution: Solution) -> Record:
     """Return a statistic's entry in a record. An error is recorded, so the solve is not lost."""
-    solution._deferred, solution._checks_grid = [], False  # the record has the grid's warnings
+    # The record has the grid's warnings, unless they depend on a start, as under a horizon.
+    solution._deferred, solution._checks_grid = [], isinstance(solution._problem, FiniteHorizon)
     try:
         entry = statistic(solution)
     except BellmanError as error:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bellmanlp._experiments.refinement import refined
 from bellmanlp._methods.base import Method
 from bellmanlp._methods.exact import Auto
 from bellmanlp._models.base import BaseModel
@@ -16,14 +17,12 @@ from bellmanlp._results.parts import EquilibriumResult
 from bellmanlp._results.solution import Solution
 from bellmanlp._results.streamed import solution_of
 from pipeline.methods.equilibrium import Root, Trials, find_root
-from pipeline.methods.grid_error import Estimator, GridError, refine
 from pipeline.methods.solver import Solver
 from pipeline.solve.context import Run
 from pipeline.solve.recovery import as_solved
 from storage.format import Record
 from tasks.arrays import Floats
 from tasks.criteria.base import Problem
-from tasks.criteria.discounted import Discounted
 from tasks.criteria.finite_horizon import FiniteHorizon
 from tasks.errors import FalseClaim
 from tasks.parts import WarmStart
@@ -92,19 +91,7 @@ class Finder:
 
     def _refined(self, model: Any, first: int | None = None) -> Solution:
         """Solve on finer and finer grids, from `first` points, until the error is in tolerance."""
-
-        def enough(points: int, error: GridError) -> bool:
-            return points >= self.n_k if self.n_k else max(error) <= model._grid_tol
-
-        def grid(points: int) -> Discounted:
-            return model.replace(n_k=points)._problem()
-
-        estimate = Estimator(Auto()._solver, self.run)
-        problem, result, error = refine(grid, first or model._points, estimate, enough, self.memory)
-        refined = on_grid(model, problem.states.resolution)
-        solution = Solution(refined, Auto(), as_solved(copy.copy(problem), result.warnings), result)
-        solution._grid_error = error
-        return solution
+        return refined(model, first or model._points, self.n_k, self.run, self.memory)
 
     def _equilibrium(self, economy: Equilibrium) -> Solved:
         """Search for the unknowns at which the conditions hold.

@@ -14,6 +14,7 @@ from storage.format import Array, Record, array_digest
 from tasks.arrays import Actions, Floats, Ints
 from tasks.criteria.base import Problem
 from tasks.errors import InputError
+from tasks.parts import GridEnd
 
 #: For each variable's name, a function that computes its array.
 Variables = dict[str, Callable[[], np.ndarray]]
@@ -124,13 +125,36 @@ class BaseModel(checks.Specification, ABC):
         """Return the names of the variables that are drawn after the choice."""
         return []
 
-    def _grid_advice(self) -> str:
-        """Return advice on how to make the grid's error smaller."""
-        return "give the state more grid points"
+    @property
+    def _real_grids(self) -> dict[str, np.ndarray]:
+        """The grids of the states and actions that are real quantities, and not counts."""
+        return {}
 
-    def _check_refinable(self) -> None:
-        """Raise an error unless the grid's error can be estimated from coarser grids."""
-        raise InputError("grid_error: needs Growth, Savings, or a GridModel with an even grid")
+    @property
+    def _has_real_grids(self) -> bool:
+        return bool(self._real_grids)
+
+    @property
+    def _compares_finer(self) -> bool:
+        """Whether its grid error may be estimated from finer grids, and not only coarser ones."""
+        return bool(getattr(self, "horizon", None))
+
+    @property
+    def _moved_grids(self) -> list[str]:
+        """Those of them whose states have a motion."""
+        return []
+
+    def _regridded(self, grids: Mapping[str, np.ndarray]) -> "BaseModel":
+        """Return the model with other points for some of those grids."""
+        return self
+
+    def _grid_advice(self, name: str) -> str:
+        """Return advice on how to make the error of one of them smaller."""
+        return f"give {name} more grid points"
+
+    def _is_open(self, end: GridEnd) -> bool:
+        """Whether mass at an end that the model could pass means that the grid is too short."""
+        return end.axis in self._real_grids
 
     @property
     def _grid_tol(self) -> float | None:

@@ -12,6 +12,8 @@ from tasks.product.spec import ModelSpec
 
 # Each one more makes a search some seven times slower, and its bounds eight times wider.
 _MOST = 3
+# An action with fewer options than this was probably meant to be a range.
+_FEW_OPTIONS = 6
 
 
 def read(
@@ -57,3 +59,18 @@ def applied(spec: ModelSpec, names: tuple[str, ...]) -> ModelSpec:
     monotone = None if f"{spec.monotone}_next" in names else spec.monotone
     ordered = tuple(sorted(names, key=lambda name: name not in moving))
     return replace(spec, continuous=ordered, monotone=monotone)
+
+
+def doubts(spec: ModelSpec, real_states: Collection[str]) -> list[str]:
+    """Warn of a continuous action that has far fewer options than the state that it moves."""
+    if not (name := spec.moving) or name not in spec.actions:
+        return []
+    moved = (state for m in spec.motions if name in m.function.variables for state in m.states)
+    count = len(spec.actions[name])
+    return [
+        f"continuous: a level of {name} moves {state} by a lottery over its two neighbouring "
+        f"options, and with only {count} that adds much risk; give {name} options about as close "
+        f"as the points of {state}, or remove that motion and choose {state}_next continuously"
+        for state in moved
+        if state in real_states and count < min(_FEW_OPTIONS, len(spec.states[state]) / 2)
+    ][:1]

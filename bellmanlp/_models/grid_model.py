@@ -15,6 +15,7 @@ from bellmanlp._functions.parameters import bind, in_json, overridden_defaults
 from bellmanlp._models.base import Variables, warn_once
 from bellmanlp._models.fields import UNSET, Checked, Function
 from bellmanlp._models.on_grid import OnGrid
+from bellmanlp._models.real_grids import is_real
 from storage.format import Array, Record
 from tasks.arrays import Actions, Floats, Ints
 from tasks.errors import InputError
@@ -141,10 +142,19 @@ class GridModel(OnGrid):
     def _can_run(self) -> bool:
         return isinstance(self.reward.payload, bytes)
 
-    def _check_refinable(self) -> None:
-        steps = np.diff(self.k_grid if self.k_grid is not None else [0, 1])
-        if len(steps) and np.ptp(steps) > 1e-6 * steps.max():
-            raise InputError("grid_error: needs an even grid; give k_min, k_max and n_k")
+    @property
+    def _real_grids(self) -> dict[str, np.ndarray]:
+        options = self.static_grid
+        if options is None or not is_real(options, typed_as_floats=bool((options % 1).any())):
+            return super()._real_grids
+        return super()._real_grids | {"static_choice": options}
+
+    def _regridded(self, grids: Mapping[str, np.ndarray]) -> OnGrid:
+        fields = {"k": "k_grid", "static_choice": "static_grid"}
+        return self.replace(**{fields[name]: points for name, points in grids.items()})
+
+    def _grid_advice(self, name: str) -> str:
+        return super()._grid_advice(name) if name == "k" else "add points to static_grid"
 
     def _user_reward(self) -> UserReward:
         reward = self.reward

@@ -2,23 +2,40 @@
 
 import warnings
 from abc import abstractmethod
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bellmanlp import _checks as checks
-from bellmanlp._models.base import Variables
+from bellmanlp._functions.capture import capture
+from bellmanlp._functions.wiring import wire
+from bellmanlp._models.base import Variables, stored
+from bellmanlp._models.fields import UNSET, Checked, Function
 from bellmanlp._models.on_grid import OnGrid
 from bellmanlp._models.shocks import is_chain
+from bellmanlp._models.terminal import (
+    Solved,
+    SolvedValue,
+    regridded,
+    terminal_values,
+    without_solution,
+)
 from storage.format import Array, Record
 from tasks.arrays import Actions, Floats, Ints
-from tasks.criteria.discounted import Discounted
+from tasks.criteria.base import Problem
+from tasks.criteria.finite_horizon import FiniteHorizon, Periods
 from tasks.errors import BellmanWarning, InputError
 from tasks.grid.form import GridForm
 from tasks.grid.lottery import LotteryOperator
 from tasks.grid.rewards import Consumption
 from tasks.grid.spacing import Grid
+from tasks.product.forms import Terminal
+from tasks.product.spec import Draw, ModelSpec
+from tasks.states import MOST_STATES
 
 _LOGS_HINT = (
     "give z in positive levels, not logs: for a chain of logs, pass "
@@ -28,6 +45,15 @@ _LOGS_HINT = (
 _OMITTED = [("choice", "grid"), ("spacing", "even")]
 
 
+def _finite_terminal(terminal: Callable[[], Floats]) -> Floats:
+    if (values := terminal()).min() == -np.inf:
+        raise InputError(
+            "terminal: is -inf in some states, and here it must be finite; move the grid's end "
+            "away from them, or write the model as a Model, which can forbid ending in a state"
+        )
+    return values
+
+
 @checks.specification
 class ConsumptionModel(OnGrid):
     """A model on a grid whose reward is the CRRA utility of consumption."""
@@ -35,10 +61,15 @@ class ConsumptionModel(OnGrid):
     _records_grid_error: ClassVar[bool] = True
     _consequences: ClassVar[tuple[str, ...]] = ("consumption",)
     _between_options_advice: ClassVar[str] = ', or set choice="continuous"'
+    _quiet_flags: ClassVar[tuple[str, ...]] = ("horizon",)
+    #: The solution that `terminal` came from, if it did.
+    _solved_terminal: ClassVar[SolvedValue | None] = None
 
     rho: float = 0.0
     choice: str = "grid"
     spacing: str = "even"
+    horizon: int | None = None
+    terminal: Checked[Function | ArrayLike | Solved | None, Any] = UNSET
 
     @abstractmethod
     def _reward(self) -> Consumption: ...
@@ -48,7 +79,59 @@ class ConsumptionModel(OnGrid):
 
     def _operator(self) -> GridForm:
         form = LotteryOperator if self.choice == "continuous" else GridForm
-        return self._on_grid(self._reward(), form, monotone=True, concave=True)
+        return self._on_grid(self._reward(), form, monotone=True, concave=not self.horizon)
+
+    def _problem_of(self, operator: GridForm) -> Problem:
+        if not self.horizon:
+            return super()._problem_of(operator)
+        periods = Periods([replace(operator, beta=beta) for beta in self._betas])
+        return FiniteHorizon(periods, self._terminal())
+
+    def _terminal(self) -> Callable[[], Floats]:
+        if isinstance(self.terminal, np.ndarray):
+            return self.terminal.flatten
+        shock = Draw({"z": self.z}, self.transition)
+        spec, function = ModelSpec((shock,), {"k": self.k}, {}, (), (), ()), None
+        if self.terminal is not None:
+            constants = self._constants() | {"beta": self._betas[-1]}
+            function = wire("terminal", self.terminal, ["k", "z"], constants, {}, {})
+        return partial(_finite_terminal, Terminal(spec, function))
+
+    def _check_terminal(self) -> None:
+        """Check what comes after the last period, once the grid and the shocks are known."""
+        if self.horizon and self.n_k == "auto":
+            raise InputError(
+                'n_k: "auto" refines until the long run is accurate, and a horizon has none; give '
+                "a number, and see grid_error(initial=...)"
+            )
+        if (count := (self.horizon or 0) * len(self.z) * self._points) > MOST_STATES:
+            raise InputError(f"n_k: {count:,} states in all periods are too many; lower n_k")
+        if callable(self.terminal):
+            self._set(terminal=capture("terminal", self.terminal))
+            self._terminal()  # checks its arguments
+        elif self.terminal is not None:
+            given = without_solution(self.terminal)
+            values = terminal_values(given, self._operator().states.axes())
+            self._set(terminal=_finite_terminal(lambda: values))
+            self._set(_solved_terminal=given if isinstance(given, SolvedValue) else None)
+
+    def _routed(self, changes: dict[str, Any]) -> dict[str, Any]:
+        return ({"terminal": self._solved_terminal} if self._solved_terminal else {}) | changes
+
+    @property
+    def _can_run(self) -> bool:
+        return not isinstance(getattr(self.terminal, "payload", None), str)
+
+    def _preflight(self, states: bool = True) -> list[str]:
+        if self.horizon and states:
+            self._terminal()()
+        return []
+
+    def _params(self, description: Record) -> Record:
+        if self.terminal is None:
+            return dict(description)
+        name = repr(self.terminal) if callable(self.terminal) else None
+        return {**description, "terminal": name or f"array#{description['terminal']['sha256'][:8]}"}
 
     def _variables(self, labels: Actions, states: Ints | None = None) -> Variables:
         def consumption() -> Floats:
@@ -68,19 +151,31 @@ class ConsumptionModel(OnGrid):
         is_short = (consumption < 0) & (consumption >= -roundoff)
         return np.where(is_short, np.maximum(positions - 2 * roundoff / step, 0.0), positions)
 
-    def _grid_advice(self) -> str:
+    def _regridded(self, grids: Mapping[str, np.ndarray]) -> OnGrid:
+        if not isinstance(terminal := self.terminal, np.ndarray):
+            return self.replace(k_grid=grids["k"], spacing="even")
+        terminal = regridded(terminal, {"k": self.k}, grids)
+        return self.replace(k_grid=grids["k"], spacing="even", terminal=terminal)
+
+    def _grid_advice(self, name: str) -> str:
         unset = ['choice="continuous"'] * (self.choice == "grid")
         if self._has_floor and self.spacing == "even" and self.k_grid is None:
             unset.append('spacing="curved"')
-        return f"set {' and '.join(unset)}, or " * bool(unset) + super()._grid_advice()
+        return f"set {' and '.join(unset)}, or " * bool(unset) + super()._grid_advice(name)
 
-    def _problem_with(self, costs: dict[str, Any]) -> Discounted:
+    def _problem_with(self, costs: dict[str, Any]) -> Problem:
         if self.choice == "continuous":
             raise InputError('choice: side constraints need listed actions; use choice="grid"')
         return super()._problem_with(costs)
 
     def _describe(self, arrays: dict[str, Array]) -> Record:
         fields = super()._describe(arrays)
+        if isinstance(self.terminal, np.ndarray):
+            fields["terminal"] = stored(arrays, "model_terminal", self.terminal)
+        elif self.terminal is not None:
+            fields["terminal"] = self.terminal.record
+        if isinstance(self.beta, np.ndarray):
+            fields["beta"] = self.beta.tolist()
         return {name: value for name, value in fields.items() if (name, value) not in _OMITTED}
 
     def _check_options(self) -> None:
@@ -119,7 +214,8 @@ class Growth(ConsumptionModel):
     Parameters
     ----------
     beta : float, default 0.98
-        The discount factor, in [0, 1).
+        The discount factor, in [0, 1). With a horizon it may be any number that is not negative,
+        or one for each period.
     rho : float, default 0.5
         Utility is c^rho / rho, or log c at zero. So rho is one minus the risk aversion.
     alpha : float, default 0.33
@@ -149,6 +245,11 @@ class Growth(ConsumptionModel):
         With "continuous", k' may lie between grid points, and leads to a lottery over the two.
     spacing : {"even", "curved"}, default "even"
         "curved" crowds the grid points towards `k_min`.
+    horizon : int, optional
+        The number of periods. By default the horizon is infinite.
+    terminal : callable, array_like or Solution, optional
+        The value after the last period, which is zero by default: a function of `k` and `z`, a
+        number, an array of shape (n_k,) or (n_z, n_k), or a solution on the same grid.
 
     Attributes
     ----------
@@ -173,7 +274,7 @@ class Growth(ConsumptionModel):
     _kind: ClassVar[str] = "growth"
     _default_shocks: ClassVar[tuple[Any, Any]] = ((0.726, 1.377), ((0.975, 0.025), (0.025, 0.975)))
 
-    beta: float = 0.98
+    beta: Any = 0.98
     rho: float = 0.5
     alpha: float = 0.33
     delta: float = 0.0
@@ -189,13 +290,15 @@ class Growth(ConsumptionModel):
         if self.k_min < 0:
             raise InputError(f"k_min: got {self.k_min:g}; start the grid at zero or above")
         self._check_feasible("start the grid above zero and below the lowest steady state")
+        self._check_terminal()
 
     def _reward(self) -> Consumption:
         return Consumption(self.rho, self.alpha, carry=1 - self.delta)
 
     def _default_ends(self) -> tuple[float, float]:
         """Return ends that overhang the lowest and highest deterministic steady states."""
-        beta = self.beta or Growth.beta  # a myopic planner has no steady state to centre on
+        beta = float(np.mean(self.beta))
+        beta = beta if 0 < beta < 1 else Growth.beta  # others have no steady state to centre on
         product = beta * self.alpha * self.z / (1 - (1 - self.delta) * beta)
         with np.errstate(all="ignore"):
             steady = product ** (1 / np.float64(1 - self.alpha))
@@ -216,7 +319,8 @@ class Savings(ConsumptionModel):
     Parameters
     ----------
     beta : float, default 0.96
-        The discount factor, in [0, 1).
+        The discount factor, in [0, 1). With a horizon it may be any number that is not negative,
+        or one for each period.
     rho : float, default 0.0
         Utility is c^rho / rho, or log c at zero. So rho is one minus the risk aversion.
     r : float, default 0.01
@@ -245,6 +349,11 @@ class Savings(ConsumptionModel):
         With "continuous", k' may lie between grid points, and leads to a lottery over the two.
     spacing : {"even", "curved"}, default "even"
         "curved" crowds the grid points towards `k_min`.
+    horizon : int, optional
+        The number of periods. By default the horizon is infinite.
+    terminal : callable, array_like or Solution, optional
+        The value after the last period, which is zero by default: a function of `k` and `z`, a
+        number, an array of shape (n_k,) or (n_z, n_k), or a solution on the same grid.
 
     Attributes
     ----------
@@ -272,7 +381,7 @@ class Savings(ConsumptionModel):
     _has_floor: ClassVar[bool] = True
     _default_shocks: ClassVar[tuple[Any, Any]] = ((0.1, 1.0), ((0.9, 0.1), (0.1, 0.9)))
 
-    beta: float = 0.96
+    beta: Any = 0.96
     r: float = 0.01
     w: float = 1.0
 
@@ -283,6 +392,7 @@ class Savings(ConsumptionModel):
         self._set(w=checks.number("w", self.w, "[0, inf)"))
         self._check_grid()
         self._check_feasible("move the grid's lower end so that w z + r k is positive there")
+        self._check_terminal()
         if vars(self).get("_may_be_logs"):
             message = f"shocks: z = {self.z.min():g} is taken as a negative income; or {_LOGS_HINT}"
             warnings.warn(message, BellmanWarning, stacklevel=3)

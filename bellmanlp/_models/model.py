@@ -27,11 +27,24 @@ from bellmanlp._functions.wiring import (
     wire,
     with_floats,
 )
-from bellmanlp._models import continuous, model_changes, model_record, probabilities, variables
+from bellmanlp._models import (
+    continuous,
+    model_changes,
+    model_record,
+    probabilities,
+    real_grids,
+    variables,
+)
 from bellmanlp._models.base import Absent, BaseModel, Variables, warn_once
 from bellmanlp._models.fields import UNSET, Checked, Function, ShocksLike
 from bellmanlp._models.shocks import recipe_of
-from bellmanlp._models.terminal import Solved, SolvedValue, terminal_values, without_solution
+from bellmanlp._models.terminal import (
+    Solved,
+    SolvedValue,
+    regridded,
+    terminal_values,
+    without_solution,
+)
 from bellmanlp._models.variables import Key, names_in, stored_levels
 from storage.format import DETAILS, Array, Record, record_digest, without_details
 from tasks.actions import index_of
@@ -460,7 +473,7 @@ class Model(BaseModel):
         for function in self._functions:
             name, defaults = function.record["functions"][0]["name"], dict(function.arguments)
             warnings += overridden_defaults(name, defaults, self._betas, bool(self.horizon))
-        warnings += self._checked_types(wired)
+        warnings += self._checked_types(wired) + continuous.doubts(self._spec, self._moved_grids)
         return warnings + warn_once("".join(function.digest for function in self._functions), slow)
 
     def _variables(self, labels: Actions, states: Ints | None = None) -> Variables:
@@ -491,6 +504,27 @@ class Model(BaseModel):
         defaults = self._parameter_defaults()
         constants = {name: defaults[name] for name in self._parameter_names if name in defaults}
         return constants | super()._constants()
+
+    @property
+    def _compares_finer(self) -> bool:
+        return True
+
+    @cached_property
+    def _real_grids(self) -> dict[str, np.ndarray]:
+        return real_grids.of_spec(self._spec, self._wired_functions, self._whole_floats)
+
+    @property
+    def _moved_grids(self) -> list[str]:
+        return [name for name in self._names("motion") if name in self._real_grids]
+
+    def _regridded(self, grids: Mapping[str, np.ndarray]) -> Model:
+        changes: dict[str, Any] = {
+            field: {name: grids.get(name, x) for name, x in getattr(self, field).items()}
+            for field in ("states", "actions")
+        }
+        if isinstance(self.terminal, np.ndarray):
+            changes["terminal"] = regridded(self.terminal, self.states, grids)
+        return self.replace(**changes)
 
     def _line(self) -> Floats:
         if len(self.states) > 1:

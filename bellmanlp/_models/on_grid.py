@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -18,12 +19,14 @@ from bellmanlp._models.fields import UNSET, Checked, MatrixLike, ShocksLike
 from bellmanlp._models.shocks import SHOCK_ARRAYS, read_shocks, recipe_of
 from storage.format import Array, Record
 from tasks.arrays import Actions, Floats, Ints
+from tasks.criteria.base import Problem
 from tasks.criteria.discounted import Discounted
 from tasks.errors import InputError
 from tasks.grid.form import GridForm
 from tasks.grid.rewards import Reward
 from tasks.grid.spacing import Grid
 from tasks.grid.user_reward import UserReward
+from tasks.parts import GridEnd
 from tasks.states import MOST_STREAMED
 from tasks.streams.lazy import LazyArray
 from tasks.threads import memory_limit
@@ -81,22 +84,25 @@ class OnGrid(BaseModel):
     def _on_grid(self, reward: Reward, form: type[GridForm] = GridForm, **flags: Any) -> GridForm:
         """Return the Bellman operator of a reward on this grid. `flags` declare its structure."""
         z, transition = self.z.copy(), self.transition.copy()  # kernels want them writable
-        return form(self._grid(), z, transition, self.beta, reward, **flags)
+        return form(self._grid(), z, transition, self._betas[0], reward, **flags)
 
     @abstractmethod
     def _operator(self) -> GridForm: ...
 
-    def _problem(self) -> Discounted:
-        return Discounted(self._operator())
+    def _problem_of(self, operator: GridForm) -> Problem:
+        return Discounted(operator)
 
-    def _problem_with(self, costs: dict[str, Any]) -> Discounted:
+    def _problem(self) -> Problem:
+        return self._problem_of(self._operator())
+
+    def _problem_with(self, costs: dict[str, Any]) -> Problem:
         def as_reward(name: str, cost: Any) -> UserReward:
             function = capture(name, cost)
             params = bind(name, function, 3, {})
             return UserReward(function.digest, function.payload, params, name=name)
 
         side_costs = tuple(as_reward(*cost) for cost in costs.items())
-        return Discounted(replace(self._operator(), side_costs=side_costs))
+        return self._problem_of(replace(self._operator(), side_costs=side_costs))
 
     def _next_point(self, labels: Actions) -> tuple[Floats, Any]:
         """Return the grid point at or below k_next, and how far k_next lies beyond it."""
@@ -114,16 +120,29 @@ class OnGrid(BaseModel):
 
     def _levels(self, states: Ints) -> tuple[Floats, Floats]:
         """Return k and z at these flat indices of states."""
-        return self._grid().at(states % self._points), self.z[states // self._points]
+        return self._grid().at(states % self._points), self.z[states // self._points % len(self.z)]
 
     def _shock_transitions(self) -> dict[str, Floats]:
         return {"z": self.transition}
 
-    def _grid_advice(self) -> str:
-        return 'raise n_k, or set n_k="auto"' if self.k_grid is None else "add points to k_grid"
+    @property
+    def _real_grids(self) -> dict[str, np.ndarray]:
+        return {"k": self.k}
 
-    def _check_refinable(self) -> None:
-        pass
+    @property
+    def _has_real_grids(self) -> bool:
+        return True
+
+    def _regridded(self, grids: Mapping[str, np.ndarray]) -> BaseModel:
+        return self.replace(k_grid=grids["k"])
+
+    def _grid_advice(self, name: str) -> str:
+        if self.k_grid is not None:
+            return "add points to k_grid"
+        return "raise n_k" + ', or set n_k="auto"' * (not getattr(self, "horizon", None))
+
+    def _is_open(self, end: GridEnd) -> bool:
+        return bool(end.at) or not self._has_floor
 
     def _line(self) -> Floats:
         return self.k
@@ -161,7 +180,8 @@ class OnGrid(BaseModel):
         rule = probabilities.row_rule(self.row_sums)
         if self.transition is not None or has_shocks:
             self._as_given["transition"] = transition.copy()
-        probabilities.normalise("transition", transition, rule, self.beta, lambda row: f"row {row}")
+        beta = 0.0 if getattr(self, "horizon", None) else self.beta
+        probabilities.normalise("transition", transition, rule, beta, lambda row: f"row {row}")
         self._set(z=z, transition=transition, row_sums=rule)
 
     def _default_ends(self) -> tuple[float, float]:

@@ -1,5 +1,6 @@
 """A terminal value that is given as an array, or as the solution of another model."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from bellmanlp import _checks as checks
 from tasks.arrays import Floats
 from tasks.errors import InputError
+from tasks.regridding import interpolated
 from tasks.states import Axes
 
 
@@ -89,4 +91,11 @@ def terminal_values(given: Any, axes: Axes) -> Floats:
             f"terminal: entry {at} is {values[*at]}; give finite numbers, or -inf to forbid ending "
             "in a state"
         )
+    return values
+
+
+def regridded(values: Floats, old: Mapping[str, Any], new: Mapping[str, np.ndarray]) -> Floats:
+    """Interpolate values whose last axes lie on the `old` grids to any that `new` names."""
+    for axis, (name, points) in enumerate(old.items(), values.ndim - len(old)):
+        values = interpolated(values, axis, points, new[name]) if name in new else values
     return values

@@ -1,14 +1,14 @@
 """The `Solution` that `evaluate` returns, whose policy was given and need not be optimal."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import ClassVar, NoReturn
 
 from bellmanlp._methods.base import Method
 from bellmanlp._models.base import BaseModel, Variables
 from bellmanlp._results.by_period import HorizonSolution
+from bellmanlp._results.parts import Variable
 from bellmanlp._results.solution import Solution
-from pipeline.solve.long_run import pile_warnings
+from bellmanlp._results.starts import Initial
 from pipeline.solve.result import Result
 from tasks.arrays import Floats
 from tasks.criteria.base import Problem
@@ -50,17 +50,16 @@ class EvaluatedPolicy(Solution):
         given = self._static_choice.reshape(self.value.shape)
         return super()._variables() | {"static_choice": given.copy}
 
-    def grid_error(self) -> NoReturn:
+    def grid_error(self, of: Variable = None, initial: Initial = None) -> NoReturn:
         """Raise an `InputError`, since the estimate compares optimal policies on coarser grids."""
         raise InputError(
             "grid_error: it compares optimal policies, and this one was given; evaluate the same "
             "rule on a finer grid, and compare the two"
         )
 
-    @cached_property
-    def _grid_warnings(self) -> list[str]:
+    def _doubts(self, start: Floats | None, mass: Floats) -> list[str]:
         """Only those of a short grid. The test for a coarse one solves for the optimum."""
-        return pile_warnings(self._problem, *self._long_run, self.model._has_floor)
+        return self._short_grids(mass)
 
 
 class EvaluatedHorizonPolicy(EvaluatedPolicy, HorizonSolution):

@@ -8,13 +8,19 @@ import numpy as np
 
 from bellmanlp import _checks as checks
 from bellmanlp._results import starts
+from bellmanlp._results.grid_error import marginal
 from bellmanlp._results.solution import Solution
 from bellmanlp._results.starts import Initial
 from bellmanlp._results.statistics import Measure, WeightedValues
+from pipeline.solve.dead_ends import uniform
 from storage.format import Record
 from tasks.arrays import Floats, Ints
 from tasks.criteria.finite_horizon import FiniteHorizon
 from tasks.errors import InputError, SolverError
+from tasks.parts import GridEnd
+
+# A pile at the end of a grid is this share more than the mass that starts there.
+_PILE = 0.01
 
 
 class HorizonSolution(Solution):
@@ -70,14 +76,26 @@ class HorizonSolution(Solution):
         Warns
         -----
         BellmanWarning
-            If `initial` is not given, or weights in a dict do not sum to one.
+            If `initial` is not given, weights in a dict do not sum to one, or a grid seems too
+            short or too coarse.
         """
-        mass = starts.in_first_period(self._initial(initial), self.value.shape)
+        mass = self._mass_from(start := self._initial(initial))
+        self._warn(self._grid_warnings(start, mass) if self._checks_grid else [])
+        return mass.reshape(self.value.shape)
+
+    def _mass_from(self, start: Floats | None) -> Floats:
+        if start is None:
+            start = uniform(self._problem.operator.states.count, self._result.dead)
+        mass = starts.in_first_period(start, self.value.shape)
         mass = self._problem.distribution(self._result.policy, mass, self._threads)
         totals = mass.reshape(len(self.value), -1).sum(axis=1)
         if not (mass.min() >= 0 and np.abs(totals - 1).max() <= 1e-9):
             raise SolverError("the distribution does not sum to one; check the model's chances")
-        return mass.reshape(self.value.shape)
+        return mass
+
+    def _piles(self, ends: list[GridEnd], mass: Floats) -> list[tuple[GridEnd, float]]:
+        shares = ((end, marginal(self, mass, end.axis)[:, end.at]) for end in ends)
+        return [(end, each.max()) for end, each in shares if each.max() > each[0] + _PILE]
 
     def _default_starts(self, seed: int, count: int) -> Ints:
         return self._draw_starts(None, "initial", seed, count)

@@ -94,7 +94,6 @@ class Solution(SolutionStatistics):
     """
 
     equilibrium: EquilibriumResult | None = None
-    _has_long_run = True
 
     def __init__(self, model: BaseModel, method: Method, problem: Problem, result: Result) -> None:
         self._result, self._problem = result, cast(Discounted, problem)
@@ -119,7 +118,8 @@ class Solution(SolutionStatistics):
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
-        return f"<Solution of shape {self.value.shape}: {state}, gap {self.gap:.2g}>"
+        gap = f"gap {self.gap:.2g}{self._grid_summary()}"
+        return f"<Solution of shape {self.value.shape}: {state}, {gap}>"
 
     @property
     def _has_policy(self) -> bool:

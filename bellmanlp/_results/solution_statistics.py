@@ -1,4 +1,4 @@
-"""The part of a `Solution` that gives its distributions, statistics and grid error."""
+"""The part of a `Solution` that gives its distributions and statistics."""
 
 from __future__ import annotations
 
@@ -11,56 +11,41 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bellmanlp._methods.exact import Auto
-from bellmanlp._models.base import BaseModel, Variables
+from bellmanlp._models.base import Variables
 from bellmanlp._results import starts
+from bellmanlp._results.grid_checks import GridChecks
 from bellmanlp._results.parts import Distributions, Ergodic, Number, Variable
 from bellmanlp._results.rewards import PolicyRewards
 from bellmanlp._results.starts import Initial
 from bellmanlp._results.statistics import Measure, Namespace, WeightedValues, quantile_levels
-from bellmanlp._results.tables import coarse_grid_warning
-from pipeline.methods.grid_error import Estimator, GridError
-from pipeline.solve.context import Run, Settings
 from pipeline.solve.dead_ends import check_start, uniform
 from pipeline.solve.long_run import (
     distributions_and_shares,
+    exact_shares,
     long_run_summary,
     main_class,
     mixture,
-    pile_warnings,
+    piles,
 )
-from pipeline.solve.result import Result
 from storage.format import Record
 from tasks.arrays import Floats
 from tasks.chains.ergodic import Stationary, moments, stationarity_fault
 from tasks.chains.shares import class_shares
-from tasks.criteria.discounted import Discounted
-from tasks.errors import BellmanError, InputError, warn
-from tasks.states import Axes
+from tasks.errors import InputError, warn
+from tasks.parts import GridEnd
 from tasks.threads import allowed_cpus
 
-# The estimated error in the mean above which to warn, by whether the choice is continuous. The
-# estimates run high, less so for a continuous choice, so a smaller one is mostly an error under 1%.
-_GRID_ERROR_LIMIT = {False: 0.08, True: 0.03}
+# Rough shares of the classes will do for the grid's error if they leave out no more than this.
+_LEFT_OUT = 0.01
 
 
-class SolutionStatistics:
-    """The base class of `Solution`, which sets the attributes that have no default here."""
+class SolutionStatistics(GridChecks):
+    """The base class of `Solution`."""
 
-    model: BaseModel
-    value: Floats
-    _result: Result
-    _axes: Axes
     #: Whether the result was read from an archive.
     _stored = False
-    _grid_error: GridError | None = None
-    #: Inside a sweep or a search for an equilibrium, the run whose resources it uses.
-    _run: Run | None = None
     #: If this is a list, warnings are added to it and not issued.
     _deferred: list[str] | None = None
-    #: Whether statistics warn of a grid that is too short or too coarse.
-    _checks_grid = True
-    _problem: Discounted
 
     @property
     def _threads(self) -> int:
@@ -73,7 +58,7 @@ class SolutionStatistics:
     def _summarised(self) -> Record:
         """Compute the stationary distributions, and return an archive's summary of them."""
         problem = copy.copy(self._problem)
-        return long_run_summary(problem, self._result, self._threads, self.model._has_floor)
+        return long_run_summary(problem, self._result, self._threads)
 
     def _warn(self, messages: list[str], stacklevel: int = 4) -> None:
         """Issue warnings, or add them to `_deferred` if that is collecting them."""
@@ -102,56 +87,20 @@ class SolutionStatistics:
                 result.ergodic = result.shares = None
         return distributions_and_shares(problem, result, self._threads)
 
-    def _estimate_grid_error(self) -> GridError:
-        """Return the grid's error, estimated once, from an exact solution on this grid."""
-        if self._grid_error is None:
-            problem, result = copy.copy(self._problem), self._result
-            run = self._run or Run(Settings(), self._threads)
-            if result.fit or not result.converged:
-                result = Auto()._solver(problem).solve(problem, run.aside(to_the_end=True))
-            else:
-                self._long_run  # noqa: B018  (checks a stored one)
-            self._grid_error = Estimator(Auto()._solver, run)(problem, result)
-        return self._grid_error
+    def _mass_from(self, start: Floats | None) -> Floats:
+        """Return the flat distribution that follows a start, with no warning.
 
-    def grid_error(self) -> GridError:
-        """Estimate the relative error that the grid causes, by solving on coarser grids.
-
-        The estimates are not bounds, and tend to be too high. The error of the solve on this grid
-        is a separate matter, which `gap` measures.
-
-        Returns
-        -------
-        GridError
-            A named pair. `value` is the relative error in the value function, and `mean` is that in
-            the ergodic mean of k. An error of 1 means that the grid is too coarse to tell.
-
-        Raises
-        ------
-        InputError
-            Unless the model is `Growth`, `Savings` or a `GridModel` with an even grid; or if the
-            solution is streamed.
-        SolverError
-            If a solve on a coarser grid fails.
+        With no start, the classes' shares may be rough.
         """
-        self.model._check_refinable()
-        return self._estimate_grid_error()
+        stationary, shares = self._long_run
+        if len(shares) > 1 and start is not None:
+            return self._limit_from(start)
+        if shares.sum() < 1 - _LEFT_OUT and self._problem.operator.simulator.can_run:
+            shares = exact_shares(self._problem, self._result, self._threads)
+        return mixture(stationary, shares)
 
-    @cached_property
-    def _grid_warnings(self) -> list[str]:
-        """Messages if the grid seems too short or too coarse for the ergodic distribution."""
-        problem, (stationary, shares) = self._problem, self._long_run
-        messages = pile_warnings(problem, stationary, shares, self.model._has_floor)
-        mass = mixture(stationary, shares)
-        if not problem.operator.diagnostics.looks_coarse(self._result.policy, mass):
-            return messages
-        try:
-            error: float | None = self._estimate_grid_error().mean
-        except BellmanError:  # a coarser grid is infeasible, or the reward may not run
-            error = None
-        if error is None or error > _GRID_ERROR_LIMIT[problem.operator.actions.is_continuous]:
-            messages.append(coarse_grid_warning(error, self.model._grid_advice()))
-        return messages
+    def _piles(self, ends: list[GridEnd], mass: Floats) -> list[tuple[GridEnd, float]]:
+        return piles(self._axes, *self._long_run, ends)
 
     @property
     def _likeliest(self) -> int:
@@ -193,7 +142,7 @@ class SolutionStatistics:
         [0.5, 0.5]
         """
         (stationary, shares), shape = self._long_run, self.value.shape
-        self._warn(self._grid_warnings if self._checks_grid else [])
+        self._warn(self._grid_warnings() if self._checks_grid else [])
         table = moments(stationary, self._problem.states.k)
         classes = stationary.labels.reshape(shape)
         distributions = Distributions(stationary.mass.reshape(shape), classes, len(table))
@@ -228,8 +177,10 @@ class SolutionStatistics:
     def _mass(self, initial: Any) -> Floats:
         """Return the flat distribution over which statistics are taken."""
         stationary, shares = self._long_run
-        self._warn(self._grid_warnings if self._checks_grid else [], 6)
         start = None if initial is None else self._initial(initial)
+        if self._checks_grid:
+            matters = len(shares) > 1 and self.model._compares_finer
+            self._warn(self._grid_warnings(start if matters else None), 6)
         if len(shares) == 1:
             return stationary.mass
         if start is None:
@@ -413,6 +364,7 @@ class SolutionStatistics:
         Warns
         -----
         BellmanWarning
-            If `initial` is not given, or weights in a dict do not sum to one.
+            If `initial` is not given, weights in a dict do not sum to one, or a grid seems too
+            short or too coarse.
         """
         raise InputError("distribution: is by period, so it needs a horizon; use ergodic()")

@@ -20,7 +20,7 @@ from bellmanlp._results.parts import Number, Variable, estimate
 from bellmanlp._results.solution import Solution
 from bellmanlp._results.starts import Initial
 from bellmanlp._results.statistics import Measure, Namespace, WeightedValues, quantile_levels
-from pipeline.solve.long_run import pile_warning
+from pipeline.solve.long_run import PILE, pile_warning
 from pipeline.solve.result import Result
 from storage.format import Record
 from tasks.arrays import Floats, Ints, spaced
@@ -92,7 +92,7 @@ class StreamedSolution(Solution):
     def _long_run(self) -> tuple[Stationary, Floats]:
         self._needs_arrays("ergodic", "use mean, std, quantile, gini or simulate")
 
-    def _estimate_grid_error(self) -> NoReturn:
+    def _estimated(self, of: Any, start: Floats | None) -> NoReturn:
         self._needs_arrays("grid_error", "ask it of an exact solve on fewer points")
 
     def action_values(self, **state: float) -> NoReturn:
@@ -178,7 +178,8 @@ class StreamedSolution(Solution):
         messages = []
         for end in self._stream.on_points(subgrid).diagnostics.open_ends():
             share = (points[end.axis] == end.at % len(grids[end.axis])).mean()
-            messages += pile_warning(self._axes, end, share, self.model._has_floor)
+            if share > PILE and self.model._is_open(end):
+                messages.append(pile_warning(self._axes, end, share))
         return messages
 
     def _series(self, of: Any, pool: WeightedValues, states: Ints) -> Iterator[tuple[str, Floats]]:

@@ -34,14 +34,18 @@ COLUMNS = (
 SETTINGS = "method", "tol", "max_rounds", "search"
 # A recorded estimate of the mean's error above this is pointed out.
 _COARSE = 0.01
+_ABOUT_THE_GRID = "the grid is coarse", "is piled up", "leaves the grid"
 # Points that were stored before these fields existed have their defaults.
 _IMPLIED = {kind: {"choice": "grid", "spacing": "even"} for kind in ("growth", "savings")}
 
 
-def coarse_grid_warning(error: float | None, advice: str) -> str:
-    """Return the warning for a relative `error` of the ergodic mean. None means unknown."""
+def coarse_grid_warning(
+    error: float | None, advice: str, mean: str = "the ergodic mean", classes: int = 0
+) -> str:
+    """Return the warning for a mean's relative `error`, if known, and any spurious `classes`."""
     size = "far off" if error is None or error >= 1 else f"off by {error:.1%}"
-    return f"the grid is coarse: the ergodic mean may be {size}, whatever the gap; {advice}"
+    split = f"it is why the policy has {classes:,} recurrent classes, and " * bool(classes)
+    return f"the grid is coarse: {split}{mean} may be {size}, whatever the gap; {advice}"
 
 
 def solve_warnings(record: Record) -> list[str]:
@@ -60,8 +64,8 @@ def solve_warnings(record: Record) -> list[str]:
 def _warnings(record: Record) -> list[str]:
     """Return a row's warnings. Its threshold for a coarse grid is lower than a solve's."""
     warnings = solve_warnings(record)
-    if (error := record.get("grid_error", {}).get("mean", 0)) > _COARSE:
-        warnings = [warning for warning in warnings if "the grid is coarse" not in warning]
+    is_explained = any(words in line for line in warnings for words in _ABOUT_THE_GRID)
+    if (error := record.get("grid_error", {}).get("mean", 0)) > _COARSE and not is_explained:
         warnings.append(coarse_grid_warning(error, record["grid_advice"]))
     return warnings
 
@@ -154,13 +158,14 @@ def findings(row: Record) -> Record:
 
 
 def coarse_grids(rows: list[Record]) -> list[str]:
-    """Return messages that list the points whose grids are coarse, one for each remedy."""
+    """Return messages that list the points whose grids are short or coarse, by remedy."""
     by_advice = defaultdict(list)
     for row in current(rows):
-        for warning in row["warnings"] if row["grid_error"] else ():
-            if row["grid_error"]["mean"] > _COARSE and warning.startswith("the grid is coarse"):
-                by_advice[warning.partition("gap; ")[2]].append(row["id"][:8])
-    return [
+        for warning in (line for line in row["warnings"] if line.startswith("the grid is coarse")):
+            by_advice[warning.partition("gap; ")[2]].append(row["id"][:8])
+    short = [row["id"][:8] for row in current(rows) if "is piled up" in "".join(row["warnings"])]
+    piled = f"{len(short)} point(s) have mass piled up at the end of a grid ({first_few(short)})"
+    return [f"{piled}: extend it."] * bool(short) + [
         f"The mean of {len(ids)} point(s) may be off by over 1% because the grid is coarse "
         f"({first_few(ids)}): {advice}."
         for advice, ids in by_advice.items()

@@ -15,8 +15,8 @@ from tasks.errors import SolverError
 from tasks.parts import GridEnd
 from tasks.states import Axes
 
-# The share of a class's mass that counts as a pile.
-_PILE = 1e-3
+#: The share of a class's mass that counts as a pile.
+PILE = 1e-3
 # A class whose share is less than this fraction of the main one's is an artefact of the grid.
 _MINOR = 0.1
 # There can be as many classes as states, and a record should stay small.
@@ -75,48 +75,38 @@ def main_class(shares: Floats) -> int:
     return int(np.argmax(shares >= shares.max() * (1 - 1e-6)))
 
 
-def pile_warning(axes: Axes, end: GridEnd, share: float, floor: bool) -> list[str]:
-    """Return a warning if too large a `share` of the mass lies at an end of the grid.
-
-    With `floor`, the lower end is a limit of the model, and gets no warning.
-    """
+def pile_warning(axes: Axes, end: GridEnd, share: float, what: str = "the ergodic mass") -> str:
+    """Return the warning that a `share` of the mass lies at an end of a grid."""
     axis, at, field = end
-    if share <= _PILE or (floor and not at):
-        return []
     fix = f"{'raise' if at else 'lower'} {field}" if field else "extend it"
-    return [
-        f"{share:.1%} of the ergodic mass is piled up at {field or axis} = "
+    return (
+        f"{share:.1%} of {what} is piled up at {field or axis} = "
         f"{axes.levels[axis][1][at]:g}, the end of the grid; {fix}, or refine the "
         "solution. If the model itself stops there, give choices beyond it a reward of -inf"
-    ]
+    )
 
 
-def pile_warnings(
-    problem: Discounted, ergodic: Stationary, shares: Floats, floor: bool
-) -> list[str]:
-    """Return a warning for each end of the grid where a major class piles up its mass."""
-    axes, warnings = problem.states.axes(), []
-    matters = np.append(shares >= _MINOR * shares.max(), False)
-    for end in problem.operator.diagnostics.open_ends():
-        axis, at, _ = end
-        along = list(axes.sizes).index(axis)
-        mass = ergodic.mass.reshape(axes.shape).take(at, along).ravel()
-        labels = ergodic.labels.reshape(axes.shape).take(at, along).ravel()
-        piles = np.bincount(labels + 1, mass * matters[labels])
-        warnings += pile_warning(axes, end, min(piles.max(), 1.0), floor)
-    return warnings
+def piles(
+    axes: Axes, ergodic: Stationary, shares: Floats, ends: list[GridEnd]
+) -> list[tuple[GridEnd, float]]:
+    """Return those ends at which a major class piles up its mass, and the share that lies there."""
+    matters, found = np.append(shares >= _MINOR * shares.max(), False), []
+    for end in ends:
+        along = list(axes.sizes).index(end.axis)
+        mass = ergodic.mass.reshape(axes.shape).take(end.at, along).ravel()
+        labels = ergodic.labels.reshape(axes.shape).take(end.at, along).ravel()
+        found.append((end, min(np.bincount(labels + 1, mass * matters[labels]).max(), 1.0)))
+    return [(end, share) for end, share in found if share > PILE]
 
 
-def long_run_summary(problem: Discounted, result: Result, threads: int, floor: bool) -> Record:
-    """Give a result its distributions and their warnings, and return an archive's summary."""
+def long_run_summary(problem: Discounted, result: Result, threads: int) -> Record:
+    """Give a result its distributions, and return an archive's summary."""
     try:
         ergodic, shares = distributions_and_shares(problem, result, threads)
     except SolverError as error:
         result.warnings.append(str(error))
         return {"classes": 0, "moments": []}
-    piles = pile_warnings(problem, ergodic, shares, floor)
     table = moments(ergodic, problem.states.k)
-    result.warnings += [pile for pile in piles if pile not in result.warnings]
     return {
         "classes": len(table),
         "moments": table[:_MOST_CLASSES_LISTED].tolist(),

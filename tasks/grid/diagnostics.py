@@ -23,10 +23,6 @@ _HARMLESS_DRIFT = 0.03
 class GridDiagnostics(Diagnostics):
     operator: GridOperator
 
-    def on_fewer_points(self, stride: int) -> GridOperator | None:
-        points = self.operator.grid.thinned(stride).points()
-        return replace(self.operator, grid=Grid.of(points)) if len(points) > 2 else None
-
     def is_unichain(self) -> bool:
         concave, transition = self.operator.concave, self.operator.transition
         if not concave or transition.all():
@@ -39,8 +35,10 @@ class GridDiagnostics(Diagnostics):
 
     def looks_coarse(self, labels: Actions, mass: Floats) -> bool:
         operator = self.operator
-        is_count = not operator.concave and not (operator.k % 1).any()  # it has nothing between
-        if is_count or operator.n_k < 2:
+        if operator.n_k < 2:
+            return False
+        is_whole = not operator.concave and not (operator.k % 1).any()
+        if is_whole and not (operator.n_k >= 10 and np.diff(operator.k).min() > 1):  # a count
             return False
         rows = labels.reshape(operator.shape), mass.reshape(operator.shape)
         creeping = resolution.creeping_share(*rows)
@@ -64,12 +62,9 @@ class GridDiagnostics(Diagnostics):
         return np.inf if pays[mass[:, 0] > 0].any() else 0.0
 
     def open_ends(self) -> list[GridEnd]:
-        """A grid that starts within a step of zero, or below it, starts at a borrowing limit.
-
-        A grid of whole numbers ends where it ends.
-        """
+        """A grid that starts within a step of zero, or below it, starts at a borrowing limit."""
         states, k, reward = self.operator.states, self.operator.k, self.operator.reward
-        if len(k) < 3 or states.integers:
+        if len(k) < 3:
             return []
         beyond = {(0, "k_min"): 2 * k[0] - k[1], (-1, "k_max"): 2 * k[-1] - k[-2]}
         return [

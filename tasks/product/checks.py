@@ -73,11 +73,14 @@ class ProductDiagnostics(Diagnostics):
         return [f"the policy leaves the grid in {len(states):,} state(s): {example}"]
 
     def open_ends(self) -> list[GridEnd]:
-        """Return the top of each chosen state's real grid, if one step beyond it is feasible."""
+        """Return the top of each chosen state's grid, if one step beyond it is feasible."""
         operator, spec, ends = self.operator, self.operator.spec, []
         for choice, name in spec.chosen.items() if operator.simulator.can_run else ():
-            if len(grid := spec.states[name]) >= 10 and grid.dtype.kind == "f":
-                python, beyond = operator.evaluator.python, {choice: float(2 * grid[-1] - grid[-2])}
+            if len(grid := spec.states[name]) >= 10:
+                python, beyond = (
+                    operator.evaluator.python,
+                    {choice: (2 * grid[-1] - grid[-2]).item()},
+                )
                 top, actions = operator.states.count - 1, operator.sample(200)[1].tolist()
                 if any(python.allows(python.values(top, action) | beyond) for action in actions):
                     ends.append(GridEnd(name, -1))

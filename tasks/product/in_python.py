@@ -22,7 +22,7 @@ from tasks.errors import InputError
 from tasks.product.spec import NEAR_ONE, OVERSHOOT, SNAP, Draw, ModelSpec, Motion
 
 Values = dict[str, Any]
-#: The number of a combination of options; or that, followed by the levels of the continuous choices.
+#: The number of a combination of options; or that, and then the continuous choices' levels.
 Choice = int | tuple[Any, ...]
 #: (probability, grid point) for each next point; and a message if a motion left the grid.
 Landings = tuple[list[tuple[float, int]], str | None]

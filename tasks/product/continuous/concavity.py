@@ -101,6 +101,11 @@ def _along_each(ranges: Floats, states: Ints, rows: Ints, through: Floats, point
     return Lines(np.tile(states, depth), np.tile(rows, depth), ends, points)
 
 
+def _joined(parts: list[Lines]) -> Lines:
+    states, rows, ends = (np.concatenate([part[n] for part in parts]) for n in range(3))
+    return Lines(states, rows, ends, parts[0].points)
+
+
 def _lines(
     evaluator: ContinuousEvaluator, states: Ints, rows: Ints, through: Floats, fine: int
 ) -> Iterator[Lines]:
@@ -122,7 +127,7 @@ def _lines(
     for side in (-4, 4):
         outward = np.clip(np.stack([staying, staying + side * step], axis=1), low, high)
         parts.append(_along_each(outward, states, rows, through, _CLOSE))
-    yield Lines(*(np.concatenate(column) for column in [*zip(*parts, strict=True)][:3]), _CLOSE)
+    yield _joined(parts)
     states, rows, through = states[::fine], rows[::fine], through[::fine]
     reach = (high - low) * 30.0 ** -rng.uniform(0.5, 2, (len(states), 1, 1))
     near = np.clip(through[:, None] + reach * np.array([[-1], [1]]), low, high)
@@ -132,7 +137,7 @@ def _lines(
         anywhere = rng.uniform(low, high, (len(states), 2, len(low)))
         for ends in (np.clip(through[:, None] + turn, low, high), anywhere):
             parts.append(Lines(states, rows, ends, _FINE))
-    yield Lines(*(np.concatenate(column) for column in [*zip(*parts, strict=True)][:3]), _FINE)
+    yield _joined(parts)
 
 
 def audit(evaluator: ContinuousEvaluator, states: Ints, actions: Actions, fine: int) -> None:

@@ -84,7 +84,7 @@ def _sort(xs: Floats, totals: Floats) -> int:
 @inline
 def _rise(xs: Floats, totals: Floats, far: int, near: int, to: float, noise: float) -> float:
     """Return how far a chord can rise from the point `near` to the level `to`; inf, if unknown."""
-    if not (0 <= min(far, near) and max(far, near) < len(xs)):
+    if min(far, near) < 0 or max(far, near) >= len(xs):
         return math.inf
     if min(totals[far], totals[near]) == -math.inf or xs[near] == xs[far]:
         return math.inf
@@ -130,7 +130,7 @@ def _interval(
         if _is_option(options, start if left > right else stop):
             share = _LEAST_SHARE if left > right else 1 - _LEAST_SHARE
     x = start + share * (stop - start)
-    option = options[_nearest(options, x)]
+    option = float(options[_nearest(options, x)])
     return bound, option if start < option < stop else x
 
 
@@ -158,7 +158,7 @@ def next_level(
         first -= 1
     while last < len(xs) and totals[last] >= worse:
         last += 1
-    status, level, highest = DONE, xs[best], totals[best] + TOLERANCE * noise
+    status, level, highest = DONE, float(xs[best]), totals[best] + TOLERANCE * noise
     for n in range(first, last):
         start, stop = xs[n] if n >= 0 else low, xs[n + 1] if n + 1 < len(xs) else high
         if stop - start > 2.0**-52 * max(abs(start), abs(stop), (high - low) / 1024):

@@ -245,7 +245,7 @@ class ContinuousEvaluator(FusedEvaluator):
         cuts.fill(self.totals(self.on_grid(w), cuts.states, actions)[0])
 
     def improve(self, w: Floats, cuts: Cuts) -> None:
-        """Take a Newton step from each action of `cuts`, whose excess is its total, if that gains."""
+        """Take a Newton step from each action of `cuts` where that gains. `excess` is the total."""
         index, levels = cuts.actions["index"].astype(np.int32), self.actions.levels(cuts.actions)
         self.kernels["improve"](self.data, self._scratch(), w, cuts._replace(actions=index), levels)
         cuts.actions[:] = self.actions.packed(index, levels)

@@ -54,7 +54,7 @@ def segment_of(
 
 
 def _rung(start: float, low: float, high: float, n: int) -> float:
-    """Return the n-th level to try if `start` is infeasible: the ends, then ever farther from it."""
+    """Return the n-th level to try if `start` is infeasible: the ends, then ever farther away."""
     if n < 2:
         return high if n else low
     return start + (high - low) * math.ldexp(1.0 - 2 * (n % 2), n // 2 - _RUNGS - 1)
@@ -100,7 +100,7 @@ def maximize(task: Any, levels: Any, size: float, line: Any) -> tuple[float, Any
             best_x = x
             continue
 
-        # Keep the best point, the nearest either side that is clearly worse, and the last two others.
+        # Keep the best point, the nearest clearly worse one on each side, and the last two others.
         xs[at(count)], totals[at(count)], count = x, total, count + 1
         other, other_reward, other_total = x, reward, total
         if total > best:

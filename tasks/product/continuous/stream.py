@@ -36,7 +36,7 @@ class ContinuousStream(ProductStream):
         def in_python(states: list[int]) -> Floats:
             return basis.values(coefficients, np.array(states, np.int64))
 
-        return Continuation(*kernels, (tables, writable(coefficients)), in_python)
+        return Continuation(kernels[0], kernels[1], (tables, writable(coefficients)), in_python)
 
     def maximize(self, trial: TrialBounds, states: Ints) -> Residuals:
         evaluator, states = self._evaluator, np.require(states, np.int64, ["C", "W"])
