@@ -15,6 +15,7 @@ SECTIONS = (
     "scale",
     "calibrations",
     "households",
+    "continuous",
     "refinement",
     "doubts",
     "models",

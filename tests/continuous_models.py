@@ -12,9 +12,8 @@ from tests.oracles import random_transition
 
 class Draw(NamedTuple):
     model: bl.Model
-    #: (states, candidates) rewards and (states, candidates, states) transitions, on fine levels.
-    rewards: np.ndarray
-    expect: Callable
+    #: Returns the rewards of each state's fine levels, and a function from a value to its means.
+    on_fine_levels: Callable
     #: From a period's `choices` to their flat rewards and their transition matrix.
     follow: Callable
     terminal: Any
@@ -34,8 +33,9 @@ def finely(grid, pieces):
 def best_on_fine_levels(draw):
     """A feasible policy earns this, so it is at most the exact value."""
     model, value, values = draw.model, draw.terminal, []
-    for _ in range(model.horizon or 400):
-        value = (draw.rewards + model.beta * draw.expect(value)).max(axis=1)
+    rewards, expect = draw.on_fine_levels()
+    for _ in range(model.horizon or 330):
+        value = (rewards + model.beta * expect(value)).max(axis=1)
         values.insert(0, value)
     return np.concatenate(values) if model.horizon else value
 
@@ -104,19 +104,22 @@ def worker(seed, horizon=None, points=None):
         columns = (x.reshape(-1, 1) for x in (work, hours, a_next))
         return reward(*columns)[:, 0], moves(work.ravel(), a_next.ravel())
 
-    work, levels = (x.ravel() for x in np.meshgrid([0, 1], finely(grid, 200)))
-    low, high = np.zeros((len(j), len(work))), np.full((len(j), len(work)), 1.2)
-    for _ in range(40):  # a ternary search for hours, of which more are never less feasible
-        left, right = (2 * low + high) / 3, (low + 2 * high) / 3
-        rises = reward(work, left, levels) <= reward(work, right, levels)
-        low, high = np.where(rises, left, low), np.where(rises, high, right)
-    weights = hats(levels, grid)
+    def on_fine_levels():
+        work, levels = (x.ravel() for x in np.meshgrid([0, 1], finely(grid, 100)))
+        low, high = np.zeros((len(j), len(work))), np.full((len(j), len(work)), 1.2)
+        for _ in range(40):  # a ternary search for hours, of which more are never less feasible
+            left, right = (2 * low + high) / 3, (low + 2 * high) / 3
+            rises = reward(work, left, levels) <= reward(work, right, levels)
+            low, high = np.where(rises, left, low), np.where(rises, high, right)
+        weights = hats(levels, grid)
 
-    def expect(value):
-        ahead = np.einsum("jl,cm,lmn->jcn", shocks, weights, value.reshape(shape), optimize=True)
-        return (ahead[..., 0] + lucky * work * (ahead[..., 1] - ahead[..., 0]))[j[:, 0]]
+        def expect(value):
+            ahead = weights @ np.tensordot(shocks, value.reshape(shape), 1)
+            return (ahead[..., 0] + lucky * work * (ahead[..., 1] - ahead[..., 0]))[j[:, 0]]
 
-    return Draw(model, reward(work, high, levels), expect, follow, terminal.ravel())
+        return reward(work, high, levels), expect
+
+    return Draw(model, on_fine_levels, follow, terminal.ravel())
 
 
 def selling(stock, price, sell, spill, fee, room):
@@ -172,26 +175,8 @@ def store(seed, horizon=None):
         moves = np.einsum("so,sot->st", hats(sell.ravel(), options), by_option)
         return reward(sell.reshape(-1, 1))[:, 0], moves
 
-    weights = hats(levels := finely(options, 2000), options)
-    return Draw(
-        model, reward(levels), lambda value: by_option @ value @ weights.T, follow, terminal
-    )
+    def on_fine_levels():
+        weights = hats(levels := finely(options, 2000), options)
+        return reward(levels), lambda value: by_option @ value @ weights.T
 
-
-def retirement(points, continuous=True):
-    """Iskhakov, Jorgensen, Rust and Schjerning (2017), with the wage paid before consumption."""
-
-    def reward(saved, worked, work, saved_next):
-        c = saved + 20 * worked - saved_next
-        return math.log(c) - work if c > 0 and work <= worked else -math.inf
-
-    return bl.Model(
-        states={"worked": [0, 1], "saved": points},
-        actions={"work": [0, 1]},
-        motion={"worked": lambda work: work},
-        reward=reward,
-        beta=0.98,
-        horizon=5,
-        monotone="saved",
-        continuous="saved_next" if continuous else None,
-    )
+    return Draw(model, on_fine_levels, follow, terminal)

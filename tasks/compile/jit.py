@@ -38,8 +38,8 @@ def inline(function: Kernel, **options: Any) -> Kernel:
     return dispatcher
 
 
-def specialised(function: Kernel, key: str | None) -> Kernel:
-    """Compile a kernel for a user's functions, cached under `key` if there is one."""
+def specialised(function: Kernel, key: str | None, what: str = "your model") -> Kernel:
+    """Compile a copy of a template, as for a user's functions, cached under `key` if there is one."""
     dispatcher = numba.njit(**OPTIONS, _nrt=False)(function)
-    keep_on_disk(dispatcher, key, "your model")
+    keep_on_disk(dispatcher, key, what)
     return dispatcher

@@ -178,8 +178,11 @@ class Writer:
         self.lines += [f"{name} = {flag}" for name, flag in flags.items()]
 
 
-def plain_copy(function: Any, names: dict[str, Any], name: str) -> Any:
-    return types.FunctionType(function.__code__, names, name)
+def with_globals(function: Any, names: dict[str, Any], name: str) -> Any:
+    """Return a copy of a template's function. Its name must be unique: cached code links by it."""
+    twin = types.FunctionType(function.__code__, names, function.__name__)
+    twin.__qualname__ = name
+    return twin
 
 
 def copies(modules: Sequence[Any], copy: Copier, source: str = "", **given: Any) -> dict[str, Any]:
@@ -197,11 +200,10 @@ def finished(
     writer: Writer,
     more: Sequence[Any] = (),
     entries: Sequence[str] = ("best", "bisect", "rows", "maximize"),
-    link: Callable[[dict[str, Any], Copier], None] | None = None,
 ) -> tuple[str, dict[str, Kernel]]:
     """Write what every kernel needs. Return a key for the code, and the `entries` by name.
 
-    `more` templates may add to the usual ones, and `link` completes their globals.
+    `more` templates may add to the usual ones.
     """
     writer.state_of()
     writer.reward()
@@ -214,8 +216,7 @@ def finished(
     key = hashlib.sha256(text.encode()).hexdigest()[:24]
 
     def copy(function: Any, names: dict[str, Any], name: str) -> Kernel:
-        twin = plain_copy(function, names, name)
-        twin.__qualname__ = f"{name}_{key}"  # cached code is linked by name
+        twin = with_globals(function, names, f"{name}_{key}")
         if name in entries:
             return specialised(twin, key if all(map(can_be_cached, codes)) else None)
         return inline(twin)
@@ -225,8 +226,6 @@ def finished(
         given = {f"function_{n}": compiled(code, wired.digest) for n, (code, wired) in pairs}
         given |= {"math": math, "place": place, "guarded": guarded, "int64": np.int64}
         names = copies((spline_kernels, kernels, *more), copy, source, **given)
-        if link:
-            link(names, copy)
         return {name: names[name] for name in entries}
 
     return key, trials.once(key, compile_all)

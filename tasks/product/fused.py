@@ -6,6 +6,7 @@ to compile, and calls the functions again in every search, for every combination
 
 import math
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -49,12 +50,15 @@ class FusedEvaluator(KernelEvaluator):
         how = "they run in Python"
         return trials.slow_warning("the model's functions", self.reason, how, SLOWDOWN, work)
 
-    def _link(self, probabilities: Floats) -> None:
-        """Get the kernels, and the data that they read."""
+    def _kernels_for(self) -> tuple[str, dict[str, Kernel], tuple[Any, ...]]:
         from tasks.product.compiler import kernels_for
 
+        return kernels_for(self.spec, self._possible)
+
+    def _link(self, probabilities: Floats) -> None:
+        """Get the kernels, and the data that they read."""
         spec = self.spec
-        self._key, self.kernels, values = kernels_for(spec, self._possible)
+        self._key, self.kernels, values = self._kernels_for()
         sizes = spec.n_x, spec.n_choices, math.prod(spec.order[name] for name in spec.inner)
         self.data = Data(values, spec.offsets(), probabilities[self._possible], *sizes)
 

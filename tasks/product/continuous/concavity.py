@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 _FINE, _CLOSE = 257, 5
 # A step away from an end or from staying put, as a share of the range.
 _SHORT_STEP = 1e-6
+# Fewer states than this are each tested several times, along other lines.
+_FEWEST_PAIRS = 32
 
 
 class Lines(NamedTuple):
@@ -127,6 +129,9 @@ def _lines(
     for side in (-4, 4):
         outward = np.clip(np.stack([staying, staying + side * step], axis=1), low, high)
         parts.append(_along_each(outward, states, rows, through, _CLOSE))
+    if len(low) > 1:
+        turn = (high - low) * rng.uniform(-0.1, 0.1, (len(states), 1, len(low))) * [[-1], [1]]
+        parts.append(Lines(states, rows, np.clip(through[:, None] + turn, low, high), _CLOSE))
     yield _joined(parts)
     states, rows, through = states[::fine], rows[::fine], through[::fine]
     reach = (high - low) * 30.0 ** -rng.uniform(0.5, 2, (len(states), 1, 1))
@@ -146,7 +151,8 @@ def audit(evaluator: ContinuousEvaluator, states: Ints, actions: Actions, fine: 
     Each is tested in the row of its action, and in another. Every `fine`-th is tested finely.
     """
     spec, levels = evaluator.spec, evaluator.actions.levels(actions)
-    rows = actions["index"] // spec.per_row
+    rows, times = actions["index"] // spec.per_row, -(-_FEWEST_PAIRS // max(len(states), 1))
+    states, rows, levels = np.tile(states, times), np.tile(rows, times), np.tile(levels, (times, 1))
     if evaluator.n_rows > 1:
         others = np.random.default_rng(spec.period).integers(1, evaluator.n_rows, len(rows))
         rows = np.append(rows, (rows + others) % evaluator.n_rows)
@@ -160,9 +166,7 @@ def audit(evaluator: ContinuousEvaluator, states: Ints, actions: Actions, fine: 
 def _check_found(evaluator: ContinuousEvaluator, states: Ints, rows: Ints) -> None:
     """Raise an error if the search finds no feasible level in rows that are known to have one."""
     states, rows = np.unique([states, rows], axis=1)
-    if states.max(initial=0) >= 2**31:
-        return
-    best = evaluator.search(evaluator.on_grid(np.empty(0)), states.astype(np.int32), (rows, rows))
+    best = evaluator.search(evaluator.on_grid(np.empty(0)), states, (rows, rows))
     for n in np.flatnonzero(best.rewards == -np.inf)[:1].tolist():
         raise InputError(
             f"continuous: the feasible levels of {' and '.join(evaluator.spec.continuous)} are too "

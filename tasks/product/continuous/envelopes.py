@@ -67,18 +67,20 @@ def bridge(line: Floats, hull: Floats, j: int) -> tuple[int, int, int]:
     return left, deepest, right
 
 
-@inline
-def _sort(xs: Floats, totals: Floats) -> int:
-    """Sort the points by level, and return the place of the best."""
+@kernel
+def in_order(xs: Floats, totals: Floats) -> int:
+    """Sort points by level, and keep the better of any two at one level. Return how many remain."""
     for n in range(1, len(xs)):
         x, total, m = xs[n], totals[n], n
-        while m and xs[m - 1] > x:
-            xs[m], totals[m], m = xs[m - 1], totals[m - 1], m - 1
-        xs[m], totals[m] = x, total
-    best = 0
+        while m and xs[at(m - 1)] > x:
+            xs[at(m)], totals[at(m)], m = xs[at(m - 1)], totals[at(m - 1)], m - 1
+        xs[at(m)], totals[at(m)] = x, total
+    last = 0
     for n in range(1, len(xs)):
-        best = n if totals[n] > totals[best] else best
-    return best
+        total = max(totals[n], totals[at(last)]) if xs[n] == xs[at(last)] else totals[n]
+        last += xs[n] != xs[at(last)]
+        xs[at(last)], totals[at(last)] = xs[n], total
+    return last + 1
 
 
 @inline
@@ -86,7 +88,7 @@ def _rise(xs: Floats, totals: Floats, far: int, near: int, to: float, noise: flo
     """Return how far a chord can rise from the point `near` to the level `to`; inf, if unknown."""
     if min(far, near) < 0 or max(far, near) >= len(xs):
         return math.inf
-    if min(totals[far], totals[near]) == -math.inf or xs[near] == xs[far]:
+    if min(totals[far], totals[near]) == -math.inf:
         return math.inf
     return (totals[near] + noise - totals[far]) * ((to - xs[near]) / (xs[near] - xs[far]))
 
@@ -138,18 +140,21 @@ def _interval(
 def next_level(
     xs: Floats, totals: Floats, low: float, high: float, noise: float, size: float, options: Floats
 ) -> tuple[int, float]:
-    """Say whether some points show the maximum of a concave function from `low` to `high`.
+    """Say whether some sorted points show the maximum of a concave function from `low` to `high`.
 
     If they do not, also return the level to try next. Some total must be finite. Each may be too
     low by `noise`, and `size` is that of the numbers that it was computed from.
     """
-    first = last = best = _sort(xs, totals)
-    first, last = max(first - 1, 0), min(last + 1, len(xs) - 1)
-    for n in range(max(first, 1), min(last, len(xs) - 2) + 1):
-        if min(totals[n - 1], totals[n], totals[n + 1]) > -math.inf and xs[n - 1] < xs[n + 1]:
+    best = 0
+    for n in range(1, len(xs)):
+        best = n if totals[n] > totals[at(best)] else best
+    for n in range(max(best - 1, 1), min(best + 2, len(xs) - 1)):
+        if min(totals[n - 1], totals[n], totals[n + 1]) > -math.inf:
             slope = (totals[n + 1] - totals[n - 1]) / (xs[n + 1] - xs[n - 1])
             dent = totals[n - 1] + slope * (xs[n] - xs[n - 1]) - totals[n]
-            if dent > TOLERANCE * noise + DENT * (size + abs(totals[n]) + abs(slope * xs[n])):
+            steepness = abs(slope) + abs(dent) / (xs[n + 1] - xs[n - 1])
+            reach = max(abs(xs[n]), (high - low) / 1024)  # round-off in a level moves the total
+            if dent > TOLERANCE * noise + DENT * (size + abs(totals[n]) + steepness * reach):
                 return NOT_CONCAVE, xs[n]
             noise = max(noise, dent)
     # Past a point that is clearly worse than the best, a concave function only falls.

@@ -1,26 +1,28 @@
-"""The evaluator of a model with continuous choices, whose kernels have its functions compiled in.
+"""The evaluator of a model with continuous choices, which runs the kernels of this folder.
 
-Where the kernels give up, or cannot be compiled, the same search runs in Python.
+Where a function gives NaN in compiled form, or cannot be compiled, they call it in Python instead.
 """
 
 import math
-from collections.abc import Callable
 from functools import cached_property
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any, NoReturn
 
 import numpy as np
 
-from tasks.arrays import UNIT_ROUNDOFF, Actions, Floats, Ints
+from tasks.arrays import UNIT_ROUNDOFF, Actions, Floats, Ints, writable
 from tasks.chains.kernels import Rows
 from tasks.compile.argmax import DOUBT
+from tasks.compile.jit import Kernel
 from tasks.compile.trials import differences
 from tasks.cuts import Cuts
 from tasks.errors import InputError
-from tasks.product.continuous import concavity
+from tasks.product.continuous import concavity, links
 from tasks.product.continuous.envelopes import TOLERANCE
 from tasks.product.continuous.kernels import DENTED, Data, Scratch
 from tasks.product.continuous.levels import Levels
+from tasks.product.continuous.links import Continuation
+from tasks.product.continuous.model_kernels import Exchange
 from tasks.product.fused import FusedEvaluator, fused_work
 from tasks.product.kernels import CLIPPED
 from tasks.product.spec import ModelSpec
@@ -54,54 +56,39 @@ def _probes(low: Floats, high: Floats) -> Floats:
     )
 
 
-class Continuation(NamedTuple):
-    """A continuation value in the form that some kernels take, and in the form that Python does."""
-
-    kernels: dict[str, Any]
-    data: Data
-    w: Any
-    in_python: Callable[[list[int]], Any] | None
-
-
 class ContinuousEvaluator(FusedEvaluator):
     def __init__(self, spec: ModelSpec, actions: Levels, in_python: bool, noise: float) -> None:
-        self.actions, self.dtype, self.n_rows = (
-            actions,
-            actions.dtype,
-            spec.n_choices // spec.per_row,
-        )
-        shared = (
-            self.n_rows,
-            actions.options,
-            spec.per_row,
-            _probes(*actions.ends),
-            np.float64(noise),
-        )
-        self.data: Any = Data((), np.empty(0, np.int64), np.ones(1), spec.n_x, *shared)
-        self.kernels: Any = {}
+        self.actions, self.dtype = actions, actions.dtype
+        self.n_rows = spec.n_choices // spec.per_row
+        self._probes, self._noise = _probes(*actions.ends), noise
         super().__init__(spec, in_python)
         self.pair_work = row_work(spec) / spec.per_row
 
-    def _link(self, probabilities: Floats) -> None:
+    def _kernels_for(self) -> tuple[str, dict[str, Kernel], tuple[Any, ...]]:
         from tasks.product.continuous.compiler import kernels_for
 
-        self._key, self.kernels, values = kernels_for(self.spec, self._possible)
-        offsets, probs = self.spec.offsets(), probabilities[self._possible]
-        self.data = self.data._replace(values=values, offsets=offsets, fixed_probs=probs)
+        return kernels_for(self.spec, self._possible)
+
+    def _link(self, probabilities: Floats) -> None:
+        super()._link(probabilities)
+        self.data = self.data._replace(block=self.spec.per_row)
 
     def _search_nothing(self) -> None:
-        none, levels = Cuts.empty(), np.empty((0, len(self.spec.continuous)))
-        searched = none[:2], np.empty(0, np.uint8), none, levels
-        self.kernels["best"](self.data, self._scratch(), np.zeros(1), *searched)
+        self.kernels["link"]((self.data, self._scratch(), np.zeros(1), self._exchange()), 0, 0)
 
-    def _scratch(self) -> Any:
-        rows, depth, shape = self.n_rows, len(self.spec.continuous), (2, self.spec.longest_row)
-        length = len(self.actions.options[0]) if self.spec.moving else 1
+    def _exchange(self) -> Exchange:
+        count = len(self.spec.axes.levels)
+        levels, integers = np.empty(len(self.spec.continuous)), np.zeros(3 + count, np.int64)
+        return Exchange(levels, integers, np.empty(count), self._probes)
+
+    def _search_scratch(self, exchange: Exchange, rows: int) -> Scratch:
+        depth, length = (
+            len(exchange.levels),
+            len(self.actions.options[0]) if self.spec.moving else 1,
+        )
         return Scratch(
-            probs=self.data.fixed_probs.copy(),
-            totals=np.empty(1),
-            points=np.empty(shape, np.int64),
-            weights=np.empty(shape),
+            levels=exchange.levels,
+            integers=exchange.integers,
             lines=np.empty((rows + 1, 3, length)),
             line_info=np.full((rows, 4), -1),
             streaks=np.zeros(rows, np.int64),
@@ -110,58 +97,71 @@ class ContinuousEvaluator(FusedEvaluator):
             curvatures=np.empty((rows, depth)),
             follows=np.empty((rows, depth, depth)),
             tried=np.empty((depth, 2, _MOST_TRIED)),
-            levels=np.empty(depth),
             best=np.empty(depth),
             model=np.empty((depth + 1, depth + 1)),
             corners=np.empty(length, np.int64),
             ranges=np.empty((length + 1, 2), np.int64),
         )
 
-    @cached_property
-    def _python_kernels(self) -> dict[str, Any]:
-        from tasks.product.continuous.compiler import python_kernels
+    def _run(self, kernel: str, w: Continuation, *arguments: Any, in_python: bool = False) -> None:
+        """Run one of the shared kernels on this model."""
+        from tasks.product.continuous.compiler import searches
 
-        return python_kernels(self.python)
-
-    @np.errstate(all="ignore")
-    def _in_python(self, kernel: str, *arguments: Any) -> None:
-        self._python_kernels[kernel](self.data, self._scratch(), *arguments)
+        exchange = self._exchange()
+        if w.compiled and not in_python:
+            link, data, values = w.compiled
+            linked = links.compiled(link, (data, self._scratch(), values, exchange))
+        else:
+            linked = links.in_python(self.python, w, exchange)
+        with linked as addresses:
+            sizes = self.n_rows, bool(self.spec.moving), self.actions.options, self.spec.per_row
+            data, scratch = (
+                Data._make((*addresses, *sizes, self._noise)),
+                self._search_scratch(exchange, self.n_rows),
+            )
+            searches(len(exchange.levels))[kernel](data, scratch, *arguments)
 
     def on_grid(self, w: Floats) -> Continuation:
-        return Continuation(self.kernels, self.data, w, w.take if len(w) else None)
+        compiled = None if self.reason else (self.kernels["link"], self.data, writable(w))
+        return Continuation(compiled, w.take if len(w) else None)
 
-    def of_spline(self, widths: tuple[int, ...], terms: list[tuple[int, ...]]) -> tuple[Any, Data]:
-        """Return the kernels and the data of a `Continuation` that is a spline."""
-        from tasks.product.continuous.compiler import spline_kernels_for
+    def spline_link(self, widths: tuple[int, ...], terms: list[tuple[int, ...]]) -> Any:
+        """Return the `link` and the data for a continuation value that is a spline, or None."""
+        from tasks.product.continuous.compiler import spline_link_for
 
         if self.reason:
-            return self.kernels, self.data
-        _, kernels, values = spline_kernels_for(self.spec, self._possible, widths, terms)
-        return kernels, self.data._replace(values=values)
+            return None
+        link, values = spline_link_for(self.spec, self._possible, widths, terms)
+        return link, self.data._replace(values=values)
 
     def search(self, w: Continuation, states: Ints, rows: tuple[Any, Any], afresh: Any = 1) -> Cuts:
         """Return each state's best action in a range of rows. See `kernels.best`."""
         count, marks = len(states), np.empty(len(states), np.uint8)
-        ranges = np.empty(count, np.int32), np.empty(count, np.int32)
-        ranges[0][:], ranges[1][:], marks[:] = *rows, afresh
-        cuts = Cuts(states, np.full(count, DOUBT, np.int32), np.empty(count), np.empty(count))
+        low, high, choices = np.empty((3, count), np.int32)
+        low[:], high[:], marks[:] = *rows, afresh
+        cuts = Cuts(states.astype(np.int64), choices, np.empty(count), np.empty(count))
         levels = np.empty((count, len(self.spec.continuous)))
-        if self.reason:
-            self._in_python("best", w.in_python, ranges, marks, cuts, levels)
-        else:
-            w.kernels["best"](w.data, self._scratch(), w.w, ranges, marks, cuts, levels)
-        for t in np.flatnonzero(cuts.actions < 0).tolist():
-            one, (low, high) = slice(t, t + 1), (int(ends[t]) for ends in ranges)
-            if cuts.actions[t] == DOUBT:
-                again = ([low], [high]), [1], cuts.take(one), levels[one]
-                self._in_python("best", w.in_python, *again)
-            if cuts.actions[t] == DENTED:
-                raise concavity.explained(self, int(states[t]), range(low, high + 1))
-            if cuts.actions[t] == DOUBT:  # a motion is faulty, and Python will say where
-                for option in range(low * self.spec.per_row, (high + 1) * self.spec.per_row):
-                    self.python.pair(int(states[t]), option)
-                raise self.disagreement(int(states[t]))
-        return cuts._replace(actions=self.actions.packed(cuts.actions, levels))
+        self._run("best", w, (low, high), marks, cuts, levels)
+        for t in np.flatnonzero(choices < 0).tolist():
+            one, state, marks[t] = slice(t, t + 1), int(states[t]), 1
+            if choices[t] == DOUBT:
+                again = (low[one], high[one]), marks[one], cuts.take(one), levels[one]
+                self._run("best", w, *again, in_python=True)
+            if choices[t] == DENTED:
+                raise concavity.explained(self, state, range(low[t], high[t] + 1))
+            if choices[t] == DOUBT:
+                self._raise_fault(state, range(low[t], high[t] + 1))
+        return cuts._replace(states=states, actions=self.actions.packed(choices, levels))
+
+    def _raise_fault(self, state: int, rows: range) -> NoReturn:
+        """Raise Python's error for a motion that is faulty at a feasible choice."""
+        python, per_row = self.python, self.spec.per_row
+        options = range(rows.start * per_row, rows.stop * per_row)
+        for option in options:
+            python.pair(state, option)
+        for option in options:
+            python.lottery(python.values(state, option))
+        raise self.disagreement(state)
 
     def best(self, w: Floats, low: Ints, high: Ints, cuts: Cuts) -> None:
         """The range is widened to whole rows."""
@@ -199,7 +199,7 @@ class ContinuousEvaluator(FusedEvaluator):
         places = np.cumsum(lengths) - lengths
         states = np.repeat(firsts - places * stride, lengths) + np.arange(lengths.sum()) * stride
         (afresh := np.zeros(len(states), np.uint8))[places] = 1
-        found = self.search(self.on_grid(w), states.astype(np.int32), (0, self.n_rows - 1), afresh)
+        found = self.search(self.on_grid(w), states, (0, self.n_rows - 1), afresh)
         if not np.array_equal(states, cuts.states):
             wanted = np.flatnonzero((start <= states) & (states < stop))
             (order := np.empty_like(wanted))[states[wanted] - start] = wanted
@@ -209,12 +209,10 @@ class ContinuousEvaluator(FusedEvaluator):
     def bisect(self, w: Floats, cuts: Cuts, dead: np.ndarray | None = None) -> None:
         """Find the best row by the monotone claim, and then its levels."""
         assert self.spec.monotone
-        rows = cuts._replace(actions=np.full(cuts.size, DOUBT if self.reason else 0, np.int32))
+        rows = Cuts(cuts.states, np.zeros(cuts.size, np.int32), cuts.rewards, cuts.excess)
         rows.excess[:] = -np.inf
-        if not self.reason:
-            limits = np.empty((2, len(self.spec.states[self.spec.monotone])), np.int64)
-            stride = self.spec.strides[self.spec.monotone]
-            self.kernels["bisect"](self.data, self._scratch(), w, stride, limits, rows)
+        limits = np.empty((2, len(self.spec.states[self.spec.monotone])), np.int64)
+        self._run("bisect", self.on_grid(w), 0, self.spec.strides[self.spec.monotone], limits, rows)
         is_solved = (rows.actions != DOUBT) & (rows.excess > -np.inf)
         is_solved |= False if dead is None else dead & (rows.actions != DOUBT)
         ranges = rows.actions * is_solved, np.where(is_solved, rows.actions, self.n_rows - 1)
@@ -224,14 +222,14 @@ class ContinuousEvaluator(FusedEvaluator):
         """Return some pairs with their rewards and totals, and whether each leaves a grid."""
         actions = self.actions.at_options(actions)
         count, levels = len(states), self.actions.levels(actions)
-        cuts = Cuts(states, actions["index"].astype(np.int32), *np.full((2, count), np.nan))
-        reports = np.zeros(count, np.uint8)
-        if not self.reason:
-            w.kernels["totals"](w.data, self._scratch(), w.w, cuts, levels, reports)
+        cuts = Cuts(
+            states.astype(np.int64), actions["index"].astype(np.int32), *np.empty((2, count))
+        )
+        self._run("totals", w, cuts, levels, reports := np.zeros(count, np.uint8))
         for t in np.flatnonzero(np.isnan(cuts.excess)).tolist():
             pair = w.in_python, int(states[t]), actions.item(t)
             cuts.rewards[t], cuts.excess[t], reports[t] = self._pair_in_python(*pair)
-        return cuts._replace(actions=actions), reports == CLIPPED
+        return cuts._replace(states=states, actions=actions), reports == CLIPPED
 
     def _pair_in_python(self, w: Any, state: int, action: Any) -> tuple[float, float, int]:
         if w is None:
@@ -247,18 +245,17 @@ class ContinuousEvaluator(FusedEvaluator):
     def improve(self, w: Floats, cuts: Cuts) -> None:
         """Take a Newton step from each action of `cuts` where that gains. `excess` is the total."""
         index, levels = cuts.actions["index"].astype(np.int32), self.actions.levels(cuts.actions)
-        self.kernels["improve"](self.data, self._scratch(), w, cuts._replace(actions=index), levels)
+        self._run("improve", self.on_grid(w), cuts._replace(actions=index), levels)
         cuts.actions[:] = self.actions.packed(index, levels)
 
     def along(self, states: Ints, rows: Ints, ends: Floats, count: int) -> Floats:
         """Return the rewards at `count` evenly spaced levels, from ends[t, 0] to ends[t, 1]."""
         out, states, rows = np.empty((len(states), count)), *np.array([states, rows], np.int64)
-        if self.reason:
-            self._in_python("along", states, rows, ends, out)
-            return out
-        self.kernels["along"](self.data, self._scratch(), states, rows, ends, out)
+        self._run("along", w := self.on_grid(np.empty(0)), states, rows, ends, out)
         for t in np.flatnonzero(np.isnan(out).any(axis=1)).tolist():
-            self._in_python("along", *(array[t : t + 1] for array in (states, rows, ends, out)))
+            self._run(
+                "along", w, *(x[t : t + 1] for x in (states, rows, ends, out)), in_python=True
+            )
         return out
 
     def _python_lottery(self, state: int, choice: int) -> tuple[dict[int, float], str | None]:
@@ -288,7 +285,7 @@ class ContinuousEvaluator(FusedEvaluator):
             except InputError:  # a pair that no search needs may be faulty
                 continue
         valid = ~np.isnan(python[:, 0])
-        cuts = self.totals(self.on_grid(probe), states[valid].astype(np.int32), choices[valid])[0]
+        cuts = self.totals(self.on_grid(probe), states[valid], choices[valid])[0]
         wrong = differences(cuts.rewards, python[valid, 0])
         if (wrong := wrong | differences(cuts.excess, python[valid, 1])).any():
             raise self.disagreement(cuts.states[np.argmax(wrong)])

@@ -14,11 +14,17 @@ from typing import Any
 
 from numpy import uint64 as at
 
-from tasks.product.continuous.envelopes import AT_EDGE, GO_ON, NOT_CONCAVE, TOLERANCE, next_level
+from tasks.product.continuous.envelopes import (
+    AT_EDGE,
+    GO_ON,
+    NOT_CONCAVE,
+    TOLERANCE,
+    in_order,
+    next_level,
+)
 
-#: Which continuous choice this is; how many there are; and whether it has a continuation value.
+#: Which continuous choice this is, and how many there are.
 DEPTH = N_CONTINUOUS = 0
-MOVES = False
 #: The next copy of `maximize`; or the reward, with the same arguments and results.
 inner: Any = None
 #: levels_of(array) returns a tuple with a level for each continuous choice.
@@ -67,9 +73,9 @@ def maximize(task: Any, levels: Any, size: float, line: Any) -> tuple[float, Any
     `line` is (values, slopes, first option, last option) of the continuation value. The reward is
     -inf if no feasible level was found, NaN if Python must decide, and inf if it is not concave.
     """
-    d, s, _, row = task
+    (d, s, row), moves = task, DEPTH == 0 and task[0].moves
     grid, (values, slopes, first, last) = d.options[DEPTH], line
-    low, high = (grid[at(first)], grid[at(last)]) if MOVES else (grid[0], grid[-1])
+    low, high = (grid[at(first)], grid[at(last)]) if moves else (grid[0], grid[-1])
     xs, totals, follows = s.tried[DEPTH, 0], s.tried[DEPTH, 1], s.follows[at(row), DEPTH]
     curvature, j = s.curvatures[at(row), DEPTH], s.segments[at(row)]
     start = x = best_x = min(max(levels[DEPTH], low), high)
@@ -80,7 +86,7 @@ def maximize(task: Any, levels: Any, size: float, line: Any) -> tuple[float, Any
     is_newton, is_probe = True, False
     while True:
         w = here_size = 0.0
-        if MOVES:
+        if moves:
             j = segment_of(grid, line, j, x, 0.0, 1.0, 0.0)
             w = values[at(j)] + slopes[at(j)] * (x - grid[at(j)])
             here_size = abs(w) + abs(slopes[at(j)] * x)
@@ -121,7 +127,8 @@ def maximize(task: Any, levels: Any, size: float, line: Any) -> tuple[float, Any
         if other_reward > -math.inf:
             x2, reward2, x1, reward1 = x1, reward1, other, other_reward
 
-        if is_newton := is_newton and count < _NEWTON_STEPS and low < high:
+        is_newton = is_newton and count < _NEWTON_STEPS and low < high
+        if is_newton:
             last_x, x, is_known = x, best_x, curvature > 0.0
             slope = (reward1 - best_reward) / (x1 - best_x)
             if x2 == x2:
@@ -133,7 +140,7 @@ def maximize(task: Any, levels: Any, size: float, line: Any) -> tuple[float, Any
             if is_known and x1 == x1:
                 slope += curvature / 2 * (x1 - best_x)
                 start, stop = low, high
-                if MOVES:
+                if moves:
                     j = segment_of(grid, line, j, best_x, slope, curvature, 1.0)
                     start, stop, slope = grid[at(j)], grid[at(j + 1)], slope + slopes[at(j)]
                 x = min(max(best_x + slope / curvature if slope else best_x, start), stop)
@@ -153,7 +160,7 @@ def maximize(task: Any, levels: Any, size: float, line: Any) -> tuple[float, Any
                 x = max(best_x - step, low)
                 continue
             ratio, is_newton, kink = (right - best_x) / (best_x - left), False, 0.0
-            if MOVES and left > -math.inf:  # at an option, the line's slope falls by a known amount
+            if moves and left > -math.inf:  # at an option, the line's slope falls by a known amount
                 j = segment_of(grid, line, j, best_x, 0.0, 1.0, 0.0)
                 if (
                     j > first
@@ -169,6 +176,7 @@ def maximize(task: Any, levels: Any, size: float, line: Any) -> tuple[float, Any
             if rises[0] <= (TOLERANCE - 1) * noise and rises[1] <= (TOLERANCE - 1) * noise:
                 break
 
+        count = in_order(xs[:count], totals[:count])
         status, x = next_level(xs[:count], totals[:count], low, high, noise, best_size, grid)
         if status == NOT_CONCAVE or count == len(xs) or restarts > _MOST_RESTARTS:
             return math.inf, levels
@@ -181,6 +189,6 @@ def maximize(task: Any, levels: Any, size: float, line: Any) -> tuple[float, Any
         elif status != GO_ON:
             break
     s.curvatures[at(row), DEPTH] = curvature
-    if MOVES:
+    if moves:
         s.segments[at(row)] = j
     return best_reward, levels

@@ -7,13 +7,12 @@ The reward is modelled by its finite differences. The choices that enter the rew
 eliminated from that model, the last first, and the step in the first then walks along its line.
 """
 
-import math
 from typing import Any
 
 from tasks.arrays import Floats
-from tasks.product.continuous.kernels import Data, continuation, expected_reward
-from tasks.product.continuous.line_search import MOVES, N_CONTINUOUS, levels_of
-from tasks.product.kernels import FAULTY, state_of
+from tasks.compile.callbacks import call
+from tasks.product.continuous.kernels import Data, Scratch, continuation_of, reward_of
+from tasks.product.continuous.line_search import N_CONTINUOUS
 
 # Finite differences span this share of a choice's range.
 _DIFFERENCE = 1e-6
@@ -26,7 +25,7 @@ def _moved_reward(task: Any, centre: Floats, n: int, by_n: float, m: int, by_m: 
     moved = task[1].levels
     for k in range(N_CONTINUOUS):
         moved[k] = centre[k] + (by_n if k == n else by_m if k == m else 0.0)
-    return expected_reward(task, levels_of(moved), 0.0, 0)[0]
+    return reward_of(task[0], task[2])
 
 
 def _fit(task: Any, levels: Floats, centre: Floats, model: Floats) -> None:
@@ -68,12 +67,26 @@ def _eliminate(options: Any, centre: Floats, model: Floats) -> None:
                 model[m, k] -= model[m, n] * model[n, k] / model[n, n]
 
 
-def _value_of(d: Data, s: Any, w: Floats, state: int, here: Any, c: int) -> float:
-    value, report = continuation(d, s, w, state, here, c)
-    return math.nan if report & FAULTY else value
+def _walk(
+    d: Data, first: int, start: int, centre: float, slope: float, bend: float
+) -> tuple[int, float, float]:
+    """Climb a parabola plus the line of the row whose options begin at `first`, from an option.
+
+    Return the option at or below the top, the level there, and its continuation value.
+    """
+    grid, direction, steps = d.options[0], 0, 0
+    j = min(start, len(grid) - 2)
+    while True:
+        below, above = continuation_of(d, first + j), continuation_of(d, first + j + 1)
+        rate = (above - below) / (grid[j + 1] - grid[j])
+        x = _peak(centre, slope + rate, bend, grid[j], grid[j + 1])
+        turn = int(x == grid[j + 1] and j < len(grid) - 2) - int(x == grid[j] and j > 0)
+        if not turn or turn == -direction or steps == _LONGEST_WALK:
+            return (j + 1, x, above) if x == grid[j + 1] else (j, x, below + rate * (x - grid[j]))
+        j, direction, steps = j + turn, turn, steps + 1
 
 
-def improve(d: Data, s: Any, w: Floats, cuts: Any, levels: Floats) -> None:
+def improve(d: Data, s: Scratch, cuts: Any, levels: Floats) -> None:
     """Replace each state's choice, reward and `levels` by better ones if a step finds any.
 
     `cuts` comes with the present totals, and is left with the new.
@@ -81,33 +94,29 @@ def improve(d: Data, s: Any, w: Floats, cuts: Any, levels: Floats) -> None:
     (states, choices, rewards, totals), grid = cuts, d.options[0]
     centre, model = s.best, s.model
     for t in range(len(states)):
-        state, row = int(states[t]) + 0, choices[t] // d.per_row
-        here, first = state_of(d.values, state), row * d.per_row
-        task, j = (d, s, here, row), min((choices[t] - first) % len(grid), len(grid) - 2) * MOVES
-        _fit(task, levels[t], centre, model)
+        call(d.enter, d.context, states[t])
+        row = choices[t] // d.per_row
+        first = row * d.per_row
+        _fit((d, s, row), levels[t], centre, model)
         _eliminate(d.options, centre, model)
         slope, bend = model[0, N_CONTINUOUS], model[0, 0]
-        value = below = above = _value_of(d, s, w, state, here, first + j)
-        x, direction = _peak(centre[0], slope, bend, grid[0], grid[-1]), 0
-        for step in range(_LONGEST_WALK if MOVES else 0):
-            value = _value_of(d, s, w, state, here, first + j + (direction >= 0))
-            below, above = (value, below) if direction < 0 else (above, value)
-            rate = (above - below) / (grid[j + 1] - grid[j])
-            x = _peak(centre[0], slope + rate, bend, grid[j], grid[j + 1])
-            value = above if x == grid[j + 1] else below + rate * (x - grid[j])
-            turn = int(x == grid[j + 1] and j < len(grid) - 2) - int(x == grid[j] and j > 0)
-            if not turn or turn == -direction or step == _LONGEST_WALK - 1:
-                break
-            j, direction = j + turn, turn
+        if d.moves:
+            j, x, value = _walk(d, first, choices[t] % len(grid), centre[0], slope, bend)
+        else:
+            j, x, value = (
+                0,
+                _peak(centre[0], slope, bend, grid[0], grid[-1]),
+                continuation_of(d, first),
+            )
         s.levels[0] = x
         for n in range(1, N_CONTINUOUS):
             slope = model[n, N_CONTINUOUS]
             for m in range(n):
                 slope += model[n, m] * (s.levels[m] - centre[m])
             s.levels[n] = _peak(centre[n], slope, model[n, n], d.options[n][0], d.options[n][-1])
-        reward = expected_reward(task, levels_of(s.levels), 0.0, 0)[0]
+        reward = reward_of(d, row)
         if reward + value > totals[t]:
-            choices[t] = first + j + (MOVES and x == grid[j + 1])
+            choices[t] = first + j
             rewards[t], totals[t] = reward, reward + value
             for n in range(N_CONTINUOUS):
                 levels[t, n] = s.levels[n]

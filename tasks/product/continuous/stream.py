@@ -9,7 +9,8 @@ import numpy as np
 
 from tasks.arrays import Floats, Ints, writable
 from tasks.product.continuous import concavity
-from tasks.product.continuous.evaluator import Continuation, ContinuousEvaluator, search_error
+from tasks.product.continuous.evaluator import ContinuousEvaluator, search_error
+from tasks.product.continuous.links import Continuation
 from tasks.product.stream import ProductStream, axis_table
 from tasks.streams.stream import Residuals, TrialBounds
 from tasks.streams.survey import StateSample
@@ -26,17 +27,17 @@ class ContinuousStream(ProductStream):
         return 100 + 3 * self.operator.cost.scan / self.states.count
 
     def _continuation(self, trial: TrialBounds, coefficients: Floats) -> Continuation:
-        cached_basis, kernels, tables = self._cached
+        cached_basis, link, tables = self._cached
         if cached_basis is not (basis := trial.basis):
             widths = tuple(axis.degree + 1 for axis in basis.axes)
-            kernels = self._evaluator.of_spline(widths, basis.terms)
+            link = self._evaluator.spline_link(widths, basis.terms)
             tables = tuple(map(axis_table, basis.axes))
-            self._cached = basis, kernels, tables
+            self._cached = basis, link, tables
 
         def in_python(states: list[int]) -> Floats:
             return basis.values(coefficients, np.array(states, np.int64))
 
-        return Continuation(kernels[0], kernels[1], (tables, writable(coefficients)), in_python)
+        return Continuation(link and (*link, (tables, writable(coefficients))), in_python)
 
     def maximize(self, trial: TrialBounds, states: Ints) -> Residuals:
         evaluator, states = self._evaluator, np.require(states, np.int64, ["C", "W"])

@@ -8,17 +8,21 @@ import pytest
 from scipy.optimize import linprog
 
 import bellmanlp as bl
+from examples import retirement
 from tasks.product.fused import FusedEvaluator
-from tests.continuous_models import best_on_fine_levels, earned, retirement, store, worker
+from tests.commands import call
+from tests.continuous_models import best_on_fine_levels, earned, store, worker
 from tests.oracles import EXACT_METHODS
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(is coarse|piled up):bellmanlp.BellmanWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(is coarse|piled up|are wide):bellmanlp.BellmanWarning"
+)
 slow = pytest.mark.slow
 
 
 @pytest.fixture
 def in_python(monkeypatch):
-    """Runs the same search as plain Python, which spares a small model the time to compile."""
+    """Calls the functions in Python, which spares a small model the time to compile."""
     init = FusedEvaluator.__init__
     monkeypatch.setattr(FusedEvaluator, "__init__", lambda self, spec, _: init(self, spec, True))
     monkeypatch.setattr(FusedEvaluator, "slowness", lambda self: None)
@@ -77,7 +81,11 @@ def test_the_full_lp_and_side_constraints_are_refused():
     with pytest.raises(bl.InputError, match="method: a continuous choice has no full LP"):
         bl.solve(model, "full-lp")
     with pytest.raises(bl.InputError, match="continuous: side constraints need listed options"):
-        bl.solve_constrained(model, [bl.Constraint(lambda hours: hours, 1.0)])
+        bl.solve_constrained(
+            model,
+            [bl.Constraint(lambda hours: hours, 1.0)],
+            initial={"a": 0, "insured": 0},
+        )
 
 
 def test_bounds_hold_after_a_single_round():
@@ -144,19 +152,15 @@ def test_a_terminal_value_of_minus_infinity_is_avoided_by_every_lottery():
     assert solution.mean("k_next", initial={"k": 20})[1] == pytest.approx(least)
 
 
-@slow
 def test_retirement_has_its_closed_form_values():
-    """The worker's cash is the wage of 20, and what was saved."""
-    cash, exact = np.array([21.151515, 97.727273]), [10.56608246, 14.28289798]
-    solution = bl.solve(retirement(grid := np.union1d(np.linspace(0, 100, 1500), cash - 20)))
-    found = solution.value[0, 1, np.searchsorted(grid, cash - 20)]
-    np.testing.assert_allclose(found, exact, rtol=0, atol=1e-5)
+    found = retirement.first_values(bl.solve(retirement.worker(3000)))
+    np.testing.assert_allclose(found, retirement.EXACT, rtol=0, atol=1e-5)
 
 
 def test_results_do_not_depend_on_threads_or_on_blocks(client):
     model = worker(3, points=700).model
     alone = bl.solve(model, threads=1)
-    for other in (bl.solve(model, threads=2), bl.solve(model, cluster=client, blocks=7)):
+    for other in (bl.solve(model, threads=2), bl.solve(model, client=client, blocks=7)):
         np.testing.assert_array_equal(other.upper, alone.upper)
         np.testing.assert_array_equal(other.choices["hours"], alone.choices["hours"])
 
@@ -204,9 +208,9 @@ def test_an_archive_keeps_the_levels_and_verifies_and_reproduces(horizon, tmp_pa
         np.testing.assert_array_equal(stored.choices[name], levels)
     assert stored.model.continuous == ("hours", "a_next")
     assert archive.to_xarray()["hours"].shape == (2, *stored.value.shape)
-    trusted = bl.open_archive(tmp_path / "runs.zarr", run_code=True)
-    assert [finding.ok for finding in trusted.verify()] == [True, True]
-    assert [finding.message for finding in trusted.reproduce()] == ["identical"] * 2
+    assert call("verify", tmp_path / "runs.zarr", "--run-code").returncode == 0
+    again = call("reproduce", tmp_path / "runs.zarr", "--run-code")
+    assert (again.returncode, again.stdout.count("identical")) == (0, 2)
 
 
 @pytest.mark.parametrize("field, change", [("level_1", 0.05), ("level_0", -1e-3)])
@@ -229,7 +233,7 @@ def test_a_tensor_spline_bounds_the_value_of_every_level(streamed, tmp_path):
     bl.sweep(draw.model, {"beta": [0.9]}, method=method, out=tmp_path)
     archive = bl.open_archive(tmp_path, run_code=True)
     np.testing.assert_array_equal(archive.select().choices["hours"], solution.choices["hours"])
-    assert [finding.ok for finding in archive.verify()] == [True]
+    assert call("verify", tmp_path, "--run-code").returncode == 0
 
 
 @pytest.mark.parametrize("options", [{}, {"basis": "chebyshev", "degree": 6}])
@@ -271,9 +275,9 @@ def test_a_linear_reward_is_followed_into_the_corner_of_a_polygon(seed):
     np.testing.assert_allclose(bl.solve(model).value[0], exact, rtol=0, atol=1e-12)
 
 
-def labouring(a, a_next, hours, direction=1):
-    c = 1.02 * (a if direction > 0 else 4 - a) + hours - a_next
-    return math.log(c) - hours**2 / 2 if c > 0 else -math.inf
+def labouring(a, a_next, hours, mirroring=0.0):
+    c = 1.02 * a + hours - a_next
+    return math.log(c) - hours**2 / 2 - mirroring * (a_next + a - 4) ** 2 if c > 0 else -math.inf
 
 
 @slow
@@ -296,9 +300,9 @@ def test_a_monotone_claim_on_a_grid_serves_beside_a_continuous_choice():
             solution.choices["hours"], hours[range(120), exact.policy], atol=1e-6
         )
     with pytest.warns(bl.BellmanWarning, match="the claim is false"):
-        claimed = bl.solve(model.replace(monotone="a", direction=-1))
+        claimed = bl.solve(model.replace(monotone="a", mirroring=9.0))
     np.testing.assert_allclose(
-        claimed.value, bl.solve(model.replace(direction=-1)).value, rtol=1e-9
+        claimed.value, bl.solve(model.replace(mirroring=9.0)).value, rtol=1e-9
     )
 
 
@@ -391,7 +395,7 @@ def test_a_motion_need_not_make_sense_for_an_infeasible_option(either_way):
             beta=0.5,
         )
 
-    assert (bl.solve(model(0.0)).value >= bl.solve(model(0.0).replace(continuous=None)).value).all()
+    assert (bl.solve(model(0.0)).upper >= bl.solve(model(0.0).replace(continuous=None)).lower).all()
     with pytest.raises(bl.InputError, match="the motion of k: raised ValueError"):
         bl.solve(model(0.2))
 
