@@ -16,16 +16,20 @@ from benchmarks.measure import Row, check, faster, fastest, slower
 from examples import hours, retirement
 
 _GRIDS = [round(50 * 2 ** (n / 2)) for n in range(24)]
+# A grid that takes this many seconds is timed once, and needs no second to confirm it.
+_LONG = 10
 _SHOCKS = bl.rouwenhorst(7, 0.9, 0.2)
 
 
 def _least(error: Callable[[int], float], tol: float) -> tuple[int, float]:
     """Return the least of two grids in a row whose error is within `tol`, and its time."""
-    before = None
+    before, _ = None, error(_GRIDS[0])
     for points in _GRIDS:
-        if (is_within := error(points) <= tol) and before:
-            return before, fastest(partial(error, before), 3)[0]
-        before = points if is_within else None
+        seconds, found = fastest(partial(error, points), 1)
+        if found <= tol and (before or seconds > _LONG):
+            points, seconds = before or (points, seconds)
+            return points, seconds if seconds > _LONG else fastest(partial(error, points), 5)[0]
+        before = (points, seconds) if found <= tol else None
     raise SystemExit("wrong answer: the error never settles")
 
 
@@ -95,12 +99,11 @@ def _retirement() -> Iterator[Row]:
 
 def _ageing(t: int, a: float, y: float, a_next: float, hours: float) -> float:
     c = 1.03 * a + (y * hours * (1 + t / 40) if t < 45 else 0.4) - a_next
-    return math.log(c) - hours**3 / 3 if c > 0 else -math.inf
+    return -1 / c - hours**3 / 3 if c > 0 else -math.inf
 
 
 def _life_cycle() -> Row:
     def value(continuous: bool, points: int) -> Any:
-        # With this many points of a to each level of hours, the two grids err about equally.
         options = [0, 2] if continuous else np.linspace(0, 2, max(points // 4, 5))
         model = bl.Model(
             states={"a": 30 * np.linspace(0, 1, points) ** 2},
@@ -114,13 +117,13 @@ def _life_cycle() -> Row:
         )
         return bl.solve(model, threads=1).value[0, :, 0]
 
-    exact = value(True, 8000)
+    exact = value(True, 5000)
 
     def error(continuous: bool, points: int) -> float:
         return np.abs(value(continuous, points) - exact).max() / np.abs(exact).max()
 
-    (n, ours), (m, theirs) = (_least(partial(error, each), 1e-4) for each in (True, False))
-    measure = f"A life cycle of 60 periods with hours, to 1e-4: {n:,} points, against {m:,} by "
+    (n, ours), (m, theirs) = (_least(partial(error, each), 1e-5) for each in (True, False))
+    measure = f"A life cycle of 60 periods with hours, to 1e-5: {n:,} points, against {m:,} by "
     return faster(f"{measure}{m // 4} levels of hours with `monotone`", theirs, ours)
 
 

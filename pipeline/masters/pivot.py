@@ -31,6 +31,8 @@ _MOST_RESTARTS = 12
 _STRAGGLERS = 0.02
 # The most rounds of local steps in continuous choices that may come between two full searches.
 _MOST_STEPS = 12
+# They end once the largest violation is within this many times the threshold.
+_NEARLY_SOLVED = 30
 
 
 class PivotMaster:
@@ -154,6 +156,8 @@ class NewtonMaster(PivotMaster):
             self._steps_left -= 1
             cuts = self._switch_to(local_search.step(self.iterate, self.run.threads))
             if not self.is_optimal(cuts):
+                # Convergence is quadratic, so the step after a small violation would find none.
+                self._steps_left *= self.violation(cuts) > _NEARLY_SOLVED * self.threshold
                 return cuts
         self._steps_left = _MOST_STEPS
         return self._switch_to(self.run.search(self.problem.operator, self.value, EVERY_STATE))

@@ -38,7 +38,9 @@ def _twin(value: Any) -> Any:
 _MODULES = {module: _checked_module(module) for module in (math, np)}
 _BUILTINS = {name: _twin(v) for name, v in vars(builtins).items() if _twin(v) is not v}
 # numba would work out the length of a dict's tuple before `refuse_collections` saw the call.
-_BUILTINS["len"] = inline(
+# It also refuses any other function under the name "len", so the user's code calls it by another.
+_LEN = "len of"
+_BUILTINS[_LEN] = inline(
     types.FunctionType((lambda sized: len(sized)).__code__, {"__name__": "builtins"}), _nrt=True
 )
 
@@ -74,6 +76,8 @@ def _jitted(value: Any, digest: str, done: dict[int, Any]) -> Any:
     cells = tuple(types.CellType() for _ in value.__closure__ or ())
     names = dict(_BUILTINS)
     code, defaults = _without_keyword_only(value)
+    if "len" not in value.__globals__:
+        code = code.replace(co_names=tuple(_LEN if n == "len" else n for n in code.co_names))
     twin = types.FunctionType(code, names, value.__name__, as_tuples(defaults) or None, cells)
     twin.__qualname__ += f"_{digest[:16]}_{len(done)}"  # cached code is linked by name
     done[id(value)] = inline(twin, _nrt=True, boundscheck=True, pipeline_class=Compiler)

@@ -1,7 +1,8 @@
 """Actions in which some choices are continuous.
 
 Such an action is a record. Its `index` numbers the other choices and, for each continuous one, the
-option at or below its level. The levels follow, in the order of `ModelSpec.continuous`.
+option at or below its level. The levels follow, in the order of `ModelSpec.continuous`. For a choice
+that enters the reward alone, only a label's index need follow the level.
 """
 
 from collections.abc import Callable
@@ -61,10 +62,15 @@ class Levels(Choices):
         levels = [options[actions // stride % len(options)] for options, stride in pairs]
         return self.packed(actions, np.stack(levels, axis=-1))
 
-    def located(self, index: Ints, levels: Floats, order: list[str]) -> Actions:
-        """Return records whose index, in this order of the choices, follows their levels."""
+    def located(self, index: Ints, levels: Floats, order: list[str], first: int = 0) -> Actions:
+        """Return records whose index, in this order of the choices, follows their levels.
+
+        It is known to do so already for the continuous choices before the `first`.
+        """
         actions, is_known = self.packed(index, levels), index >= 0
-        for n, (options, stride) in enumerate(zip(self.options, self._strides(order), strict=True)):
+        for n, (options, stride) in [
+            *enumerate(zip(self.options, self._strides(order), strict=True))
+        ][first:]:
             level = actions[f"level_{n}"] = np.clip(levels[..., n], options[0], options[-1])
             below = np.searchsorted(options, level, "right") - 1
             actions["index"] += is_known * (below - index // stride % len(options)) * stride
@@ -74,7 +80,9 @@ class Levels(Choices):
         if not actions.dtype.names:
             return super().to_labels(actions)
         index = super().to_labels(actions["index"])
-        return self.located(index, self.levels(actions), [*self.spec.choices])
+        return self.located(
+            index, self.levels(actions), [*self.spec.choices], bool(self.spec.moving)
+        )
 
     def from_labels(self, labels: Actions) -> Actions:
         if not labels.dtype.names:
