@@ -29,7 +29,7 @@ HOMES = {
 }
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Their models take seconds to compile.
-LONG_PAGES = "own-model", "splines"
+LONG_PAGES = "own-model", "splines", "continuous"
 
 
 def imports(path):

@@ -32,6 +32,7 @@ _RESULTS = {
     "lower",
     "upper",
     "policy",
+    "policy_weight",
     "ergodic",
     "ergodic_class",
     "history",
@@ -39,7 +40,7 @@ _RESULTS = {
 
 
 def _is_result(name: str) -> bool:
-    return name in _RESULTS or name.startswith("policy_")
+    return name in _RESULTS or name.startswith("policy-")
 
 
 def _equal(stored: Any, wanted: Any) -> bool:

@@ -58,7 +58,8 @@ class Solution(SolutionStatistics):
     policy : numpy.ndarray of int
         The index of each state's action. On a grid it is that of next period's grid point, or with
         a continuous choice the point at or below `k_next`. For a `Model` it is a flat index over
-        all the choices, whose levels are in `choices`.
+        all the choices, whose levels are in `choices`. A continuous one counts as its option at or
+        below that level.
     dims : tuple of str
         The name of each axis of those arrays.
     gap : float
@@ -193,7 +194,7 @@ class Solution(SolutionStatistics):
         xarray.DataArray
             The reward plus the discounted expected value, and -inf where a choice is infeasible.
             So is one that can lead to a dead end. Its axes are those of `value` that were not
-            given, and then one for each choice. A continuous choice is listed at the grid points.
+            given, and then one for each choice. A continuous choice is listed at its options.
 
         Raises
         ------

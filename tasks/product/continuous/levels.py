@@ -92,15 +92,16 @@ class Levels(Choices):
         return actions
 
     def as_arrays(self, labels: Actions) -> dict[str, np.ndarray]:
+        """The levels' names have a hyphen, which no variable's name can."""
         index, names = labels["index"].astype(np.int32), enumerate(self.spec.continuous)
         levels = {
-            f"policy_{x}": np.where(index < 0, np.nan, labels[f"level_{n}"]) for n, x in names
+            f"policy-{x}": np.where(index < 0, np.nan, labels[f"level_{n}"]) for n, x in names
         }
         return {"policy": index} | levels
 
     def from_arrays(self, load: Callable[[str], np.ndarray]) -> Actions:
         index = super().from_arrays(load)
-        levels = np.stack([load(f"policy_{name}") for name in self.spec.continuous], axis=-1)
+        levels = np.stack([load(f"policy-{name}") for name in self.spec.continuous], axis=-1)
         labels = self.located(index, np.nan_to_num(levels), [*self.spec.choices])
         labels["index"][(labels["index"] != index) | (self.levels(labels) != levels).any(-1)] = -1
         return labels
