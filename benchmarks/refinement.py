@@ -18,11 +18,11 @@ def _is_within(seed: int) -> bool:
     solution = bl.solve(model := refinable(seed).replace(grid_tol=_TOL))
     print(f"calibration {seed}: n_k = {solution.model.n_k:,}", file=sys.stderr)
     limit = bl.solve(model.replace(n_k=16 * (solution.model.n_k - 1) + 1)).mean("k")
-    return bool(abs(solution.mean("k") - limit) <= 3 * _TOL * max(abs(limit), 1e-300))
+    return bool(abs(solution.mean("k") - limit) <= _TOL * max(abs(limit), 1e-300))
 
 
 def rows() -> Iterator[Row]:
     with warnings.catch_warnings(action="ignore", category=bl.BellmanWarning):
-        within = sum(map(_is_within, range(100)))
+        within = sum(map(_is_within, range(100, 200)))
     measure = f'`n_k="auto"` with `grid_tol={_TOL}`, over 100 calibrations'
-    yield Row(measure, f"{within} within three times that of a grid 16 times finer")
+    yield Row(measure, f"{within} within that of a grid 16 times finer")

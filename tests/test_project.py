@@ -97,6 +97,8 @@ def test_nothing_is_public_by_accident():
         ("car_rental", "421.414063 with no cars, 636.989607 when full"),
         ("american_put", "the put is worth 4.486837"),
         ("life_cycle", "-2.11761502 -2.07728532 -2.02365717\nrichest at first: -1.31617711"),
+        pytest.param("hours", "mean assets 5.59", marks=pytest.mark.slow),
+        ("retirement", "m = 1: value 7.51405"),
         pytest.param("dams", "dry 59.61366689; full and wet 78.27566978", marks=pytest.mark.slow),
         pytest.param("two_assets", "mean asset 5.19\nmean cash 0.23", marks=pytest.mark.slow),
     ],

@@ -10,16 +10,17 @@ for a reward that is concave in each choice but not in all of them together.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from tasks.arrays import Actions, Floats, Ints
+from tasks.cuts import Cuts
 from tasks.errors import InputError
 from tasks.product.continuous.envelopes import DENT
-
-if TYPE_CHECKING:
-    from tasks.product.continuous.evaluator import ContinuousEvaluator
+from tasks.product.continuous.levels import Levels
+from tasks.product.in_python import InPython
+from tasks.product.spec import ModelSpec
 
 # The points on a line that crosses a whole range, and on one that looks closely at a part.
 _FINE, _CLOSE = 257, 5
@@ -27,6 +28,19 @@ _FINE, _CLOSE = 257, 5
 _SHORT_STEP = 1e-6
 # Fewer states than this are each tested several times, along other lines.
 _FEWEST_PAIRS = 32
+
+
+class Searchable(Protocol):
+    """What is read of a `ContinuousEvaluator`."""
+
+    spec: ModelSpec
+    actions: Levels
+    python: InPython
+    n_rows: int
+    reason: str
+
+    def along(self, states: Ints, rows: Ints, ends: Floats, count: int) -> Floats: ...
+    def best(self, w: Floats, low: Ints, high: Ints, cuts: Cuts) -> None: ...
 
 
 class Lines(NamedTuple):
@@ -66,14 +80,14 @@ def _dents(rewards: Floats, ends: Floats) -> Iterator[tuple[int, tuple[int, int,
         yield lines[n], (points[n], points[n] + 1, points[n] + 2)
 
 
-def _place(evaluator: ContinuousEvaluator, state: int, row: int) -> str:
+def _place(evaluator: Searchable, state: int, row: int) -> str:
     spec = evaluator.spec
     values = evaluator.python.values(state, row * spec.per_row)
     others = [f"{name} = {values[name]:g}" for name in spec.choices if name not in spec.continuous]
     return spec.axes.name(state) + f", with {' and '.join(others)}" * bool(others)
 
 
-def _check(evaluator: ContinuousEvaluator, lines: Lines) -> Floats:
+def _check(evaluator: Searchable, lines: Lines) -> Floats:
     """Return the rewards along some lines, or raise an error if they are not concave."""
     rewards, names = evaluator.along(*lines), evaluator.spec.continuous
     for line, points in _dents(rewards, lines.ends):
@@ -109,7 +123,7 @@ def _joined(parts: list[Lines]) -> Lines:
 
 
 def _lines(
-    evaluator: ContinuousEvaluator, states: Ints, rows: Ints, through: Floats, fine: int
+    evaluator: Searchable, states: Ints, rows: Ints, through: Floats, fine: int
 ) -> Iterator[Lines]:
     """Yield lines for some pairs: short ones for all, and fine ones for every `fine`-th."""
     spec, rng = evaluator.spec, np.random.default_rng(evaluator.spec.period)
@@ -145,7 +159,7 @@ def _lines(
     yield _joined(parts)
 
 
-def audit(evaluator: ContinuousEvaluator, states: Ints, actions: Actions, fine: int) -> None:
+def audit(evaluator: Searchable, states: Ints, actions: Actions, fine: int) -> None:
     """Raise an error if the reward is not concave in some states.
 
     Each is tested in the row of its action, and in another. Every `fine`-th is tested finely.
@@ -163,10 +177,11 @@ def audit(evaluator: ContinuousEvaluator, states: Ints, actions: Actions, fine: 
             _check_found(evaluator, lines.states[is_feasible], lines.rows[is_feasible])
 
 
-def _check_found(evaluator: ContinuousEvaluator, states: Ints, rows: Ints) -> None:
+def _check_found(evaluator: Searchable, states: Ints, rows: Ints) -> None:
     """Raise an error if the search finds no feasible level in rows that are known to have one."""
     states, rows = np.unique([states, rows], axis=1)
-    best = evaluator.search(evaluator.on_grid(np.empty(0)), states, (rows, rows))
+    best = Cuts.empty(len(states), evaluator.actions.dtype)._replace(states=states)
+    evaluator.best(np.empty(0), first := rows * evaluator.spec.per_row, first, best)
     for n in np.flatnonzero(best.rewards == -np.inf)[:1].tolist():
         raise InputError(
             f"continuous: the feasible levels of {' and '.join(evaluator.spec.continuous)} are too "
@@ -175,7 +190,7 @@ def _check_found(evaluator: ContinuousEvaluator, states: Ints, rows: Ints) -> No
         )
 
 
-def explained(evaluator: ContinuousEvaluator, state: int, rows: range) -> InputError:
+def explained(evaluator: Searchable, state: int, rows: range) -> InputError:
     """Return the error for a state in which a search has seen that the reward is not concave."""
     low, high = evaluator.actions.ends
     rng, count = np.random.default_rng(0), 8 if evaluator.reason else 256

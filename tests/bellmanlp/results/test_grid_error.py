@@ -21,7 +21,7 @@ AUTO = COARSE.replace(n_k="auto", grid_tol=0.01, choice="continuous", spacing="c
 def test_no_lucky_grid_passes(n_k):
     solution = bl.solve(COARSE.replace(n_k=n_k))
     with pytest.warns(bl.BellmanWarning, match="the grid is coarse.*continuous") as heard:
-        warnings.filterwarnings("ignore", ".*(classes|piled)")
+        warnings.filterwarnings("ignore", "initial: .*classes|.*piled")
         mean = solution.mean("k")
     assert heard[0].filename == __file__
     assert solution.grid_error().mean > min(abs(mean / LIMIT - 1), 0.5) / 2
@@ -31,7 +31,7 @@ def test_no_lucky_grid_passes(n_k):
 def test_a_little_mass_that_creeps_can_hold_back_the_rest(seed, n_k):
     """Under a fifth of it creeps, and the means are 39% and 69% too high."""
     with pytest.warns(bl.BellmanWarning, match="the grid is coarse"):
-        warnings.filterwarnings("ignore", ".*classes")
+        warnings.filterwarnings("ignore", "initial: .*classes")
         bl.solve(refinable(seed).replace(n_k=n_k)).mean("k")
 
 
@@ -47,7 +47,7 @@ def test_resting_at_the_limit_is_an_error_only_if_a_finer_grid_would_move():
 
 
 @pytest.mark.slow
-def test_a_grid_model_needs_an_even_grid():
+def test_a_grid_model_has_the_error_of_its_built_in_twin():
     def reward(k, z, k_next):
         c = z * k**0.33 + 0.9 * k - k_next
         return math.log(c) if c > 0 else -math.inf
@@ -56,9 +56,38 @@ def test_a_grid_model_needs_an_even_grid():
     own = bl.GridModel(reward=reward, monotone=True, n_k="auto", **shared)
     twin = bl.solve(bl.Growth(rho=0, delta=0.1, n_k="auto", **shared))
     assert bl.solve(own).grid_error() == pytest.approx(twin.grid_error())
-    for model in (own.replace(k_grid=np.geomspace(0.5, 6, 50)), bl.MDP([[1.0]], [[[1.0]]], 0.5)):
-        with pytest.raises(bl.InputError, match="grid_error: needs"):
-            bl.solve(model).grid_error()
+    uneven = {"k_grid": np.geomspace(0.5, 6, 200)}
+    own, twin = (bl.solve(m.replace(**uneven)).grid_error() for m in (own, twin.model))
+    assert own == pytest.approx(twin)
+
+
+def test_an_mdp_has_no_grid():
+    solution = bl.solve(bl.MDP([[1.0]], [[[1.0]]], 0.5))
+    assert "grid" not in repr(solution)
+    with pytest.raises(bl.InputError, match="grid_error: needs"):
+        solution.grid_error()
+
+
+def test_auto_is_not_satisfied_by_one_estimate_that_is_low_by_chance():
+    """At 1,025 points the estimate is within the tolerance, and the error is half as large again."""
+    model = refinable(106).replace(grid_tol=5e-3)
+    limit = bl.solve(model.replace(n_k=16385, spacing="curved")).mean("k")
+    assert bl.solve(model).mean("k") == pytest.approx(limit, rel=5e-3)
+
+
+def test_mass_at_the_end_of_the_grid_is_no_small_error():
+    solution = bl.solve(bl.Savings(r=0.04, k_max=5, n_k="auto", choice="continuous"))
+    assert solution.grid_error().mean > 0.5
+
+
+def test_permanent_types_are_not_taken_for_an_error_of_the_grid():
+    z, transition = bl.rouwenhorst(3, 0.9, 0.2)
+    types = {"z": np.r_[0.5 * z, 2 * z], "transition": np.kron(np.eye(2), transition)}
+    model = bl.Savings(**types, r=0.03, k_max=100, n_k=600, spacing="curved")
+    start = np.full((6, 1), 1 / 6) * (np.arange(600) == 0)
+    solution, fine = bl.solve(model), bl.solve(model.replace(choice="continuous"))
+    error = abs(solution.mean("k", initial=start) / fine.mean("k", initial=start) - 1)
+    assert error / 2 < solution.grid_error().mean < 0.08
 
 
 def test_auto_refines_until_the_estimate_is_small():

@@ -212,3 +212,12 @@ def test_a_kernel_cache_that_cannot_be_used_costs_only_time(fault, tmp_path):
     else:
         limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"
         assert "set NUMBA_CACHE_DIR" in attempt(limit)
+
+
+def test_the_length_of_an_array_is_compiled():
+    def reward(s, s_next, table):
+        return table[len(table) - 1 - s_next] - s
+
+    table = np.arange(300.0)
+    model = bl.Model(states={"s": range(300)}, reward=reward, params={"table": table}, beta=0.5)
+    assert bl.solve(model).value[0] == pytest.approx(2 * 299)  # and no warning that it is slow
