@@ -1,4 +1,7 @@
-"""Seeded households as users write them: with an action, a horizon, or a second state."""
+"""Seeded households as users write them: with an action, a horizon, or a second state.
+
+A quarter of them choose their savings continuously.
+"""
 
 from __future__ import annotations
 
@@ -58,6 +61,7 @@ def household(seed: int) -> tuple[Callable[[int], bl.Model], dict[str, Any]]:
         else:
             fields |= {"reward": _spending, "actions": {"c": np.linspace(0.1, 6, n)}}
             fields |= {"motion": {"a": _saved}, "params": params | {"top": top}}
+        fields["continuous"] = "a_next" if kind < 3 and seed // 4 % 3 == 2 else None
         return bl.Model(states=states, **fields, monotone="a" if kind < 3 else None)
 
     return model, {"initial": {"a": 0}} if kind == 1 else {}

@@ -9,7 +9,7 @@ import bellmanlp as bl
 
 def reward(x, e, x_next, r=0.07, wage=5.0):
     c = (1 + r) * x + wage * e - x_next
-    return -1 / c if c > 0 else -math.inf
+    return -1 / c if c > 0 and x_next >= 0.1 else -math.inf
 
 
 model = bl.Model(

@@ -4,6 +4,8 @@ import numpy as np
 
 from tasks.arrays import Floats
 
+# A grid that starts within this share of its span from zero is taken to start there.
+_NEAR_ZERO = 0.02
 # A finer grid has this many more points, for each point of the original, where the mass lies.
 _WHERE_THE_MASS_IS = 0.5
 # Mass may rest at a point only because the next is too far. So around a point that has this share
@@ -11,15 +13,20 @@ _WHERE_THE_MASS_IS = 0.5
 _AN_ATOM, _NEARER = 0.5, 0.37 ** np.arange(1, 10)
 
 
+def starts_above_zero(points: np.ndarray) -> bool:
+    """Whether a grid starts too far above zero for its start to stand for a borrowing limit."""
+    return bool(points[0] > max(points[1] - points[0], _NEAR_ZERO * (points[-1] - points[0])))
+
+
 def thinned(points: np.ndarray, stride: int) -> np.ndarray:
     """Return every `stride`-th point, and the last."""
     return np.append(points[:-1:stride], points[-1])
 
 
-def subdivided(points: np.ndarray, mass: Floats) -> np.ndarray:
-    """Halve every step, and divide further those beside much mass. Integers stay integers."""
+def subdivided(points: np.ndarray, mass: Floats, parts: int) -> np.ndarray:
+    """Cut every step into parts, and into more beside much mass. Integers stay integers."""
     beside = (mass[1:] + mass[:-1]) / (2 * mass.sum())
-    pieces = 2 + (_WHERE_THE_MASS_IS * len(points) * beside).astype(np.int64)
+    pieces = parts + (_WHERE_THE_MASS_IS * len(points) * beside).astype(np.int64)
     cells = np.repeat(np.arange(len(pieces)), pieces)
     shares = (np.arange(len(cells)) - (np.cumsum(pieces) - pieces)[cells]) / pieces[cells]
     levels = points[cells] + shares * np.diff(points)[cells]

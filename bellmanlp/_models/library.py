@@ -61,7 +61,6 @@ class ConsumptionModel(OnGrid):
     _records_grid_error: ClassVar[bool] = True
     _consequences: ClassVar[tuple[str, ...]] = ("consumption",)
     _between_options_advice: ClassVar[str] = ', or set choice="continuous"'
-    _quiet_flags: ClassVar[tuple[str, ...]] = ("horizon",)
     #: The solution that `terminal` came from, if it did.
     _solved_terminal: ClassVar[SolvedValue | None] = None
 
@@ -236,7 +235,8 @@ class Growth(ConsumptionModel):
         `Solution.grid_error` is within `grid_tol`.
     k_min, k_max : float, optional
         The ends of the grid. By default they overhang the lowest and highest steady states by an
-        eighth of the distance between those.
+        eighth of the distance between those. With a horizon and no `terminal`, the grid starts near
+        zero.
     k_grid : array_like, shape (n_k,), optional
         Any increasing grid, in place of `n_k`, `k_min` and `k_max`.
     grid_tol : float, default 1e-3
@@ -306,6 +306,8 @@ class Growth(ConsumptionModel):
         if not 0 < low <= high < np.inf:
             raise InputError("k_min: this model has no finite steady state; give k_min and k_max")
         overhang = (high - low) / 8 or low / 2
+        if self.horizon and self.terminal is None:  # capital is eaten before the end
+            return high / 1e6, high + overhang
         return low - overhang if low > overhang else low / 2, high + overhang
 
 

@@ -469,7 +469,7 @@ class Model(BaseModel):
         if states:
             self._terminal()()
             problem.check_feasible()
-        warnings, wired = [], self._wired_functions
+        warnings, wired = forms.missed_options(problem), self._wired_functions
         for function in self._functions:
             name, defaults = function.record["functions"][0]["name"], dict(function.arguments)
             warnings += overridden_defaults(name, defaults, self._betas, bool(self.horizon))
@@ -486,9 +486,9 @@ class Model(BaseModel):
         variables: Variables = {
             name: partial(level, n, choices[name]) for n, name in enumerate(choices)
         }
-        return variables | {
-            x: labels[f"level_{n}"].copy for n, x in enumerate(self._spec.continuous)
-        }
+        for n, name in enumerate(self._spec.continuous):
+            variables[name] = partial(lambda field: labels[field].copy(), f"level_{n}")
+        return variables
 
     def _choice_levels(self, count: int) -> dict[str, np.ndarray]:
         return self._spec.choices

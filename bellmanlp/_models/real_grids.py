@@ -11,9 +11,11 @@ _FEWEST, _FEWEST_WHOLE = 5, 10
 
 def is_real(levels: np.ndarray, typed_as_floats: bool) -> bool:
     """Whether levels look like points on a continuum. Consecutive ints are indices or counts."""
-    steps, is_whole = np.diff(levels), not (levels % 1).any()
-    if len(levels) < (_FEWEST_WHOLE if is_whole else _FEWEST) or steps.min() <= 0:
+    if len(levels) < _FEWEST or (steps := np.diff(levels)).min() <= 0:
         return False
+    is_whole = not (levels % 1).any()
+    if is_whole and len(levels) < _FEWEST_WHOLE:
+        return typed_as_floats and steps.min() > 1
     return typed_as_floats or steps.min() > 1
 
 

@@ -19,7 +19,7 @@ from tasks.criteria.finite_horizon import FiniteHorizon
 from tasks.errors import InputError, SolverError
 from tasks.parts import GridEnd
 
-# A pile at the end of a grid is this share more than the mass that starts there.
+# The share of one period's mass that counts as a pile at the end of a grid.
 _PILE = 0.01
 
 
@@ -94,8 +94,21 @@ class HorizonSolution(Solution):
         return mass
 
     def _piles(self, ends: list[GridEnd], mass: Floats) -> list[tuple[GridEnd, float]]:
-        shares = ((end, marginal(self, mass, end.axis)[:, end.at]) for end in ends)
-        return [(end, each.max()) for end, each in shares if each.max() > each[0] + _PILE]
+        """What is at an end counts in every period after the first, and after the last too."""
+        if not ends:
+            return []
+        problem, last, found = self._problem, len(self.value) - 1, []
+        with problem.period(last) as operator:
+            chain = operator.chain(
+                problem.actions_in(last, self._result.policy), 1, stochastic=True
+            )
+            later = np.append(mass[problem.span(0).stop :], chain.push(mass[problem.span(last)]))
+        for end in ends:
+            first, rest = (marginal(self, each, end.axis) for each in (mass, later))
+            # An even start leaves a point's share at the end, whatever the policy.
+            if (share := rest[:, end.at].max()) > _PILE + min(first[0, end.at], 1 / first.shape[1]):
+                found.append((end, share))
+        return found
 
     def _default_starts(self, seed: int, count: int) -> Ints:
         return self._draw_starts(None, "initial", seed, count)

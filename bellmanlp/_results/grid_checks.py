@@ -41,6 +41,10 @@ _LONG_STEP, _TELLING_DIFFERENCE = 0.1, 0.02
 _MANY_CLASSES, _FEW_POINTS = 10, 5
 # Each share of the mass that is piled up at the end of a grid counts as this many times the error.
 _PER_PILE = 10
+_NO_GRID = (
+    "grid_error: it is zero only because every grid was taken for indices, counts or a short list "
+    "of options, and left alone; give a real quantity five or more increasing floats"
+)
 
 
 class GridChecks:
@@ -66,6 +70,7 @@ class GridChecks:
         @cached_property
         def _long_run(self) -> tuple[Stationary, Floats]: ...
         def _initial(self, given: Any, field: str = "initial", stacklevel: int = 5) -> Floats: ...
+        def _warn(self, messages: list[str], stacklevel: int = 4) -> None: ...
         def _mass_from(self, start: Floats | None) -> Floats: ...
         def _piles(self, ends: list[GridEnd], mass: Floats) -> list[tuple[GridEnd, float]]: ...
 
@@ -142,6 +147,11 @@ class GridChecks:
         SolverError
             If a solve on another grid fails.
 
+        Warns
+        -----
+        BellmanWarning
+            If the model has no grid of real quantities, so that nothing was estimated.
+
         Examples
         --------
         >>> error = bl.solve(bl.Growth(n_k=4097)).grid_error("consumption")
@@ -152,6 +162,8 @@ class GridChecks:
             raise InputError("grid_error: needs a model with grids, and an MDP has none")
         if not (of is None or isinstance(of, str) or callable(of)):
             raise InputError("of: an array fits only these grids; give a name or a function")
+        if not self.model._has_real_grids:
+            self._warn([_NO_GRID], 3)
         if initial is None and (of is None or (isinstance(of, str) and of == self.dims[-1])):
             return self._estimate_grid_error()
         return self._estimated(of, None if initial is None else self._initial(initial))

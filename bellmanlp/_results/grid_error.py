@@ -27,11 +27,13 @@ from tasks.parts import WarmStart
 
 # By the ratio of the steps: how many times the difference in a mean counts as this grid's error.
 # Means are not monotone in the number of points, so the largest such estimate is taken.
-_MULTIPLES = {1 / 2: 2.0, 2: 1.0, 4: 1 / 2, 8: 1 / 6}
+_MULTIPLES = {1 / 16: 1.25, 1 / 4: 1.5, 1 / 2: 2.0, 2: 1.0, 4: 1 / 2, 8: 1 / 6}
 # The order p. The value's error shrinks with the square of the step, but more slowly at kinks.
 _ORDER = 1.5
 # The most work of a solve on a finer grid: about a second. An infinite horizon takes some rounds.
 _MOST_WORK, _ROUNDS = 1e9, 10
+# A short grid is cut into more than halves, to make up to this many points.
+_FEW_POINTS = 256
 # A period's mean counts as at least this share of the largest, since many paths start from zero.
 _LEAST_SIZE = 0.25
 
@@ -178,8 +180,8 @@ class Estimator:
             self._summaries[sizes] = self._summarise(other, start, other._mass_from(start))
         return self._summaries[sizes]
 
-    def _finer(self, solution: Any, name: str, mass: Floats) -> np.ndarray | None:
-        """Return a finer grid, if it would take little work to solve."""
+    def _finer(self, solution: Any, name: str, mass: Floats) -> tuple[float, np.ndarray] | None:
+        """Return the ratio of a finer grid's step and its points, if it would take little work to solve."""
         model, points = solution.model, solution.model._real_grids[name]
         if not model._compares_finer:
             return None
@@ -188,11 +190,19 @@ class Estimator:
         else:
             chosen = np.searchsorted(points, solution._variables()[name]().reshape(-1))
             weights = np.bincount(chosen, mass, len(points))
-        problem = model._regridded(
-            {name: (finer := regridding.subdivided(points, weights))}
-        )._problem()
-        searches = _ROUNDS if solution._has_long_run else len(problem.operators)
-        return finer if problem.operator.cost.search * searches <= _MOST_WORK else None
+        # A policy that is stuck on a very coarse grid may be just as stuck on one twice as fine.
+        is_stuck = (
+            solution._has_long_run and len(solution._long_run[1]) > 2 and name in solution.dims
+        )
+        for parts in (16, 4, 2):
+            if parts == 2 or is_stuck or parts * len(points) <= _FEW_POINTS:
+                problem = model._regridded(
+                    {name: (finer := regridding.subdivided(points, weights, parts))}
+                )._problem()
+                searches = _ROUNDS if solution._has_long_run else len(problem.operators)
+                if problem.operator.cost.search * searches <= _MOST_WORK:
+                    return 1 / parts, finer
+        return None
 
     def _others(
         self, solution: Any, name: str, mass: Floats
@@ -200,8 +210,8 @@ class Estimator:
         """Yield each grid to compare with: the ratio of its step, its points and its summary."""
         points = solution.model._real_grids[name]
         with suppress(BellmanError):  # the functions may not work between the points
-            if (finer := self._finer(solution, name, mass)) is not None:
-                yield 1 / 2, finer, self.on(solution, {name: finer})
+            if finer := self._finer(solution, name, mass):
+                yield *finer, self.on(solution, {name: finer[1]})
                 return
         for stride in (4, 8) if len(points) > 16 else (2,) * (len(points) > 4):
             coarse = regridding.thinned(points, stride)

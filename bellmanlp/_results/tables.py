@@ -157,13 +157,18 @@ def findings(row: Record) -> Record:
     return (row["unknowns"] or {}) | residuals | row["statistics"] | errors | chosen
 
 
+def _is_short(row: Record) -> bool:
+    said, error = "".join(row["warnings"]), (row["grid_error"] or {}).get("mean", 0)
+    return "is piled up" in said or ("leaves the grid" in said and error > _COARSE)
+
+
 def coarse_grids(rows: list[Record]) -> list[str]:
     """Return messages that list the points whose grids are short or coarse, by remedy."""
     by_advice = defaultdict(list)
     for row in current(rows):
         for warning in (line for line in row["warnings"] if line.startswith("the grid is coarse")):
             by_advice[warning.partition("gap; ")[2]].append(row["id"][:8])
-    short = [row["id"][:8] for row in current(rows) if "is piled up" in "".join(row["warnings"])]
+    short = [row["id"][:8] for row in current(rows) if _is_short(row)]
     piled = f"{len(short)} point(s) have mass piled up at the end of a grid ({first_few(short)})"
     return [f"{piled}: extend it."] * bool(short) + [
         f"The mean of {len(ids)} point(s) may be off by over 1% because the grid is coarse "

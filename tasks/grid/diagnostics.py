@@ -12,6 +12,7 @@ from tasks.grid import resolution
 from tasks.grid.operator import GridOperator
 from tasks.grid.spacing import Grid
 from tasks.parts import Diagnostics, GridEnd
+from tasks.regridding import starts_above_zero
 
 # Shares of the mass that move by under two points: enough to distort a mean, and enough to hold
 # back the rest where one step could move the whole mean.
@@ -70,6 +71,6 @@ class GridDiagnostics(Diagnostics):
         return [
             GridEnd(reward.names.state, end, field if states.set_by_n_k else None)
             for (end, field), k_next in beyond.items()
-            if (end or (k_next > 0 and states.set_by_n_k))
+            if (end or (k_next > 0 if states.set_by_n_k else starts_above_zero(k)))
             and any(reward.allows(k[end], z, k_next) for z in self.operator.z)
         ]

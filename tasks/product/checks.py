@@ -13,6 +13,7 @@ from tasks.errors import Miscompiled, ShortcutFailed
 from tasks.parts import Audit, Diagnostics, GridEnd, Shortcuts
 from tasks.product.evaluator import SLOWDOWN
 from tasks.product.operator import ProductOperator
+from tasks.regridding import starts_above_zero
 from tasks.threads import over_spans
 
 
@@ -73,15 +74,15 @@ class ProductDiagnostics(Diagnostics):
         return [f"the policy leaves the grid in {len(states):,} state(s): {example}"]
 
     def open_ends(self) -> list[GridEnd]:
-        """Return the top of each chosen state's grid, if one step beyond it is feasible."""
+        """Return the ends of each chosen state's grid, if one step beyond is feasible."""
         operator, spec, ends = self.operator, self.operator.spec, []
         for choice, name in spec.chosen.items() if operator.simulator.can_run else ():
-            if len(grid := spec.states[name]) >= 10:
-                python, beyond = (
-                    operator.evaluator.python,
-                    {choice: (2 * grid[-1] - grid[-2]).item()},
-                )
-                top, actions = operator.states.count - 1, operator.sample(200)[1].tolist()
-                if any(python.allows(python.values(top, action) | beyond) for action in actions):
-                    ends.append(GridEnd(name, -1))
+            if len(grid := spec.states[name]) < 5:
+                continue
+            python, actions = operator.evaluator.python, operator.sample(200)[1].tolist()
+            beyond = {0: 2 * grid[0] - grid[1]} if starts_above_zero(grid) else {}
+            for end, level in (beyond | {-1: 2 * grid[-1] - grid[-2]}).items():
+                pairs = (python.values(end % operator.states.count, action) for action in actions)
+                if any(python.allows(values | {choice: level.item()}) for values in pairs):
+                    ends.append(GridEnd(name, end))
         return ends

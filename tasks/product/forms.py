@@ -7,17 +7,18 @@ from functools import cached_property
 
 import numpy as np
 
-from tasks.arrays import Floats, kron
+from tasks.arrays import Floats, kron, spaced
 from tasks.bellman import BellmanOperator
 from tasks.compile import trials
 from tasks.compile.wired import Wired
+from tasks.criteria.base import Problem
 from tasks.criteria.discounted import Discounted
 from tasks.criteria.finite_horizon import FiniteHorizon, Periods
 from tasks.errors import InputError
 from tasks.grid.form import GridForm
 from tasks.grid.searches import Names
 from tasks.grid.user_reward import UserReward
-from tasks.product.continuous import concavity
+from tasks.product.continuous import concavity, feasibility
 from tasks.product.continuous.operator import ContinuousForm
 from tasks.product.form import MOST_SHOCKS, ProductForm
 from tasks.product.in_python import InPython
@@ -111,6 +112,15 @@ def try_out(operator: BellmanOperator) -> str | None:
     if operator.tries_tables:
         return operator.tables.slowness()
     return operator.fused.slowness() if operator.fused.reason else None
+
+
+def missed_options(problem: Problem) -> list[str]:
+    """Return a warning if the search among continuous choices cannot find some option feasible."""
+    if not isinstance(first := problem.operator, ContinuousForm):
+        return []
+    periods = np.random.default_rng(0).permutation(spaced(len(problem.operators), 100))
+    operators = (first.in_period(t) if first.spec.calendar else first for t in periods.tolist())
+    return feasibility.missed_options(operators, first)
 
 
 @dataclass(eq=False)

@@ -259,5 +259,11 @@ class InPython:
         for share, option in self.options(choice):
             lottery, clipped = self.lottery(values | {name: option[1]})  # type: ignore[index]
             mixture |= {x: mixture.get(x, 0.0) + share * prob for x, prob in lottery.items()}
+            if clipped and not self.allows(values | {name: option[1]}):  # type: ignore[index]
+                clipped = (
+                    f"{clipped.partition('; ')[0]}. That option is infeasible, but the lottery for "
+                    f"{name} = {values[name]:g} can draw it; give {name} more options, or choose "
+                    "the next state itself continuously"
+                )
             first_clipped = first_clipped or clipped
         return Pair(reward, mixture, first_clipped)

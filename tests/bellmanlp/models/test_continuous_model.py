@@ -426,3 +426,26 @@ def test_a_parameter_may_still_be_called_continuous():
     model = bl.Model(states={"s": [0]}, reward=lambda continuous=1.0: continuous, beta=0.5)
     assert bl.solve(model.replace(continuous=3.0)).value == pytest.approx(6)
     assert "continuous" not in repr(model)
+
+
+def test_an_option_that_needs_one_exact_level_warns_unless_that_is_an_option(in_python):
+    def reward(k, adjust, k_next, kept):
+        if not adjust and k_next != kept * k:
+            return -math.inf
+        return math.sqrt(k) - 0.3 * adjust - 0.1 * (k_next - kept * k)
+
+    fields = {"states": {"k": np.linspace(0, 9.7, 12)}, "actions": {"adjust": [0, 1]}, "beta": 0.9}
+    model = bl.Model(**fields, reward=reward, params={"kept": 1.0}, continuous="k_next", horizon=2)
+    assert (bl.solve(model).choices["adjust"] == 0).any()
+    with pytest.warns(
+        bl.BellmanWarning, match="with adjust = 0, the search finds .* almost nowhere"
+    ):
+        bl.solve(model.replace(kept=0.93))
+
+
+def test_a_statistic_that_is_given_as_text_reads_the_levels(tmp_path):
+    model = like(SAVINGS)
+    table = bl.sweep(
+        model, {"r": [0.03]}, statistics={"saved": "mean(k_next)"}, out=tmp_path
+    ).table()
+    assert table["saved"].item() == pytest.approx(bl.solve(model).mean("k_next"))

@@ -83,11 +83,11 @@ def test_mass_at_the_end_of_the_grid_is_no_small_error():
 def test_permanent_types_are_not_taken_for_an_error_of_the_grid():
     z, transition = bl.rouwenhorst(3, 0.9, 0.2)
     types = {"z": np.r_[0.5 * z, 2 * z], "transition": np.kron(np.eye(2), transition)}
-    model = bl.Savings(**types, r=0.03, k_max=100, n_k=600, spacing="curved")
-    start = np.full((6, 1), 1 / 6) * (np.arange(600) == 0)
+    model = bl.Savings(**types, r=0.03, k_max=100, n_k=1025, spacing="curved")
+    start = np.full((6, 1), 1 / 6) * (np.arange(1025) == 0)
     solution, fine = bl.solve(model), bl.solve(model.replace(choice="continuous"))
     error = abs(solution.mean("k", initial=start) / fine.mean("k", initial=start) - 1)
-    assert error / 2 < solution.grid_error().mean < 0.08
+    assert error / 2 < solution.grid_error().mean < 0.02
 
 
 def test_auto_refines_until_the_estimate_is_small():

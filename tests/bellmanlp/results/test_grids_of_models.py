@@ -128,7 +128,9 @@ def test_counts_and_indices_are_left_alone():
         solution = bl.solve(model)
         assert solution.mean("stock") == 19
         assert "grid" not in repr(solution)
-        assert (*solution.grid_error(), solution.grid_error().by_grid) == (0, 0, {})
+        with pytest.warns(bl.BellmanWarning, match="it is zero only because every grid"):
+            error = solution.grid_error()
+        assert (*error, error.by_grid) == (0, 0, {})
 
 
 def test_an_array_is_no_variable_on_other_grids():
@@ -155,3 +157,46 @@ def test_sweeps_show_and_the_report_pass_the_warning_on(model, statistics, words
     assert words in call("show", tmp_path / "a").stdout
     assert words in (tmp_path / "a.html").read_text()
     assert call("verify", tmp_path / "a", "--run-code").returncode == 0
+
+
+def growing(k, k_next):
+    c = k**0.33 + k - k_next
+    return 2 * math.sqrt(c) if c > 0 else -math.inf
+
+
+@pytest.mark.parametrize("points", [6, 9, 11, 17])
+def test_a_policy_that_is_stuck_on_a_very_coarse_grid_has_a_large_error(points):
+    """The steady state is 63.7, and the value is 7% too low."""
+    solution = bl.solve(
+        bl.Model(states={"k": np.linspace(10, 90, points)}, reward=growing, beta=0.98)
+    )
+    assert "is coarse" in heard(lambda: solution.mean("k"))[1]
+    assert solution.grid_error().value > 0.035
+
+
+@pytest.mark.parametrize("actions", [None, {"idle": [0, 1]}])
+def test_mass_at_a_lower_end_far_above_zero_is_no_small_error(actions):
+    model = bl.Model(
+        states={"k": np.linspace(80, 110, 200)}, actions=actions, reward=growing, beta=0.98
+    )
+    solution = bl.solve(model.replace(beta=0.9))
+    assert "piled up at k = 80" in heard(lambda: solution.mean("k", initial={"k": 110}))[1]
+    assert solution.grid_error().mean == 1
+
+
+@pytest.mark.parametrize(
+    "model, words",
+    [
+        (bl.Growth(horizon=1, k_min=30, n_k=99), "k_min = 30"),
+        (bl.Savings(horizon=1, k_max=4, n_k=99, terminal=lambda k: 10 * k), "k_max = 4"),
+    ],
+)
+def test_mass_that_is_piled_up_after_the_last_period_counts(model, words):
+    solution, initial = bl.solve(model), {"k": model.k[90]}
+    assert f"piled up at {words}" in heard(lambda: solution.mean("k", initial=initial))[1]
+    assert solution.grid_error(initial=initial).value == 1
+
+
+def test_the_default_grid_of_growth_leaves_room_to_eat_the_capital():
+    solution = bl.solve(bl.Growth(horizon=1))
+    assert solution.mean("k_next", initial={"k": 60}) < 1e-3
