@@ -1,4 +1,4 @@
-"""Seeded models with continuous choices, and NumPy that solves them on a far finer grid of levels."""
+"""Seeded models with continuous choices, and NumPy that solves them on far finer levels."""
 
 import math
 from collections.abc import Callable

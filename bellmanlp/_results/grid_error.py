@@ -181,7 +181,7 @@ class Estimator:
         return self._summaries[sizes]
 
     def _finer(self, solution: Any, name: str, mass: Floats) -> tuple[float, np.ndarray] | None:
-        """Return the ratio of a finer grid's step and its points, if it would take little work to solve."""
+        """Return the ratio of a finer grid's step, and its points, if it is quick to solve."""
         model, points = solution.model, solution.model._real_grids[name]
         if not model._compares_finer:
             return None

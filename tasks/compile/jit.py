@@ -39,7 +39,7 @@ def inline(function: Kernel, **options: Any) -> Kernel:
 
 
 def specialised(function: Kernel, key: str | None, what: str = "your model") -> Kernel:
-    """Compile a copy of a template, as for a user's functions, cached under `key` if there is one."""
+    """Compile a copy of a template, cached under `key` if there is one."""
     dispatcher = numba.njit(**OPTIONS, _nrt=False)(function)
     keep_on_disk(dispatcher, key, what)
     return dispatcher

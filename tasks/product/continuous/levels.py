@@ -1,8 +1,8 @@
 """Actions in which some choices are continuous.
 
 Such an action is a record. Its `index` numbers the other choices and, for each continuous one, the
-option at or below its level. The levels follow, in the order of `ModelSpec.continuous`. For a choice
-that enters the reward alone, only a label's index need follow the level.
+option at or below its level. The levels follow, in the order of `ModelSpec.continuous`. For a
+choice that enters the reward alone, only a label's index need follow the level.
 """
 
 from collections.abc import Callable

@@ -21,9 +21,9 @@ Addresses = tuple[int, ...]
 
 
 class Continuation(NamedTuple):
-    """A continuation value, in the form that compiled code takes and in the form that Python does."""
+    """A continuation value, in the forms that compiled code and Python take."""
 
-    #: The model's `link`, with the data and the `w` that it takes; or None, if there is no such code.
+    #: The model's `link`, with the data and the `w` that it takes; or None, if not compiled.
     compiled: tuple[Kernel, Any, Any] | None
     #: Returns the value at each of some states. None stands for zero, whatever the motions do.
     in_python: Callable[[list[int]], Any] | None
@@ -69,7 +69,8 @@ def in_python(python: InPython, w: Continuation, exchange: Exchange) -> Iterator
 
     def first_feasible(first: int) -> float:
         options = product(*(spec.choices[name].tolist() for name in spec.continuous))
-        for exchange.levels[:] in chain(exchange.probes, options):
+        for levels in chain(exchange.probes, options):
+            exchange.levels[:] = levels
             if (reward := expected_reward(first)) != -math.inf:
                 break
         return reward

@@ -1,7 +1,8 @@
 """The callbacks through which the search reads a model, as a template beside `product.kernels`.
 
 They are all that is compiled for a model. Their context is (d, s, w, exchange), where the first
-three are as in that template, and `d.block` is the length of a row. `w` may instead be a spline's tables and its coefficients.
+three are as in that template, and `d.block` is the length of a row. `w` may instead be a spline's
+tables and its coefficients.
 """
 
 import math

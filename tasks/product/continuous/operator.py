@@ -80,8 +80,11 @@ class _Coarsening(ProductCoarsening):
         )
         index, levels = {}, other.actions.levels(actions).T
         for name in spec.order.keys() - set(spec.continuous):
-            distance = np.abs(np.subtract.outer(theirs.choices[name], spec.choices[name]))
-            index[name] = np.rint(interpolated(theirs, spec, distance.argmin(axis=1)[picks[name]]))
+            order = np.argsort(options := spec.choices[name])
+            level = interpolated(theirs, spec, theirs.choices[name][picks[name]])
+            index[name] = order[
+                np.rint(np.interp(level, options[order], range(len(order)))).astype(int)
+            ]
         levels = np.column_stack([interpolated(theirs, spec, level).ravel() for level in levels])
         actions = operator.actions.located(spec.actions_from(index), levels, [*spec.order])
         return self.made_feasible(interpolated(theirs, spec, value).flatten(), actions)
@@ -150,6 +153,13 @@ class ContinuousForm(ProductForm):
         scan = (self.states.count * row_work(spec) + 5 * line_work) * spec.n_choices / spec.per_row
         self.cost = self.cost._replace(search=scan * self.cost.search / self.cost.scan, scan=scan)
         self.pair_work = row_work(spec) / spec.per_row
+        # Several copies of the policy are alive at once, and each is a record in every state.
+        records = (
+            2 + len(spec.calendar.betas) / 2 if spec.calendar else 8
+        ) * self.actions.dtype.itemsize
+        self.cost = self.cost._replace(
+            table_bytes=self.cost.table_bytes + int(records * self.states.count)
+        )
 
     def _set_shocks(self) -> None:
         super()._set_shocks()

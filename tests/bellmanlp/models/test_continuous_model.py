@@ -307,7 +307,7 @@ def test_a_monotone_claim_on_a_grid_serves_beside_a_continuous_choice():
 
 
 def static(reward, options=(0, 2), **fields):
-    actions = dict.fromkeys(fields.pop("names", ["x"]), list(options))
+    actions = dict.fromkeys(fields.pop("names", ["x"]), options)
     fields |= {"states": {"s": [0, 1]}, "motion": {"s": lambda s: s}, "beta": 1, "horizon": 1}
     return bl.Model(**fields, actions=actions, reward=reward, continuous=[*actions])
 
@@ -364,7 +364,7 @@ def test_a_fixed_cost_of_adjusting_is_noticed(in_python):
     model = bl.Model(
         states={"k": np.linspace(1, 9.7, 9)}, reward=reward, beta=0.9, continuous="k_next"
     )
-    with pytest.raises(bl.InputError, match="not concave in k_next.*give a fixed cost"):
+    with pytest.raises(bl.InputError, match=r"not concave in k_next.*give a fixed cost"):
         bl.solve(model)
 
 
@@ -373,7 +373,7 @@ def test_feasible_levels_that_the_search_cannot_find_are_an_error(in_python):
         return (1.0 if 0.7 < x < 0.715 else -math.inf) if rare else 0.0
 
     fields = {"actions": {"rare": [0, 1], "x": [0, 2]}, "continuous": "x"}
-    with pytest.raises(bl.InputError, match="too narrow for the search to find.*add options"):
+    with pytest.raises(bl.InputError, match=r"too narrow for the search to find.*add options"):
         bl.solve(static(lambda x: 0.0).replace(reward=reward, **fields))
     fields["actions"]["x"] = [0, 0.71, 2]
     assert (bl.solve(static(lambda x: 0.0).replace(reward=reward, **fields)).value == 1).all()

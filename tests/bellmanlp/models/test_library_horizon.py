@@ -53,7 +53,7 @@ def test_it_works_with_archives_evaluate_and_the_grids_error(choice, terminal, t
     assert call("verify", tmp_path, "--run-code").returncode == 0
     assert "identical" in call("reproduce", tmp_path, "--run-code").stdout
     np.testing.assert_allclose(bl.evaluate(solution.model, solution.choices).value, solution.value)
-    assert 0 < solution.grid_error(initial={"k": 1.0}).value
+    assert solution.grid_error(initial={"k": 1.0}).value > 0
 
 
 def test_a_terminal_function_takes_the_models_fields():

@@ -69,7 +69,7 @@ def test_an_mdp_has_no_grid():
 
 
 def test_auto_is_not_satisfied_by_one_estimate_that_is_low_by_chance():
-    """At 1,025 points the estimate is within the tolerance, and the error is half as large again."""
+    """At 1,025 points the estimate is within the tolerance, and the error 1.5 times that."""
     model = refinable(106).replace(grid_tol=5e-3)
     limit = bl.solve(model.replace(n_k=16385, spacing="curved")).mean("k")
     assert bl.solve(model).mean("k") == pytest.approx(limit, rel=5e-3)
