@@ -28,7 +28,7 @@ def _least(error: Callable[[int], float], tol: float) -> tuple[int, float]:
         seconds, found = fastest(partial(error, points), 1)
         if found <= tol and (before or seconds > _LONG):
             points, seconds = before or (points, seconds)
-            return points, seconds if seconds > _LONG else fastest(partial(error, points), 5)[0]
+            return points, seconds if seconds > _LONG else fastest(partial(error, points), 9)[0]
         before = (points, seconds) if found <= tol else None
     raise SystemExit("wrong answer: the error never settles")
 

@@ -59,7 +59,10 @@ def _own_value_iteration(benefit: float) -> Callable[..., Any]:
 def _edits() -> Iterator[Row]:
     theirs, iterate = fastest(lambda: _own_value_iteration(next(_EDITS)), 4)
     value = iterate(ASSETS, np.array(INCOMES), np.array(TRANSITION), 500)
-    kinds = {"The README's household": (True, False), "With no choice of work": (False, False)}
+    kinds = {
+        "A household that may work, on a grid": (True, False),
+        "With no choice of work": (False, False),
+    }
     for name, kind in (kinds | {"With `monotone` too": (False, True)}).items():
         ours, found = fastest(lambda: _household(next(_EDITS), *kind), 4)  # noqa: B023
         check(not kind[0] or np.abs(found - value).max() < 1e-4, "the household's value")

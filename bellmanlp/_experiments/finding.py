@@ -124,10 +124,11 @@ class Finder:
             n_k = finer._problem.states.resolution
 
     def _failed_claim(self, solution: Solution) -> str | None:
-        """Test a claim of monotonicity in full, which trials skip. Return any warning."""
+        """Test the model's claims in full, which trials skip. Return any warning."""
         problem, result = copy.copy(solution._problem), solution._result
         is_tensor = result.fit and result.fit.tensor
-        if result.search == "exhaustive" or problem.operator.concave or is_tensor:
+        rests_on_claim = result.search != "exhaustive" or getattr(solution.model, "continuous", ())
+        if not rests_on_claim or problem.operator.concave or is_tensor:
             return None
         try:
             if self.run.audit(problem, result.policy, result.upper):

@@ -58,6 +58,8 @@ class ExactSolver(Solver):
 
     def memory(self, problem: Problem) -> int:
         per_state = 3000 if self.master == "highs" else 110
+        if (dtype := problem.operator.actions.dtype).names:  # several policies are alive at once
+            per_state += 8 * dtype.itemsize
         for_rows = self.every_row * problem.operator.actions.n_pairs * 700
         return problem.states.count * per_state + for_rows
 

@@ -5,7 +5,6 @@ Where a function gives NaN in compiled form, or cannot be compiled, they call it
 
 import math
 from functools import cached_property
-from itertools import product
 from typing import Any, NoReturn
 
 import numpy as np
@@ -45,22 +44,11 @@ def row_work(spec: ModelSpec) -> float:
     return 10 * fused_work(spec) * 7 ** len(spec.continuous)
 
 
-def _probes(low: Floats, high: Floats) -> Floats:
-    """Return levels that spread evenly over the choices' ranges, and crowd into each corner."""
-    # Multiples of irrational numbers leave no long gap.
-    spread = (0.5 + np.outer(np.arange(32), np.sqrt([5, 2, 3, 7][: len(low)]) / 2)) % 1
-    corners = np.array([*product([0.0, 1.0], repeat=len(low))])
-    near = [corners + (1 - 2 * corners) * 8.0**-n for n in range(1, 13)]
-    return np.clip(
-        low + np.vstack([spread[:1], corners, *near, spread[1:]]) * (high - low), low, high
-    )
-
-
 class ContinuousEvaluator(FusedEvaluator):
     def __init__(self, spec: ModelSpec, actions: Levels, in_python: bool, noise: float) -> None:
         self.actions, self.dtype = actions, actions.dtype
         self.n_rows = spec.n_choices // spec.per_row
-        self._probes, self._noise = _probes(*actions.ends), noise
+        self._noise = noise
         super().__init__(spec, in_python)
         self.pair_work = row_work(spec) / spec.per_row
 
@@ -79,7 +67,7 @@ class ContinuousEvaluator(FusedEvaluator):
     def _exchange(self) -> Exchange:
         count = len(self.spec.axes.levels)
         levels, integers = np.empty(len(self.spec.continuous)), np.zeros(3 + count, np.int64)
-        return Exchange(levels, integers, np.empty(count), self._probes)
+        return Exchange(levels, integers, np.empty(count), self.actions.probes)
 
     def _search_scratch(self, exchange: Exchange, rows: int) -> Scratch:
         depth, length = (

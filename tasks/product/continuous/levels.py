@@ -8,6 +8,7 @@ choice that enters the reward alone, only a label's index need follow the level.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,17 @@ class Levels(Choices):
     def ends(self) -> Floats:
         """The lowest level of each continuous choice, and then the highest."""
         return np.array([(levels[0], levels[-1]) for levels in self.options]).T
+
+    @cached_property
+    def probes(self) -> Floats:
+        """Levels that spread evenly over the choices' ranges, and crowd into each corner."""
+        low, high = self.ends
+        # Multiples of irrational numbers leave no long gap.
+        spread = (0.5 + np.outer(np.arange(32), np.sqrt([5, 2, 3][: len(low)]) / 2)) % 1
+        corners = np.array([*product([0.0, 1.0], repeat=len(low))])
+        near = [corners + (1 - 2 * corners) * 8.0**-n for n in range(1, 13)]
+        shares = np.vstack([spread[:1], corners, *near, spread[1:]])
+        return np.clip(low + shares * (high - low), low, high)
 
     def packed(self, index: Ints, levels: Floats) -> Actions:
         """Return records, given levels whose last axis is over the continuous choices."""

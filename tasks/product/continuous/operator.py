@@ -1,7 +1,7 @@
 """The product operator of a model with continuous choices, and the parts that differ."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,8 @@ from tasks.threads import over_spans
 
 # An audit of concavity looks closely at this many states, and finely at one in so many of those.
 _TESTED_STATES, _FINELY = 1024, 16
+# It looks at this many in one period of a long horizon, or in a solve that only guides another.
+_FEWEST = 64
 
 
 class _PositionChain(GridChain):
@@ -37,9 +39,8 @@ class _PositionChain(GridChain):
 
     def __init__(self, space: Levels, actions: Actions, transition: Floats, *rest: Any) -> None:
         self._space, self._actions = space, actions
-        super().__init__(
-            np.add(*space.positions(actions)).reshape(len(transition), -1), transition, *rest
-        )
+        positions = np.add(*space.positions(actions)).reshape(len(transition), -1)
+        super().__init__(positions, transition, *rest)
 
     def policy_changed(self) -> None:
         np.add(*self._space.positions(self._actions), out=self.policy.reshape(-1))
@@ -71,20 +72,14 @@ class _Coarsening(ProductCoarsening):
     def _from(self, other: "ContinuousForm", value: Floats, actions: Actions) -> Guess:
         """Interpolate a solution's value and the levels of its choices, on other grids."""
         operator, spec, theirs = self.operator, self.operator.spec, other.spec
-        picks = dict(
-            zip(
-                theirs.order,
-                np.unravel_index(actions["index"], [*theirs.order.values()]),
-                strict=True,
-            )
-        )
+        numbers = np.unravel_index(actions["index"], [*theirs.order.values()])
         index, levels = {}, other.actions.levels(actions).T
-        for name in spec.order.keys() - set(spec.continuous):
-            order = np.argsort(options := spec.choices[name])
-            level = interpolated(theirs, spec, theirs.choices[name][picks[name]])
-            index[name] = order[
-                np.rint(np.interp(level, options[order], range(len(order)))).astype(int)
-            ]
+        for name, number in zip(theirs.order, numbers, strict=True):
+            if name not in spec.continuous:
+                order = np.argsort(options := spec.choices[name])
+                level = interpolated(theirs, spec, theirs.choices[name][number])
+                nearest = np.rint(np.interp(level, options[order], range(len(order))))
+                index[name] = order[nearest.astype(int)]
         levels = np.column_stack([interpolated(theirs, spec, level).ravel() for level in levels])
         actions = operator.actions.located(spec.actions_from(index), levels, [*spec.order])
         return self.made_feasible(interpolated(theirs, spec, value).flatten(), actions)
@@ -104,19 +99,11 @@ class _LocalSearch(LocalSearch):
 
     def step(self, iterate: Iterate, threads: int) -> Cuts:
         operator, (policy, value, _) = self.operator, iterate
-        states, w = (
-            np.arange(len(value), dtype=np.int32),
-            operator.expect(value, (0, len(value)), threads),
-        )
+        states = np.arange(count := len(value), dtype=np.int32)
         cuts = Cuts(states, policy.actions.copy(), policy.rewards.copy(), policy.step(value))
-        work = len(value) * row_work(operator.spec) / 10
-        over_spans(
-            lambda a, b: operator.fused.improve(w, cuts.take(slice(a, b))),
-            0,
-            len(value),
-            work,
-            threads,
-        )
+        improve = partial(operator.fused.improve, operator.expect(value, (0, count), threads))
+        work = count * row_work(operator.spec) / 10
+        over_spans(lambda a, b: improve(cuts.take(slice(a, b))), 0, count, work, threads)
         return cuts._replace(excess=cuts.excess - value)
 
 
@@ -126,10 +113,8 @@ class _Shortcuts(ProductShortcuts):
     def audit(self, solution: Audit) -> bool:
         """Test the claim of concavity too, around the levels that the policy chooses."""
         scanned, operator = super().audit(solution), self.operator
-        count = max(int(_TESTED_STATES * solution.share), 64) // (
-            16 if operator.fused.reason else 1
-        )
-        states = spaced(len(solution.actions), count)
+        count = max(int(_TESTED_STATES * solution.share * (not solution.only_guides)), _FEWEST)
+        states = spaced(len(solution.actions), count // (_FINELY if operator.fused.reason else 1))
         if operator.dead_ends:
             states = states[~operator.dead_ends.now[states]]
         concavity.audit(operator.fused, states, solution.actions[states], _FINELY)
@@ -153,13 +138,6 @@ class ContinuousForm(ProductForm):
         scan = (self.states.count * row_work(spec) + 5 * line_work) * spec.n_choices / spec.per_row
         self.cost = self.cost._replace(search=scan * self.cost.search / self.cost.scan, scan=scan)
         self.pair_work = row_work(spec) / spec.per_row
-        # Several copies of the policy are alive at once, and each is a record in every state.
-        records = (
-            2 + len(spec.calendar.betas) / 2 if spec.calendar else 8
-        ) * self.actions.dtype.itemsize
-        self.cost = self.cost._replace(
-            table_bytes=self.cost.table_bytes + int(records * self.states.count)
-        )
 
     def _set_shocks(self) -> None:
         super()._set_shocks()
