@@ -127,7 +127,7 @@ class Finder:
         """Test the model's claims in full, which trials skip. Return any warning."""
         problem, result = copy.copy(solution._problem), solution._result
         is_tensor = result.fit and result.fit.tensor
-        rests_on_claim = result.search != "exhaustive" or getattr(solution.model, "continuous", ())
+        rests_on_claim = getattr(solution.model, "continuous", ()) or result.search != "exhaustive"
         if not rests_on_claim or problem.operator.concave or is_tensor:
             return None
         try:

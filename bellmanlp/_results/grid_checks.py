@@ -57,6 +57,8 @@ class GridChecks:
     _axes: Axes
     _problem: Discounted
     _has_long_run = True
+    #: Whether the result was read from an archive.
+    _stored = False
     _grid_error: GridError | None = None
     #: Inside a sweep or a search for an equilibrium, the run whose resources it uses.
     _run: Run | None = None
@@ -165,7 +167,9 @@ class GridChecks:
         if not self.model._has_real_grids:
             self._warn([_NO_GRID], 3)
         if initial is None and (of is None or (isinstance(of, str) and of == self.dims[-1])):
-            return self._estimate_grid_error()
+            error = self._estimate_grid_error()
+            # An archive from an earlier release has an estimate that ignores any pile.
+            return self._with_piles(error, self._mass_from(None)) if self._stored else error
         return self._estimated(of, None if initial is None else self._initial(initial))
 
     def _grid_summary(self) -> str:

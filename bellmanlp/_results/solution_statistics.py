@@ -42,8 +42,6 @@ _LEFT_OUT = 0.01
 class SolutionStatistics(GridChecks):
     """The base class of `Solution`."""
 
-    #: Whether the result was read from an archive.
-    _stored = False
     #: If this is a list, warnings are added to it and not issued.
     _deferred: list[str] | None = None
 

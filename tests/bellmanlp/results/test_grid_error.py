@@ -8,6 +8,7 @@ import pytest
 
 import bellmanlp as bl
 from bellmanlp._experiments.case import Case
+from bellmanlp._results.grid_error import GridError
 from benchmarks.draws import refinable
 from pipeline.solve.context import Run, Settings
 from tests.commands import call, rows
@@ -124,3 +125,12 @@ def test_show_and_the_report_say_when_the_mean_may_be_off(tmp_path):
         rows(tmp_path / "b")[0]["grid_error"]
         == bl.solve(bl.Growth(n_k=4097)).grid_error()._asdict()
     )
+
+
+def test_a_stored_estimate_that_ignores_a_pile_is_raised(tmp_path):
+    with pytest.warns(bl.BellmanWarning, match="piled up"):
+        archive = bl.sweep(
+            bl.Savings(r=0.04, n_k=200, choice="continuous"), {"k_max": [5]}, out=tmp_path
+        )
+    (solution := archive.select())._grid_error = GridError.of(1e-6, 1e-4, {"k": 1e-4})
+    assert solution.grid_error().mean > 0.5
