@@ -1,4 +1,7 @@
-"""A household with cash, and an asset that pays more but costs something to trade."""
+"""A household with cash, and an asset that pays more but costs something to trade.
+
+Its grids are small so that it runs quickly, and it warns that they are coarse for mean cash.
+"""
 
 import math
 

@@ -100,12 +100,19 @@ def test_nothing_is_public_by_accident():
         pytest.param("hours", "mean assets 5.59", marks=pytest.mark.slow),
         ("retirement", "m = 1: value 7.51405"),
         pytest.param("dams", "dry 59.61366689; full and wet 78.27566978", marks=pytest.mark.slow),
-        pytest.param("two_assets", "mean asset 5.19\nmean cash 0.23", marks=pytest.mark.slow),
     ],
 )
 def test_the_examples_run(name, printed, capsys):
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     assert printed in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_the_example_of_two_assets_runs_and_warns_of_its_grid(capsys):
+    """With four times the points of the asset, mean cash is 0.21."""
+    with pytest.warns(bl.BellmanWarning, match="the mean of cash .* give asset more grid points"):
+        runpy.run_path(str(ROOT / "examples" / "two_assets.py"), run_name="__main__")
+    assert "mean asset 5.19\nmean cash 0.23" in capsys.readouterr().out
 
 
 def test_the_example_experiment_loads():
