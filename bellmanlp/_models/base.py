@@ -141,15 +141,15 @@ class BaseModel(checks.Specification, ABC):
 
     @property
     def _moved_grids(self) -> list[str]:
-        """Those of them whose states have a motion."""
+        """The names of the real grids whose states have a motion."""
         return []
 
     def _regridded(self, grids: Mapping[str, np.ndarray]) -> "BaseModel":
-        """Return the model with other points for some of those grids."""
+        """Return the model with other points for some of its real grids."""
         return self
 
     def _grid_advice(self, name: str) -> str:
-        """Return advice on how to make the error of one of them smaller."""
+        """Return advice on how to make the error of a real grid smaller."""
         return f"give {name} more grid points"
 
     def _is_open(self, end: GridEnd) -> bool:

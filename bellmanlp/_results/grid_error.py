@@ -32,7 +32,7 @@ _MULTIPLES = {1 / 16: 1.25, 1 / 4: 1.5, 1 / 2: 2.0, 2: 1.0, 4: 1 / 2, 8: 1 / 6}
 _ORDER = 1.5
 # The most work of a solve on a finer grid: about a second. An infinite horizon takes some rounds.
 _MOST_WORK, _ROUNDS = 1e9, 10
-# A short grid is cut into more than halves, to make up to this many points.
+# A grid of few points is cut into more than halves, to make up to this many points.
 _FEW_POINTS = 256
 # A period's mean counts as at least this share of the largest, since many paths start from zero.
 _LEAST_SIZE = 0.25
