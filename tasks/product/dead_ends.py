@@ -85,9 +85,9 @@ class ViableEvaluator(Evaluator):
             column[alive] = values
         self._stand_in(w, actions, cuts)
 
-    def scan(self, w: Floats, cuts: Cuts) -> None:
-        self.inner.scan(w, cuts)
-        self._stand_in(w, 0, cuts)
+    def scan(self, w: Floats, cuts: Cuts, among: range | None = None) -> None:
+        self.inner.scan(w, cuts, among)
+        self._stand_in(w, among[0] if among else 0, cuts)
 
     def bisect(self, w: Floats, cuts: Cuts) -> None:
         self.inner.bisect(w, cuts, self.dead[cuts.states])

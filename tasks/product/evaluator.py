@@ -64,10 +64,11 @@ class Evaluator(ABC):
         choices = np.require(actions, np.int32, ["C", "W"])
         self.best(w, choices, choices, cuts)
 
-    def scan(self, w: Floats, cuts: Cuts) -> None:
-        """Fill in each state of `cuts` with the best of all its choices."""
-        low = np.zeros_like(cuts.states)
-        self.best(w, low, low + np.int32(self.spec.n_choices - 1), cuts)
+    def scan(self, w: Floats, cuts: Cuts, among: range | None = None) -> None:
+        """Fill in each state of `cuts` with the best of some choices, which are all by default."""
+        among = among or range(self.spec.n_choices)
+        low, high = (np.full(cuts.size, among[end], np.int32) for end in (0, -1))
+        self.best(w, low, high, cuts)
 
     @abstractmethod
     def bisect(self, w: Floats, cuts: Cuts) -> None:

@@ -177,7 +177,7 @@ class ContinuousEvaluator(FusedEvaluator):
             spec.strides[axis],
         )
 
-    def scan(self, w: Floats, cuts: Cuts) -> None:
+    def scan(self, w: Floats, cuts: Cuts, among: range | None = None) -> None:
         """The states must be consecutive. Every run that has any of them is searched whole."""
         if not cuts.size:
             return
@@ -187,7 +187,9 @@ class ContinuousEvaluator(FusedEvaluator):
         places = np.cumsum(lengths) - lengths
         states = np.repeat(firsts - places * stride, lengths) + np.arange(lengths.sum()) * stride
         (afresh := np.zeros(len(states), np.uint8))[places] = 1
-        found = self.search(self.on_grid(w), states, (0, self.n_rows - 1), afresh)
+        among, per_row = among or range(self.spec.n_choices), self.spec.per_row
+        rows = among[0] // per_row, among[-1] // per_row
+        found = self.search(self.on_grid(w), states, rows, afresh)
         if not np.array_equal(states, cuts.states):
             wanted = np.flatnonzero((start <= states) & (states < stop))
             (order := np.empty_like(wanted))[states[wanted] - start] = wanted
