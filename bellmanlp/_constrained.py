@@ -23,9 +23,13 @@ from bellmanlp._models.fields import UNSET, DistributionLike, Function
 from bellmanlp._results import starts
 from pipeline.methods import constrained
 from pipeline.solve.context import Run
+from pipeline.solve.dead_ends import uniform
 from tasks.arrays import Floats, Ints
+from tasks.criteria.average import Average
 from tasks.criteria.base import Problem
 from tasks.errors import InputError, warn
+
+_NEEDS_BOTH = "initial: goes with constraints, whose sums start there; give both"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,7 +43,8 @@ class Constraint(checks.Specification):
         `GridModel`, a function ``cost(k, z, k_next)``. For a `Model`, a function that takes its
         arguments by name, as the reward does.
     limit : float
-        The most that the expected discounted sum may be.
+        The most that the expected discounted sum may be; or under ``criterion="average"``, the
+        long-run average per period.
 
     Raises
     ------
@@ -135,7 +140,12 @@ class Sides:
         if model._grid_tol:
             raise InputError("n_k: side constraints need a fixed grid; give a number")
         axes = problem.operator.states.axes()
-        start = starts.distribution("initial", self.initial, axes, model._shock_transitions())
+        if self.initial is not None:
+            start = starts.distribution("initial", self.initial, axes, model._shock_transitions())
+        elif isinstance(problem, Average):
+            start = uniform(problem.states.count, problem.dead_states())
+        else:
+            raise InputError(_NEEDS_BOTH)
         return model._problem_with(self.costs), starts.in_first_period(start, problem.states.shape)
 
     def solve(self, model: BaseModel, run: Run) -> ConstrainedSolution:
@@ -154,7 +164,10 @@ class Sides:
         visits = [(column.policy, share * column.visits) for column, share in pairs]
         total = np.sum([weight for _, weight in visits], axis=0)
         probs = [(policy, weight / np.where(total > 0, total, 1.0)) for policy, weight in visits]
-        unvisited = np.maximum(mixture.fallback, 0), 1.0 * (total == 0) * (mixture.fallback >= 0)
+        fallback = mixture.fallback
+        if isinstance(problem, Average):
+            fallback = constrained.leading_to(problem, mixture, start, run.threads)
+        unvisited = np.maximum(fallback, 0), 1.0 * (total == 0) * (mixture.fallback >= 0)
         return ConstrainedSolution(
             value=float(mixture.totals[0]),
             upper=mixture.upper,
@@ -169,8 +182,8 @@ class Sides:
 
 def read_sides(constraints: Any, initial: Any) -> Sides | None:
     """Return the side constraints, or None if neither argument is given."""
-    if (constraints is None) != (initial is None):
-        raise InputError("initial: goes with constraints, whose sums start there; give both")
+    if constraints is None and initial is not None:
+        raise InputError(_NEEDS_BOTH)
     return None if constraints is None else Sides(constraints, initial)
 
 
@@ -178,11 +191,13 @@ def solve_constrained(
     model: BaseModel,
     constraints: Sequence[Constraint],
     *,
-    initial: DistributionLike,
+    initial: DistributionLike | None = None,
     tol: float = 1e-9,
     threads: int | None = None,
 ) -> ConstrainedSolution:
     """Maximise the expected discounted reward from `initial`, subject to side constraints.
+
+    Under ``criterion="average"`` the reward and the costs are long-run averages per period instead.
 
     HiGHS mixes deterministic policies, and its shadow prices generate the next one (Dantzig-Wolfe
     decomposition). Each takes an exhaustive search, so keep a grid to a few thousand points.
@@ -190,13 +205,13 @@ def solve_constrained(
     Parameters
     ----------
     model : Model, Growth, Savings, GridModel or MDP
-        The problem. It may not have ``n_k="auto"`` or ``choice="continuous"``.
+        The problem. It may not have ``n_k="auto"``, a continuous choice or taste shocks.
     constraints : list of Constraint
         One or more limits on expected discounted costs. Each holds to 1e-9 of its cost's size.
     initial : array_like or dict
         A probability for each state, shaped like one period's value. Or a dict that gives each
         state, by name, a level or a probability per grid point. A shock that the dict leaves out
-        starts in its stationary distribution.
+        starts in its stationary distribution. It is required, except under the average criterion.
     tol : float, default 1e-9
         The solve is `converged` if the relative gap to its upper bound is at most this.
     threads : int, optional

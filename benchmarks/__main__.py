@@ -16,6 +16,7 @@ SECTIONS = (
     "calibrations",
     "households",
     "continuous",
+    "criteria",
     "refinement",
     "doubts",
     "models",

@@ -63,8 +63,16 @@ _CASES: dict[str, tuple[str, str, Any]] = {
         lambda reward, *block: reward._carefully.bisect(*block),
     ),
     "Sweeps that pivot, on a grid": ("patience", "tasks.grid.guesses.GridLocalSearch.sweeps", None),
-    "Full searches from a cold start": ("a cold start", "pipeline.methods.exact._SHORT_CLIMB", 1e9),
-    "Not climbing if searches are cheap": ("hiring", "pipeline.methods.exact._CHEAP_SEARCH", 0),
+    "Full searches from a cold start": (
+        "a cold start",
+        "pipeline.methods.grid_generation._SHORT_CLIMB",
+        1e9,
+    ),
+    "Not climbing if searches are cheap": (
+        "hiring",
+        "pipeline.methods.grid_generation._CHEAP_SEARCH",
+        0,
+    ),
     "Rough solves of coarse grids": ("patience", "pipeline.masters.pivot._COARSE_RESIDUAL", 0),
     "No coarse correction of fast sweeps": ("RBC", "tasks.grid.chain._FAST_RATE", 0),
     "Reusing a coarse correction": (

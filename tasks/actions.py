@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from tasks.arrays import Actions, Ints, batches
+from tasks.arrays import Actions, Floats, Ints, batches
 
 
 def index_of(actions: Actions) -> Actions:
@@ -34,6 +34,8 @@ class ActionSpace:
     n_pairs: int
     #: Whether the actions form a continuum, and so are floats or records.
     is_continuous: ClassVar[bool] = False
+    #: The number of options that each action mixes.
+    n_options: ClassVar[int] = 1
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -61,6 +63,10 @@ class ActionSpace:
         for batch in batches(0, self.n_pairs):
             states, actions = np.divmod(np.arange(batch.start, batch.stop), self.count)
             yield states.astype(np.int32), actions.astype(np.int32)
+
+    def options_of(self, labels: Actions) -> tuple[Actions, Floats]:
+        """Return the plain labels that a policy mixes and their probabilities, in rows by state."""
+        return labels.reshape(-1, 1), np.broadcast_to(1.0, (labels.size, 1))
 
     def as_arrays(self, labels: Actions) -> dict[str, np.ndarray]:
         """Return labels as the named arrays that solutions and archives hold."""

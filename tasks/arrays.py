@@ -16,6 +16,8 @@ Flags: TypeAlias = NDArray[np.uint8]
 UNIT_ROUNDOFF = 2.0**-53
 #: A row of probabilities whose sum is this close to one was meant to sum to one.
 ROW_ROUNDOFF = 1e-13
+#: A row that sums to less than one by more than this gives the process a chance of ending.
+ENDING = 1e-12
 TINY = float(np.finfo(np.float64).tiny)
 #: Temporaries of this many numbers stay in cache. Whole ones cost more than their arithmetic.
 BATCH = 2**16
@@ -28,6 +30,11 @@ def batches(start: int, stop: int, size: int = BATCH) -> Iterator[slice]:
 
 def indices(part: slice) -> Ints:
     return np.arange(part.start, part.stop, dtype=np.int32)
+
+
+def sums_by(groups: Ints, amounts: Any, count: int = 0) -> Floats:
+    """Return the sum of the amounts in each group, for at least `count` groups."""
+    return np.bincount(groups, amounts, count).astype(np.float64, copy=False)
 
 
 def spaced(count: int, most: int) -> Ints:

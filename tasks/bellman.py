@@ -11,6 +11,7 @@ is its fixed point, and so solves the linear program (Puterman 1994, section 6.9
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
@@ -22,7 +23,17 @@ from tasks.actions import ActionSpace
 from tasks.arrays import UNIT_ROUNDOFF, Actions, Floats, Ints
 from tasks.chains.evaluation import Chain
 from tasks.cuts import Cuts
-from tasks.parts import Coarsening, Diagnostics, LocalSearch, Shortcuts, Simulator, Viability, part
+from tasks.parts import (
+    Coarsening,
+    Diagnostics,
+    Discounting,
+    LocalSearch,
+    Shortcuts,
+    Simulator,
+    TasteShocks,
+    Viability,
+    part,
+)
 from tasks.states import StateSpace
 from tasks.threads import Span
 
@@ -33,7 +44,7 @@ Keep = Callable[[Cuts], Cuts]
 class Precision(NamedTuple):
     """How far an operator contracts, and how much round-off it makes, relative to the value."""
 
-    #: beta times the largest sum of a transition row.
+    #: At least beta times the largest sum of a transition row. It is infinite if that is unknown.
     modulus: float
     #: The violation of a constraint that arithmetic alone can produce.
     roundoff: float
@@ -106,16 +117,25 @@ class BellmanOperator(Searchable):
 
     @abstractmethod
     def transitions(self, states: Ints, actions: Actions) -> csr_array:
-        """Return the pairs' transition probabilities, as a (pairs, n_states) matrix."""
+        """Return the pairs' transition probabilities, as a (pairs, n_states) matrix.
+
+        They are multiplied by any chances of survival and discount factors that vary by pair.
+        """
 
     @abstractmethod
     def chain(self, actions: Actions, threads: int, stochastic: bool = False) -> Chain:
-        """Return a policy's chain. If `stochastic`, its rows sum to one whatever the model's do."""
+        """Return a policy's chain.
+
+        If `stochastic`, it moves mass: whatever the model's rows sum to, its own sum to one, or to
+        the chance of survival.
+        """
 
     @abstractmethod
     def priced(self, weight: float, prices: Floats) -> Self:
         """Return the operator whose reward is `weight * reward - prices . side costs`."""
 
+    discounting = part(Discounting)
+    taste_shocks = part(TasteShocks)
     coarsening = part(Coarsening)
     local_search = part(LocalSearch)
     shortcuts = part(Shortcuts)
@@ -136,6 +156,17 @@ def search(
     return operator.maximize(
         continuation, block, exhaustive, threads, lambda cuts: cuts.violated(value, slack)
     )
+
+
+def largest_expectations(operator: BellmanOperator, amounts: Floats, threads: int) -> Cuts:
+    """Return the feasible actions that maximise beta E amounts(s'), with that as the excess.
+
+    The amounts are magnified until no reward counts beside them, so the usual search serves.
+    """
+    block, factor = (0, len(amounts)), 1e150
+    continuation = (operator := copy.copy(operator)).expect(factor * amounts, block, threads)
+    best = operator.maximize(continuation, block, True, threads, lambda cuts: cuts)
+    return best._replace(excess=best.excess / factor)
 
 
 def policy_rewards(operator: BellmanOperator, actions: Actions) -> Floats:

@@ -58,6 +58,13 @@ class Cuts(NamedTuple):
 
     def violated(self, value: Floats, slack: float) -> Cuts:
         """Return those whose right side exceeds value by slack * |value|. This uses up the rest."""
+        if self.actions.dtype.names:  # a kernel would be compiled anew for each kind of record
+            current = value[self.states]
+            self.excess[:] -= current
+            if slack == EVERY_STATE:
+                return self
+            holds = (self.excess > -np.inf) & (self.excess <= slack * np.abs(current))
+            return self.take(np.flatnonzero(~holds))
         count = _move_violated_first(value, slack, *self)
         return self if count == self.size else self.take(np.arange(count))
 

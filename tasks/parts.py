@@ -1,26 +1,27 @@
 """The optional parts of a Bellman operator. Each class here is what a form gets if it has none.
 
-A part holds its operator and no state of its own. Only `Shortcuts` and `Viability` bear on whether
-an answer is right: the others make a solve quicker, or say more about its result.
+A part holds its operator and no state of its own. Only `Discounting`, `Shortcuts` and `Viability`
+bear on whether an answer is right: the others make a solve quicker, or say more about its result.
 """
 
 from __future__ import annotations
 
 from bisect import bisect_right
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from tasks.arrays import Actions, Floats, Ints
+from tasks.arrays import ENDING, Actions, Floats, Ints
 from tasks.cuts import Cuts
 from tasks.errors import InputError, ShortcutFailed
 from tasks.policy import Guess, Iterate
 
-#: Takes a state and a uniform draw to the next state.
+#: Takes a state and a uniform draw to the next state, or to `ENDED`.
 Stepper = Callable[[int, float], int]
+ENDED = -1
 #: For one state and action: the probability, and the levels by name, of each outcome of the events.
 Outcomes = list[tuple[float, dict[str, Any]]]
 
@@ -50,6 +51,37 @@ class WarmStart(NamedTuple):
     labels: Actions
     #: Whether it is a better guide than coarser grids would be. If not, it starts the coarsest.
     is_near: bool = True
+
+
+class Discounting(Part):
+    """What weighs the next period besides `beta`. By default, nothing does."""
+
+    @property
+    def can_end(self) -> bool:
+        """Whether a transition row may sum to less than one, because the process may end."""
+        return False
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether transition rows carry chances of survival or discount factors of their own."""
+        return self.can_end
+
+    def with_beta(self, beta: float) -> Any:
+        """Return the operator with another `beta`."""
+        return replace(self.operator, beta=beta)
+
+
+class TasteShocks(Part):
+    """The shocks that make a policy a mixture of options. By default there are none."""
+
+    @property
+    def without(self) -> Any:
+        """The operator that has none."""
+        return self.operator
+
+    def for_certain(self, states: Ints, actions: Actions) -> Actions:
+        """Return the actions that take these plain ones, whatever the shocks."""
+        return actions
 
 
 class Coarsening(Part):
@@ -200,6 +232,8 @@ class Simulator(Part):
         @cache
         def lottery(state: int) -> tuple[list[float], list[int]]:
             row = self.operator.transitions(np.array([state]), actions[state : state + 1])
+            if self.operator.discounting.can_end and row.data.sum() < 1 - ENDING:
+                return np.cumsum(row.data).tolist(), [*row.indices.tolist(), ENDED]
             return (np.cumsum(row.data)[:-1] / row.data.sum()).tolist(), row.indices.tolist()
 
         return lambda state, draw: lottery(state)[1][bisect_right(lottery(state)[0], draw)]

@@ -27,9 +27,13 @@ class Policy(NamedTuple):
 
     def improve(self, cuts: Cuts) -> None:
         """Switch to the actions of these constraints, in their states."""
-        if cuts.size:
+        if not cuts.size:
+            return
+        if self.actions.dtype.names:
+            self.actions[cuts.states], self.rewards[cuts.states] = cuts.actions, cuts.rewards
+        else:
             swap_in(cuts.states, cuts.actions, cuts.rewards, self.actions, self.rewards)
-            self.chain.policy_changed()
+        self.chain.policy_changed()
 
 
 class Iterate(NamedTuple):

@@ -21,7 +21,9 @@ from bellmanlp._policies.solution import EvaluatedPolicy
 from bellmanlp._results import tables
 from bellmanlp._results.archive import Archive
 from bellmanlp._results.by_period import HorizonSolution
+from bellmanlp._results.population import PopulationSolution
 from bellmanlp._results.solution import Solution
+from bellmanlp._results.statistics import is_pooled
 from bellmanlp._results.streamed import StreamedSolution
 from tasks.arrays import Floats, spaced
 from tasks.chains.ergodic import Stationary
@@ -121,7 +123,8 @@ def plot_value(
 ) -> Axes:
     """Draw the value function.
 
-    Each line has the band between its lower and upper bounds shaded.
+    Each line has the band between its lower and upper bounds shaded. Under the average criterion
+    it is the relative value, which has none.
 
     Parameters
     ----------
@@ -161,14 +164,16 @@ def plot_value(
     ax, levels = _labelled_axis(view, ax, view.title()), view.levels(view.x)
     arrays = solution.value, solution.lower, solution.upper
     value, lower, upper = (view.table(solution._shown(array)) for array in arrays)
+    is_relative = hasattr(solution, "gain")
     if view.y:
-        return _map(view, ax, value, "value")
+        return _map(view, ax, value, "relative value" if is_relative else "value")
     shown = spaced(len(levels), _POINTS)
     for j, label in view.lines():
         (line,) = ax.plot(levels[shown], value[j, shown], label=label, marker=_marker(len(shown)))
         band = lower[j, shown], upper[j, shown]
-        ax.fill_between(levels[shown], *band, color=line.get_color(), alpha=0.25, linewidth=0)
-    ax.set_ylabel("value, and its bounds")
+        if not is_relative:
+            ax.fill_between(levels[shown], *band, color=line.get_color(), alpha=0.25, linewidth=0)
+    ax.set_ylabel("relative value" if is_relative else "value, and its bounds")
     return _legend(ax)
 
 
@@ -229,11 +234,13 @@ def plot_gap(
 def choices_to_draw(solution: Solution) -> dict[str, Callable[[], np.ndarray]]:
     """Return, by name, a function that computes each choice that needs no stored code.
 
-    If there is no such choice, the one entry is the action's number.
+    If there is no such choice, the action's number takes its place. The probabilities of any
+    options with taste shocks follow.
     """
     variables = solution._variables()
     variables.pop("static_choice", None)
-    return variables or {"action": lambda: solution.policy}
+    probabilities = {name: array.copy for name, array in solution._probability_arrays().items()}
+    return (variables or {"action": lambda: solution.policy}) | probabilities
 
 
 def plot_policy(
@@ -257,7 +264,8 @@ def plot_policy(
         Where to draw. By default, a new pyplot figure is made.
     choice : str, optional
         The name of the choice, by default the first. A model with no named choices has
-        ``"action"``, the action's number.
+        ``"action"``, the action's number. With taste shocks on a choice NAME, that draws its
+        likeliest option, and ``"probability_NAME_1"`` the probability of its second.
     x, y : str, optional
         Names of axes of the state space. `x` alone draws lines along that axis, and `y` with it
         draws a heat map. By default, one endogenous state gives lines, by period or shock, and
@@ -339,7 +347,7 @@ def plot_ergodic(
         The distribution is summed over any axis that remains.
     initial : array_like or mapping, optional
         The distribution in the first period, as for `Solution.distribution`. It is used only
-        under a horizon.
+        under a horizon, and with `survival`, where the steady population is drawn.
 
     Returns
     -------
@@ -360,6 +368,8 @@ def plot_ergodic(
         if y is None and "t" not in (view.x, *view.fixed):
             view = _view(solution, "t", view.x, at)
         name, masses = "probability", [(None, solution.distribution(initial))]
+    elif isinstance(solution, PopulationSolution):
+        name, masses = "share of the population", [(None, solution.distribution(initial))]
     elif isinstance(solution, StreamedSolution):
         solution.mean()  # it warns if the paths have not settled
         name, masses = "share of simulated periods", [(None, view.shares(solution._paths()))]
@@ -386,6 +396,7 @@ def plot_lorenz(
     ax: Axes | None = None,
     *,
     initial: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    pool: bool | ArrayLike = False,
 ) -> Axes:
     """Draw the Lorenz curve of a variable in the long run, with its Gini coefficient.
 
@@ -403,6 +414,8 @@ def plot_lorenz(
         It may also be passed second, in place of `of`, as to the other plots.
     initial : array_like or mapping, optional
         The initial distribution, as for `Solution.mean`.
+    pool : bool or array_like, default False
+        Whether to draw one curve for all periods of a horizon, as for `Solution.mean`.
 
     Returns
     -------
@@ -418,7 +431,7 @@ def plot_lorenz(
     if hasattr(of, "plot") and ax is None:  # the other plots take the axis second
         of, ax = None, cast("Axes", of)
     last = list(_view(solution, None, None, None).axes.sizes)[-1]
-    samples = list(solution._samples(of, initial))
+    samples = list(solution._grouped(of, initial, pool))
     periods = [t for t, sample in enumerate(samples) if sample.has_total] or range(len(samples))
     curves = {periods[n]: samples[periods[n]].lorenz() for n in spaced(len(periods), _CLASSES)}
     ax = _gridded_axis(ax)
@@ -426,7 +439,7 @@ def plot_lorenz(
         shown = np.searchsorted(population, np.linspace(0, 1, _POINTS)[:-1])
         shown = np.append(shown, len(population) - 1)
         shown = np.union1d(shown, np.maximum(shown - 1, 0))
-        period = f"t = {t}: " * isinstance(solution, HorizonSolution)
+        period = f"t = {t}: " * (isinstance(solution, HorizonSolution) and not is_pooled(pool))
         ax.plot(population[shown], share[shown], label=f"{period}Gini {samples[t].gini():.3f}")
     ax.plot([0, 1], [0, 1], color="grey", linewidth=0.8)
     name = last if of is None else of if isinstance(of, str) else "the total"

@@ -1,5 +1,6 @@
 """`bellmanlp report`: one page for any archive, of bounded size whatever the archive's."""
 
+import re
 from collections import Counter
 from functools import partial
 from pathlib import Path
@@ -102,6 +103,7 @@ def _point_image(archive: Archive, row: Record) -> tuple[str, int]:
     """Return a figure of one point as a data URI, and the number of states that were read."""
     solution = archive._solution(row["id"])
     choices = [name for name in plots.choices_to_draw(solution) if name != "consumption"]
+    choices = [name for name in choices if not re.fullmatch(r"probability_\w+_0", name)]
     at = _likeliest_levels(solution) if row["classes"] else {}
     panels: list[Any] = [partial(plots.plot_value, at=at), plots.plot_gap]
     panels += [partial(plots.plot_policy, choice=name, at=at) for name in choices[:_MOST_CHOICES]]

@@ -15,7 +15,7 @@ from bellmanlp._functions.purity import reaches_out
 from bellmanlp._models.base import BaseModel
 from bellmanlp._results import tables
 from bellmanlp._results.solution import Solution
-from bellmanlp._results.statistics import Namespace
+from bellmanlp._results.statistics import Namespace, is_pooled
 from storage.format import Record, record_digest
 from tasks.criteria.base import Problem
 from tasks.criteria.finite_horizon import FiniteHorizon
@@ -30,7 +30,7 @@ _FORMS = 'write gini(k), "quantile(k, 0.9)" in quotes, or a function of a soluti
 class Statistic:
     """A column of a sweep's table: a named statistic of a variable, or a user's function."""
 
-    #: A function's record; or a `kind`, the variable that it is `of`, and any `q`, `t`, `initial`.
+    #: A function's record; or a `kind`, the variable that it is `of`, and any other arguments.
     definition: Record
     function: portable.Portable | None = None
 
@@ -47,6 +47,10 @@ class Statistic:
             Namespace.before_solving(model, problem).check(self.definition["of"])
             if "t" in self.definition and not isinstance(problem, FiniteHorizon):
                 raise InputError("t: the model has no horizon; remove it")
+            if "pool" in self.definition and not (
+                isinstance(problem, FiniteHorizon) or problem.can_end
+            ):
+                raise InputError("pool: the model has no horizon; remove it")
             checks.whole("t", self.definition.get("t", 0), 0, len(problem.operators) - 1)
         except InputError as error:
             raise InputError(f"statistics.{name}: {str(error).removeprefix('of: ')}") from None
@@ -71,7 +75,7 @@ class Statistic:
 
 def _named(field: str, given: Mapping[str, Any]) -> Statistic:
     """Read a statistic that is given as a mapping, such as `{quantile: k, q: 0.9}`."""
-    checks.known_keys(given, (*_KINDS, "q", "t", "initial"), field)
+    checks.known_keys(given, (*_KINDS, "q", "t", "initial", "pool"), field)
     if len(kinds := [kind for kind in _KINDS if kind in given]) != 1:
         raise InputError(f"{field}: name one of {', '.join(_KINDS)}, as in {{gini: k}}")
     if not isinstance(given[kinds[0]], str) or ("q" in given) != (kinds == ["quantile"]):
@@ -81,6 +85,12 @@ def _named(field: str, given: Mapping[str, Any]) -> Statistic:
         definition["q"] = checks.number(f"{field}.q", given["q"], "[0, 1]")
     if "t" in given:
         definition["t"] = checks.whole(f"{field}.t", given["t"], 0)
+    if is_pooled(pool := given.get("pool", False)):
+        if "t" in given:
+            raise InputError(f"{field}: pool makes one number of all periods; remove it, or t")
+        definition["pool"] = (
+            checks.floats(f"{field}.pool", pool).tolist() if np.ndim(pool) else True
+        )
     if "initial" in given:
         start = given["initial"]
         listed = start.items() if isinstance(start, Mapping) else [(None, start)]
@@ -155,7 +165,10 @@ def wanting(statistics: Mapping[str, Statistic], record: Record) -> list[str]:
 def measured(statistic: Statistic, solution: Solution) -> Record:
     """Return a statistic's entry in a record. An error is recorded, so the solve is not lost."""
     # The record has the grid's warnings, unless they depend on a start, as under a horizon.
-    solution._deferred, solution._checks_grid = [], isinstance(solution._problem, FiniteHorizon)
+    solution._deferred, solution._checks_grid = (
+        [],
+        solution._has_horizon or solution._problem.can_end,
+    )
     try:
         entry = statistic(solution)
     except BellmanError as error:

@@ -28,7 +28,7 @@ def _numbers(initial: Any) -> Any:
     """Return an initial distribution as an array of floats, or a dict of such arrays."""
     if isinstance(initial, Mapping):
         return {name: checks.floats("initial", entry) for name, entry in initial.items()}
-    return checks.floats("initial", initial)
+    return None if initial is None else checks.floats("initial", initial)
 
 
 @dataclass(frozen=True)

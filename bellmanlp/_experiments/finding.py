@@ -20,6 +20,7 @@ from pipeline.methods.equilibrium import Root, Trials, find_root
 from pipeline.methods.solver import Solver
 from pipeline.solve.context import Run
 from pipeline.solve.recovery import as_solved
+from pipeline.solve.verification import audit_again
 from storage.format import Record
 from tasks.arrays import Floats
 from tasks.criteria.base import Problem
@@ -131,7 +132,7 @@ class Finder:
         if not rests_on_claim or problem.operator.concave or is_tensor:
             return None
         try:
-            if self.run.audit(problem, result.policy, result.upper):
+            if audit_again(problem, result, self.run):
                 solution.search = result.search = "exhaustive"
         except FalseClaim as error:
             return problem.without_shortcut(error)[1]

@@ -23,7 +23,7 @@ from bellmanlp._functions.parameters import from_json, in_json
 from bellmanlp._functions.portable import taken_by
 from bellmanlp._models.base import BaseModel
 from bellmanlp._models.equilibrium import Subject
-from bellmanlp._models.mdp import MDP, from_arrays
+from bellmanlp._models.mdp import MDP, SETTINGS, from_arrays
 from bellmanlp._models.shocks import with_shock_changes
 from storage.format import Record
 from tasks.errors import BellmanError, InputError, suggest
@@ -34,6 +34,7 @@ _ARRAYS = (
     "P",
     "horizon",
     "terminal",
+    "survival",
     "beta",
     "s_indices",
     "a_indices",
@@ -185,5 +186,5 @@ def load_mdp(path: Path, fields: dict[str, Any]) -> MDP:
             f"file: cannot read {path}: {cause}; save R and Q with numpy.savez, and a sparse Q "
             "as Q_data, Q_indices and Q_indptr"
         ) from None
-    checks.known_keys(fields, ("file", "beta", "row_sums", "horizon", "terminal"), "an MDP file")
+    checks.known_keys(fields, ("file", *SETTINGS), "an MDP file")
     return from_arrays({**arrays, **fields})

@@ -225,6 +225,19 @@ class Spline(Method):
         return bases.FeatureMatrix(k, self._features(k))
 
     def _check_model(self, model: object) -> None:
+        needs = {
+            n: getattr(model, n, None) is not None
+            for n in ("criterion", "survival", "taste_shocks")
+        }
+        needs["a function for beta"] = callable(beta := getattr(model, "beta", None))
+        needs["a beta of one"] = (
+            isinstance(beta, float) and beta == 1 and not getattr(model, "horizon", 0)
+        )
+        for what in (what for what, has_it in needs.items() if has_it):
+            raise InputError(
+                "method: a spline's bounds need one constant beta below one, so it takes no model "
+                f"""with {what.replace("criterion", 'criterion="average"')}; use method 'auto'"""
+            )
         if getattr(model, "dead_ends", False):
             raise InputError(
                 "method: a spline cannot take the value -inf, so it takes no model with "

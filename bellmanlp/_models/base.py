@@ -121,6 +121,11 @@ class BaseModel(checks.Specification, ABC):
         """The variables that were typed as floats, and are held as ints since they are whole."""
         return frozenset()
 
+    @property
+    def _tasted(self) -> tuple[str, ...]:
+        """The choices whose combinations get taste shocks."""
+        return ()
+
     def _events(self) -> list[str]:
         """Return the names of the variables that are drawn after the choice."""
         return []
@@ -207,8 +212,9 @@ class BaseModel(checks.Specification, ABC):
 
     @property
     def _betas(self) -> list[float]:
-        """The discount factor from each period to the next."""
-        return np.broadcast_to(self.beta, getattr(self, "horizon", None) or 1).tolist()
+        """The discount factor from each period to the next, apart from any that is a function."""
+        beta = 1.0 if self.beta is None or callable(self.beta) else self.beta
+        return np.broadcast_to(beta, getattr(self, "horizon", None) or 1).tolist()
 
     def replace(self, **changes: Any) -> Self:
         """Return the model that the same arguments, with these changes, would have built.

@@ -1,4 +1,4 @@
-"""Any finite discounted Markov decision problem, in either of QuantEcon's forms."""
+"""Any finite Markov decision problem, in either of QuantEcon's forms."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from bellmanlp import _checks as checks
-from bellmanlp._models import probabilities
+from bellmanlp._models import criteria, gymnasium, mdp_ends, probabilities
 from bellmanlp._models.base import BaseModel, stored
 from bellmanlp._models.fields import UNSET, Checked, MatrixLike
 from bellmanlp._models.mdp_layout import TABLES, Layout, Rows
@@ -22,11 +22,16 @@ from bellmanlp._models.terminal import Solved, value_of
 from bellmanlp._models.toolbox import from_toolbox_layout, lists_sparse_matrices
 from storage.format import Array, Record
 from tasks.arrays import Floats, Ints
+from tasks.chains.kernels import csr_rows
+from tasks.criteria.average import Average
 from tasks.criteria.base import Problem
 from tasks.criteria.discounted import Discounted
 from tasks.criteria.finite_horizon import FiniteHorizon, Periods
+from tasks.criteria.total import Total
 from tasks.errors import InputError, warn
+from tasks.logit.operator import LogitPeriods
 from tasks.states import MOST_STATES
+from tasks.table.logit import TableLogit
 from tasks.table.operator import PairTable, TableOperator
 
 #: An array, or a matrix for each action.
@@ -38,6 +43,8 @@ _AMBIGUOUS = (
     "{name}: the pairs were given unsorted and the model's attributes are sorted, so this table "
     "could be in either order. It is read {reading}; {fix}"
 )
+#: The fields that are not its tables.
+SETTINGS = "beta", "row_sums", "horizon", "terminal", "survival", "criterion", "taste_shocks"
 _CSR_PARTS = "Q_indptr", "Q_indices", "Q_data"
 _READINGS = {True: "as sorted", False: "in the order first given"}
 
@@ -102,7 +109,8 @@ class MDP(BaseModel):
         it is sparse. In the pair form it is (L, n).
     beta : float, or array_like of shape (horizon,)
         The discount factor, in [0, 1). With a horizon it may be any number that is not negative,
-        or one for each period.
+        or one for each period. With no horizon, 1 gives the total reward until the process ends:
+        by `survival`, or on reaching a state that only leads to itself and pays nothing.
     s_indices, a_indices : array_like of int, shape (L,), optional
         The state and the action of each pair. Giving them selects the pair form.
     row_sums : {"normalize", "as_given"}, optional
@@ -112,6 +120,12 @@ class MDP(BaseModel):
         The number of periods. By default the horizon is infinite.
     terminal : array_like of shape (n,), or Solution, optional
         The value after the last period, which is zero by default.
+    survival : float, or array_like shaped like R, optional
+        The probability of going on after each pair's reward. `Q` says where the survivors go.
+    criterion : {"discounted", "average"}, optional
+        "average" maximises the long-run reward per period, and takes no `beta`.
+    taste_shocks : float, optional
+        The scale of an independent extreme-value shock, with a mean of zero, on each action.
 
     Raises
     ------
@@ -144,6 +158,10 @@ class MDP(BaseModel):
     # Each model sets these for itself. `ClassVar` only keeps them from being fields.
     _layout: ClassVar[Layout]
     _table: ClassVar[TableOperator]
+    #: Each feasible pair's chance of survival, if that was given as an array.
+    _survival: ClassVar[Floats | None] = None
+    #: A chance of survival below one that the table's beta includes, in place of its rows.
+    _constant_survival: ClassVar[float | None] = None
 
     R: Checked[ArrayLike, Floats] = UNSET
     Q: Checked[MatrixLike, Floats | sparse.csr_array] = UNSET
@@ -154,6 +172,43 @@ class MDP(BaseModel):
     row_sums: str | None = None
     horizon: int | None = None
     terminal: Checked[ArrayLike | Solved | None, Floats | None] = UNSET
+    survival: Checked[ArrayLike | None, Any] = UNSET
+    criterion: str | None = None
+    taste_shocks: float | None = None
+
+    @classmethod
+    def from_gymnasium(cls, env: Any, beta: ArrayLike = 1.0, **more: Any) -> Self:
+        """Convert a Gymnasium environment that lists its transitions, such as FrozenLake or Taxi.
+
+        Parameters
+        ----------
+        env : gymnasium.Env, or its table
+            ``env.unwrapped.P[state][action]`` lists (probability, next state, reward, terminated).
+            The process ends with a transition that is terminated. A wrapper's limit on the number
+            of steps is not read: give it as `horizon`.
+        beta : float, default 1
+            The discount factor, as in `MDP`.
+        **more
+            Any `horizon`, `terminal` and `taste_shocks`, as in `MDP`.
+
+        Returns
+        -------
+        MDP
+            The same problem, with the environment's numbers for states and actions.
+
+        Raises
+        ------
+        InputError
+            If the environment has no table, or the table is invalid.
+
+        Examples
+        --------
+        >>> table = {0: {0: [(0.5, 0, 1.0, False), (0.5, 0, 0.0, True)], 1: [(1.0, 0, 0.8, True)]}}
+        >>> bl.solve(bl.MDP.from_gymnasium(table)).value.round(9).tolist()
+        [1.0]
+        """
+        checks.known_keys(more, ("horizon", "terminal", "taste_shocks"), "from_gymnasium")
+        return cls(**gymnasium.tables_of(env), beta=beta, **more)
 
     @classmethod
     def from_quantecon(cls, ddp: Any, *, row_sums: str | None = None, **finite: Any) -> MDP:
@@ -167,7 +222,7 @@ class MDP(BaseModel):
             Whether to rescale or keep a row of Q that does not sum to one within 1e-6.
             By default it is an error.
         **finite
-            Any `horizon` and `terminal`, as in `MDP`.
+            Any other keywords of `MDP`, such as `horizon` or `criterion`.
 
         Returns
         -------
@@ -181,13 +236,18 @@ class MDP(BaseModel):
         """
         if not all(hasattr(ddp, name) for name in ("R", "Q", "beta", "s_indices", "a_indices")):
             raise InputError(f"ddp: got {type(ddp).__name__}; pass a quantecon DiscreteDP")
-        return cls(
-            ddp.R, ddp.Q, ddp.beta, ddp.s_indices, ddp.a_indices, row_sums=row_sums, **finite
-        )
+        beta = UNSET if finite.get("criterion") == "average" else ddp.beta
+        return cls(ddp.R, ddp.Q, beta, ddp.s_indices, ddp.a_indices, row_sums=row_sums, **finite)
 
     @classmethod
     def from_toolbox(
-        cls, P: Tables, R: Tables, beta: ArrayLike, *, row_sums: str | None = None, **finite: Any
+        cls,
+        P: Tables,
+        R: Tables,
+        beta: ArrayLike = UNSET,
+        *,
+        row_sums: str | None = None,
+        **finite: Any,
     ) -> Self:
         """Convert tables from the MDP Toolbox family, which puts the action first.
 
@@ -203,7 +263,7 @@ class MDP(BaseModel):
             Whether to rescale or keep a row of `P` that does not sum to one within 1e-6.
             By default it is an error.
         **finite
-            Any `horizon` and `terminal`, as in `MDP`.
+            Any other keywords of `MDP`, such as `horizon` or `criterion`.
 
         Returns
         -------
@@ -258,8 +318,50 @@ class MDP(BaseModel):
         actions = _indices("a_indices", self.a_indices, len(reward), MOST_STATES)
         return reward, matrix, states, actions
 
+    def _check_discounting(self) -> None:
+        """Check `criterion`, `beta`, `horizon`, and a `survival` that is a number."""
+        self._set(criterion=criteria.read_criterion(self))
+        is_number = not (self.survival is None or np.iterable(self.survival))
+        if is_number or isinstance(self.survival, str):
+            self._set(survival=criteria.read_life_table(self.survival, None))
+        if self.criterion:
+            self._set(beta=None)
+        elif self.horizon is not None or self.terminal is not None:
+            self._check_beta()
+        else:
+            self._set(
+                beta=criteria.read_beta(self.beta, self.survival if is_number else None, True)
+            )
+        is_plain = self.survival is None and (self.horizon or self._betas[0] < 1)
+        criteria.check_row_sums(probabilities.row_rule(self.row_sums), not is_plain)
+
+    def _with_ends(self, table: PairTable, states: Ints) -> PairTable:
+        """Return the table with its beta, and with any ways of ending."""
+        survival = self.survival if self._survival is None else self._survival
+        beta, final = 0.0 if self.horizon else self._betas[0], None
+        if (
+            beta == 1
+            and not self.criterion
+            and not (final := mdp_ends.final_states(table, states)).any()
+        ):
+            if survival is None or np.min(survival) == 1:
+                raise InputError(criteria.NOTHING_ENDS)
+            final = None
+        if final is None and not self.horizon and isinstance(survival, float | None):
+            self._set(_constant_survival=None if survival == 1 else survival)
+            return replace(table, beta=beta if survival is None else beta * survival)
+        if final is None and survival is None:
+            return table
+        return mdp_ends.with_survival(
+            replace(table, beta=beta), 1.0 if survival is None else survival, final
+        )
+
     def __post_init__(self) -> None:
-        self._check_beta()
+        self._check_discounting()
+        if self.taste_shocks is not None:
+            scale = self.taste_shocks
+            scale = scale["action"] if isinstance(scale, dict) and [*scale] == ["action"] else scale
+            self._set(taste_shocks=criteria.read_scale("taste_shocks", scale))
         reward, matrix, states, actions = self._as_pairs()
         dense = isinstance(matrix, np.ndarray)
         indices = (None, None) if self.s_indices is None else (states, actions)
@@ -289,6 +391,10 @@ class MDP(BaseModel):
                 f"R: state {np.argmin(counts)} has no feasible action with a finite reward; give "
                 "it one, or remove the state"
             )
+        if not isinstance(self.survival, float | None):
+            survival = mdp_ends.read_survival(self.survival, np.shape(self.R), kept, name)
+            self._set(_survival=survival, survival=np.array(self.survival, np.float64))
+            matrix = mdp_ends.with_rows_for_ends(matrix, states, survival)
         if dense:
             matrix = _compressed(matrix)
         if self.terminal is not None:
@@ -296,7 +402,8 @@ class MDP(BaseModel):
             if (shape := self.terminal.shape) != counts.shape:
                 fix = f"give one value per state, {counts.shape}"
                 raise InputError(f"terminal: got shape {shape}; {fix}")
-        rule, beta = probabilities.row_rule(self.row_sums), 0.0 if self.horizon else self.beta
+        rule = probabilities.row_rule(self.row_sums)
+        beta = self.beta if rule == "as_given" and not self.horizon else 0.0
         uneven = probabilities.rows_to_rescale(sums := probabilities.sums_of(matrix))
         rescaled = Rows(kept[uneven], Rows.of(matrix, uneven).matrix)
         layout = Layout(np.shape(self.R), indices, kept, in_order, dense, dropped, rescaled)
@@ -304,7 +411,8 @@ class MDP(BaseModel):
             "Q", matrix, rule, beta, lambda i: f"the row of {name(i)}", sums
         )
         starts = np.concatenate(([0], counts.cumsum()))
-        table = PairTable(0, starts, reward, matrix, beta, (float(sums.min()), float(sums.max())))
+        table = PairTable(0, starts, reward, matrix, 0.0, (float(sums.min()), float(sums.max())))
+        table = self._with_ends(table, states)
         self._set(
             R=layout.marked(reward),
             Q=layout.marked(matrix),
@@ -342,7 +450,11 @@ class MDP(BaseModel):
         BellmanWarning
             If the pairs were given unsorted, and a new table could be in either order.
         """
-        if changes.keys() - {"beta"} or self.row_sums == "as_given" or self.horizon:
+        changes = criteria.switched(self, changes)
+        beta = changes.get("beta", self.beta)
+        is_plain = not (self.horizon or self.criterion or self._table.table.can_end)
+        is_plain &= self.survival is None and isinstance(beta, int | float) and beta < 1
+        if changes.keys() - {"beta"} or self.row_sums == "as_given" or not is_plain:
             if "P" in changes or self._toolbox_rewards is not None:
                 return self._replace_by_action(changes)
             return super().replace(**changes)
@@ -381,6 +493,20 @@ class MDP(BaseModel):
         return super()._original_fields() | dict(zip(TABLES, tables, strict=True))
 
     def _routed(self, changes: dict[str, Any]) -> dict[str, Any]:
+        """If the pairs are listed anew, an array of survival must follow them."""
+        routed, names = self._laid_out(changes), ("s_indices", "a_indices")
+        listed = [
+            routed.get(name, old) for name, old in zip(names, self._layout.indices, strict=True)
+        ]
+        if self._survival is None or "survival" in changes:
+            return routed
+        if all(map(np.array_equal, listed, self._layout.indices)):
+            return routed
+        if all(map(np.array_equal, listed, (self.s_indices, self.a_indices))):
+            return routed | {"survival": self._survival}
+        raise InputError("survival: it is laid out by the old pairs; pass it again with the new")
+
+    def _laid_out(self, changes: dict[str, Any]) -> dict[str, Any]:
         """Return the changes, with tables computed from the attributes laid out as first given."""
         layout = self._layout
         tables = {name: changes[name] for name in TABLES if name in changes}
@@ -413,23 +539,44 @@ class MDP(BaseModel):
         return self._layout.indices[0] is not None
 
     def _under_criterion(self, operator: TableOperator) -> Problem:
-        """Return the discounted or the finite-horizon problem of this operator."""
+        """Return the problem of this operator, with any taste shocks."""
+        shocked = partial(TableLogit, scale=max(self.taste_shocks or 0.0, criteria.LEAST_SCALE))
         if not self.horizon:
-            return Discounted(operator)
+            only = shocked(operator) if self._tasted else operator
+            if self.criterion:
+                return Average(only)
+            return (
+                Total(only) if operator.table.can_end else Discounted(only, self._constant_survival)
+            )
         by_beta = {beta: operator.with_table(beta=beta) for beta in set(self._betas)}
         periods = Periods([by_beta[beta] for beta in self._betas])
         terminal = np.zeros(operator.states.count) if self.terminal is None else self.terminal
+        periods = LogitPeriods(periods, shocked) if self._tasted else periods
         return FiniteHorizon(periods, partial(np.array, terminal))
+
+    @property
+    def _tasted(self) -> tuple[str, ...]:
+        return () if self.taste_shocks is None else ("action",)
+
+    def _survival_at(self, states: Ints, labels: Ints) -> Floats:
+        """Return some feasible pairs' chances of going on."""
+        keys = self.s_indices.astype(np.int64) << 32 | self.a_indices
+        pairs = np.asarray(keys).searchsorted(states.astype(np.int64) << 32 | labels)
+        return self._table.table.matrix.sum(axis=1)[pairs]
 
     def _problem(self) -> Problem:
         return self._under_criterion(self._table)
 
     def _problem_with(self, costs: dict[str, Any]) -> Problem:
+        if self._tasted:
+            raise InputError("taste_shocks: side constraints take none; remove one or the other")
         side_costs = np.array([self._per_pair(*cost) for cost in costs.items()])
         return self._under_criterion(replace(self._table, side_costs=side_costs))
 
     def _as_stored(self, costs: dict[str, Any]) -> tuple[BaseModel, list[Any]]:
-        by_pair = MDP(**{name: getattr(self, name) for name in MDP._field_names()})
+        fields = {name: getattr(self, name) for name in MDP._field_names()}
+        fields["survival"] = self.survival if self._survival is None else self._survival
+        by_pair = MDP(**fields)
         return by_pair, [self._per_pair(*cost) for cost in costs.items()]
 
     def _choices(self, variables: dict[str, Any], policy: Ints) -> dict[str, np.ndarray]:
@@ -463,23 +610,26 @@ class MDP(BaseModel):
             table_arrays: dict[str, Array] = {}
             names = "R", "s_indices", "a_indices", "terminal"
             data = {name: value for name in names if (value := getattr(self, name)) is not None}
+            if self._survival is not None:
+                data["survival"] = self._survival
             if isinstance(self.Q, np.ndarray):
                 data["Q"] = self.Q
             else:
-                data.update(zip(_CSR_PARTS, self._table.table.arrays, strict=True))
+                data.update(zip(_CSR_PARTS, csr_rows(self.Q), strict=True))
             fields = {n: stored(table_arrays, f"model_{n}", np.asarray(a)) for n, a in data.items()}
             cache.update(fields=fields, arrays=table_arrays)
         arrays.update(cache["arrays"])
-        given = {n: value for n in ("row_sums", "horizon") if (value := getattr(self, n))}
-        beta = np.asarray(self.beta).tolist()
-        return {"beta": beta, "n_states": self.Q.shape[1], **given, **cache["fields"]}
+        fields = {"beta": np.asarray(self.beta).tolist(), "n_states": self.Q.shape[1]}
+        for name in ("row_sums", "horizon", "criterion", "taste_shocks", "survival"):
+            fields[name] = getattr(self, name)
+        return {n: value for n, value in fields.items() if value is not None} | cache["fields"]
 
 
 def from_arrays(fields: dict[str, Any]) -> MDP:
     """Build an MDP from named arrays, in which a sparse Q is Q_data, Q_indices and Q_indptr."""
     fields = dict(fields)
     if "P" in fields:
-        allowed = "P", "R", "beta", "row_sums", "horizon", "terminal"
+        allowed = "P", "R", *SETTINGS
         checks.known_keys(fields, allowed, "a table laid out by action")
         return MDP.from_toolbox(**dict[str, Any](R=None, beta=None) | fields)
     n_states = fields.pop("n_states", None)

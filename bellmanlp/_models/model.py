@@ -29,6 +29,7 @@ from bellmanlp._functions.wiring import (
 )
 from bellmanlp._models import (
     continuous,
+    criteria,
     model_changes,
     model_record,
     probabilities,
@@ -78,7 +79,8 @@ class Model(BaseModel):
     """A dynamic program with any number of states, shocks, choices and events.
 
     In each period the agent sees the shocks, chooses, meets the events, collects the reward, and
-    moves. All arguments are keywords, and only `states`, `reward` and `beta` are required.
+    moves. All arguments are keywords. Only `states`, `reward`, and `beta` or `criterion` are
+    required.
 
     Parameters
     ----------
@@ -101,9 +103,19 @@ class Model(BaseModel):
         between grid points is split between the two, and one beyond the ends is clipped.
     reward : callable
         Returns the period's reward, or -inf where a choice is infeasible.
-    beta : float, or array_like of shape (horizon,)
-        The discount factor, in [0, 1). With a horizon it may be any number that is not negative,
-        or one for each period.
+    beta : float, callable, or array_like of shape (horizon,)
+        The discount factor, in [0, 1). With `survival` it may be 1, for the total reward of an
+        episode. With a horizon it may be any number that is not negative, or one for each period.
+        A function takes what the reward may, and can exceed 1 in places. It affects values alone.
+    survival : float, callable, or array_like of shape (horizon,), optional
+        The probability of going on after this period's reward. A function takes what the reward
+        may. Statistics are then those of the survivors.
+    criterion : {"discounted", "average"}, optional
+        "average" maximises the long-run reward per period, and takes no `beta`.
+    taste_shocks : dict, optional
+        Maps one discrete choice, or a tuple of them, to a scale. Each option, or each combination,
+        then gets an independent extreme-value shock with that scale and a mean of zero. The other
+        choices are made once the shocks are seen.
     params : dict, optional
         Numbers and arrays for the functions, which `replace` and sweeps reach by name. A parameter
         may also be a dict, dataclass, named tuple or namespace of them.
@@ -137,8 +149,9 @@ class Model(BaseModel):
     Notes
     -----
     Functions take scalars, by name: any state, shock, action, event, ``<state>_next`` or parameter,
-    and `beta`; with a horizon, also `t` and `horizon`. Levels arrive as they were typed, ints or
-    floats. Whole floats arrive as ints in a function that needs them so, as for an index.
+    and a `beta` that is a number; with a horizon, also `t` and `horizon`. Levels arrive as they
+    were typed, ints or floats. Whole floats arrive as ints in a function that needs them so, as for
+    an index.
 
     A solution's axes are `t` if there is a horizon, then the shocks, then the states.
 
@@ -167,7 +180,7 @@ class Model(BaseModel):
     events: Checked[Mapping[Any, Sequence[Any]] | None, Mapping[Key, tuple[Any, Any]]] = UNSET
     motion: Checked[Mapping[Any, Function] | None, Mapping[Key, Captured]] = UNSET
     reward: Checked[Function, Captured] = UNSET
-    beta: Checked[ArrayLike, Any] = UNSET
+    beta: Checked[Function | ArrayLike, Any] = UNSET
     params: Checked[Mapping[str, Any] | None, Mapping[str, Any]] = UNSET
     monotone: Checked[str | bool | None, str | None] = UNSET
     horizon: int | None = None
@@ -175,9 +188,12 @@ class Model(BaseModel):
     dead_ends: bool = False
     row_sums: str | None = None
     continuous: Checked[str | Sequence[str] | None, tuple[str, ...]] = UNSET
+    survival: Checked[Function | ArrayLike | None, Any] = UNSET
+    criterion: str | None = None
+    taste_shocks: Checked[Mapping[Any, float] | float | None, dict[Key, float] | None] = UNSET
 
     def __post_init__(self) -> None:
-        self._check_beta()
+        self._check_discounting()
         self._set(dead_ends=checks.flag("dead_ends", self.dead_ends))
         rule = probabilities.row_rule(self.row_sums)
         listed = partial(variables.entries, joint=True)
@@ -213,11 +229,47 @@ class Model(BaseModel):
                 self.continuous, self._choice_options, self._chosen, self.states
             )
         )
+        options = self._choice_options
+        self._set(
+            taste_shocks=criteria.read_taste_shocks(self.taste_shocks, options, self.continuous)
+        )
         if not (self.terminal is None or callable(self.terminal)):
             terminal = without_solution(self.terminal)
             self._set(terminal=terminal_values(terminal, self._spec.axes))
             self._set(_solved_terminal=terminal if isinstance(terminal, SolvedValue) else None)
         self._check_size()
+
+    def _check_discounting(self) -> None:
+        """Check `criterion`, `beta`, `survival` and `horizon`, which bear on one another."""
+        self._set(criterion=criteria.read_criterion(self))
+        beta, survival = self.beta, self.survival
+        if self.horizon is not None or self.terminal is not None:
+            self._set(beta=1.0 if callable(beta) else beta)
+            self._check_beta()
+        if survival is not None:
+            read = partial(criteria.read_life_table, horizon=self.horizon)
+            self._set(
+                survival=capture("survival", survival) if callable(survival) else read(survival)
+            )
+        if self.criterion or callable(beta):
+            self._set(beta=None if self.criterion else capture("beta", beta))
+        elif not self.horizon:
+            constant = None if callable(survival) else self.survival
+            self._set(beta=criteria.read_beta(beta, constant, callable(survival)))
+        is_plain = self.horizon or not (self.criterion or callable(beta))
+        criteria.check_row_sums(
+            probabilities.row_rule(self.row_sums), survival is not None or not is_plain
+        )
+
+    @property
+    def _constant_survival(self) -> float | None:
+        """A chance below one that is the same in every state of an infinite horizon."""
+        is_constant = not self.horizon and isinstance(self.survival, float)
+        return self.survival if is_constant and self.survival < 1 else None
+
+    @property
+    def _tasted(self) -> tuple[str, ...]:
+        return names_in(next(iter(self.taste_shocks))) if self.taste_shocks else ()
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), **{name: dict(getattr(self, name)) for name in _MAPPINGS}}
@@ -312,7 +364,7 @@ class Model(BaseModel):
                     f"(at most {limit:,}); use fewer grid points"
                 )
         row_sum = math.prod(matrix.sum(axis=-1).max() for _, matrix in self.shocks.values())
-        if not self.horizon and self.beta * row_sum >= 1:
+        if self.row_sums == "as_given" and not self.horizon and self.beta * row_sum >= 1:
             raise InputError(
                 f"shocks: rows sum to {row_sum:.9g}, so values are unbounded; lower beta, or "
                 'choose row_sums="normalize"'
@@ -330,6 +382,9 @@ class Model(BaseModel):
             if f"{state}_next" not in (*known, *self.params):
                 barred[f"{state}_next"] = f"{state} has a motion; compute it, or remove that motion"
         constants = {**self.params, "beta": self._betas[-1]}
+        if self.criterion or callable(self.beta):
+            how = "has none" if self.criterion else "has a function for it"
+            barred["beta"] = f"the model {how}; remove the argument, or rename it"
         if self.horizon:
             constants |= {"t": self.horizon, "horizon": self.horizon}
         elif "t" not in (*known, *constants):
@@ -344,7 +399,9 @@ class Model(BaseModel):
     def _wired_functions(self) -> list[Wired]:
         spec = self._spec
         probs = [event.probs for event in spec.events if callable(event.probs)]
-        motions = [motion.function for motion in spec.motions]
+        motions = [
+            m.function for m in spec.motions if not m.weight or callable(getattr(self, m.weight))
+        ]
         return list(filter(None, [*spec.payoffs, *motions, *probs, self._wired_terminal()]))
 
     def _sensitive_to_floats(self) -> list[str]:
@@ -375,6 +432,19 @@ class Model(BaseModel):
             probs = self._wire(field, probs, "actions", "events", **dict.fromkeys(others, reason))
         return Draw(variables.columns(key, values), probs)
 
+    def _weights(self) -> list[Motion]:
+        """Return the chance of survival and the discount factor, where they are not constant."""
+        weights = {
+            name: self._wire(name, function, "actions", "events")
+            for name in ("survival", "beta")
+            if callable(function := getattr(self, name))
+        }
+        if self.horizon and not (self.survival is None or callable(self.survival)):
+            table = {"chances": np.resize(self.survival, self.horizon), "t": 0}
+            function = capture("survival", criteria.by_life_table)
+            weights = {"survival": wire("survival", function, (), table, {}, {})} | weights
+        return [Motion((), function, weight=name) for name, function in weights.items()]
+
     @cached_property
     def _spec(self) -> ModelSpec:
         def motion(key: Key) -> Motion:
@@ -394,10 +464,12 @@ class Model(BaseModel):
             states=dict(self.states),
             actions=dict(self.actions),
             events=tuple(map(self._event, self.events)),
-            motions=tuple(map(motion, self.motion)),
+            motions=(*self._weights(), *map(motion, self.motion)),
             payoffs=(self._wire("reward", self.reward, "actions", "events"),),
-            monotone=self.monotone,
+            monotone=None if self.taste_shocks else self.monotone,
             dead_ends=self.dead_ends,
+            tasted=self._tasted,
+            taste_scale=max([criteria.LEAST_SCALE, *(self.taste_shocks or {}).values()]),
         )
         return continuous.applied(spec, self.continuous) if self.continuous else spec
 
@@ -417,7 +489,14 @@ class Model(BaseModel):
     @property
     def _functions(self) -> list[Captured]:
         probs = [probs for _, probs in self.events.values()]
-        listed = [self.reward, *self.motion.values(), *probs, self.terminal]
+        listed = [
+            self.reward,
+            *self.motion.values(),
+            *probs,
+            self.terminal,
+            self.survival,
+            self.beta,
+        ]
         return [function for function in listed if isinstance(function, Captured)]
 
     @cached_property
@@ -442,7 +521,9 @@ class Model(BaseModel):
     def _problem_of(self, spec: ModelSpec) -> Problem:
         if self.horizon:
             return forms.finite(spec, self._betas, self._terminal())
-        return forms.discounted(spec, self.beta)
+        if self.criterion:
+            return forms.average(spec)
+        return forms.discounted(spec, self._betas[0], self._constant_survival)
 
     def _problem(self) -> Problem:
         return self._problem_of(self._spec)
@@ -450,6 +531,8 @@ class Model(BaseModel):
     def _problem_with(self, costs: dict[str, Any]) -> Problem:
         if self.continuous:
             raise InputError("continuous: side constraints need listed options; remove continuous")
+        if self.taste_shocks:
+            raise InputError("taste_shocks: side constraints take none; remove one or the other")
         wired = [self._wire(n, capture(n, cost), "actions", "events") for n, cost in costs.items()]
         warn(self._checked_types(wired))
         return self._problem_of(replace(self._spec, monotone=None, side_costs=tuple(wired)))
@@ -465,7 +548,7 @@ class Model(BaseModel):
         return warnings + list_warnings(functions, self._given_params, levels)
 
     def _preflight(self, states: bool = True) -> list[str]:
-        slow = forms.try_out((problem := self._problem()).operator)
+        slow = forms.try_out((problem := self._problem()).operator.taste_shocks.without)
         if states:
             self._terminal()()
             problem.check_feasible()
@@ -553,6 +636,10 @@ class Model(BaseModel):
         for name in fields.keys() & set(_MAPPINGS):
             listed = " ".join(_brief(*entry) for entry in getattr(self, name).items())
             fields[name] = f"{listed} #{record_digest(fields[name])[:8]}"
+        for key, scale in (self.taste_shocks or {}).items():
+            fields |= {"taste_shocks": scale, "taste_shocks.on": "+".join(names_in(key))}
+        for name in ("beta", "survival"):
+            fields |= {name: repr(value)} if callable(value := getattr(self, name)) else {}
         for name in fields.keys() & {"reward", "terminal"}:
             is_array = isinstance(value := getattr(self, name), np.ndarray)
             fields[name] = f"array#{record_digest(fields[name])[:8]}" if is_array else repr(value)

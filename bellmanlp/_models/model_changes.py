@@ -8,12 +8,13 @@ from typing import Any
 from bellmanlp import _checks as checks
 from bellmanlp._functions.callables import as_function
 from bellmanlp._functions.capture import Captured
+from bellmanlp._models import criteria
 from bellmanlp._models.variables import FIELDS, Key
 from tasks.errors import InputError
 
 #: A parameter may have the name of one of these fields, as it could before the field existed. A
 #: change under that name then goes to the parameter.
-SHARED_NAMES = "dead_ends", "continuous"
+SHARED_NAMES = "dead_ends", "continuous", "survival", "criterion", "taste_shocks"
 
 
 def _arguments_of(value: Any) -> list[str]:
@@ -46,14 +47,24 @@ def as_fields(model: Any, changes: dict[str, Any]) -> dict[str, Any]:
     if model._solved_terminal and "terminal" not in fields:
         fields["terminal"] = model._solved_terminal
     inherited, parameters = dict(model._given_params), model._parameter_names
-    if fields.keys() & {*FIELDS, "reward", "motion", "terminal", "horizon"}:
+    weights = (
+        x
+        for name in fields.keys() & {"beta", "survival"}
+        for x in (fields[name], getattr(model, name))
+    )
+    if fields.keys() & {*FIELDS, "reward", "motion", "terminal", "horizon"} or any(
+        map(callable, weights)
+    ):
         parameters = _arguments_of(model._original_fields() | fields)
         if "params" in fields:  # new functions may come with other parameters
             inherited = {name: inherited[name] for name in inherited if name in parameters}
     for name in SHARED_NAMES:
         is_variable = any(name in model._names(field) for field in FIELDS)
-        if name in fields and name in parameters and not is_variable:
+        if name in fields and name in parameters and not (is_variable or callable(fields[name])):
             named[name] = fields.pop(name)
+    if model.taste_shocks and not isinstance(fields.get("taste_shocks"), Mapping | None):
+        fields["taste_shocks"] = dict.fromkeys(model.taste_shocks, fields["taste_shocks"])
+    fields = criteria.switched(model, fields)
     checks.known_keys(named, (*model._field_names(), *parameters), "this Model")
     if isinstance(given := fields.get("params", {}), Mapping):
         fields["params"] = {**inherited, **given, **named}

@@ -28,6 +28,8 @@ def of_spec(
         names = {name, f"{name}_next"} & whole_floats
         is_index = any(names & f.variables - f.floats for f in functions)
         floats = levels.dtype.kind == "f" or bool(names and not is_index)
+        if {name, f"{name}_next"} & {*spec.tasted}:  # more options would mean more shocks
+            continue
         if spec.moving and spec.chosen.get(spec.moving, spec.moving) == name:
             if not is_index:
                 grids[name] = levels.astype(np.float64)

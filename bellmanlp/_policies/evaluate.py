@@ -10,7 +10,11 @@ from bellmanlp._methods.base import Options, thread_count
 from bellmanlp._models.base import BaseModel, as_model
 from bellmanlp._models.equilibrium import Equilibrium
 from bellmanlp._policies.reading import GivenPolicy, read_policy
-from bellmanlp._policies.solution import EvaluatedHorizonPolicy, EvaluatedPolicy
+from bellmanlp._policies.solution import (
+    EvaluatedHorizonPolicy,
+    EvaluatedPolicy,
+    EvaluatedPopulationPolicy,
+)
 from bellmanlp._results.solution import Solution
 from pipeline.methods.policy_evaluation import (
     BYTES_PER_STATE,
@@ -20,6 +24,7 @@ from pipeline.methods.policy_evaluation import (
 )
 from pipeline.methods.solver import shortage
 from pipeline.solve.context import Run
+from tasks.actions import index_of
 from tasks.arrays import Floats
 from tasks.criteria.base import Problem
 from tasks.criteria.finite_horizon import FiniteHorizon
@@ -78,7 +83,7 @@ def _check_feasible(
     problem.check_feasible()  # the fault is the model's if no policy would do
     first = states[:1]
     variables = model._variables(given.labels[first], first)
-    chosen = model._choices(variables, given.labels[first])
+    chosen = model._choices(variables, index_of(given.labels[first]))
     if given.static_choice is not None:
         chosen["static_choice"] = given.static_choice[first]
     listed = " and ".join(f"{name} = {level[0]:g}" for name, level in chosen.items())
@@ -110,7 +115,8 @@ def evaluate(
         level must be one of the choice's options, or with ``choice="continuous"`` within the grid.
         A `GridModel`'s "static_choice" may be left out, and is then the best one. An `MDP` takes
         the number of each state's action, with no dict. At a dead end no function is called, and
-        an array may hold anything.
+        an array may hold anything. The policy ignores any taste shocks, and so gains nothing by
+        them.
     tol : float, default 1e-9
         The result is `converged` if the relative gap between its bounds is at most this.
     threads : int, optional
@@ -121,15 +127,16 @@ def evaluate(
     Solution
         Its `lower` and `upper` bound the value of this policy, and not the optimal value. Its
         statistics, simulations and plots are of this policy. It has no `grid_error`, its `history`
-        is empty, and its `search` is "none".
+        is empty, and its `search` is "none". Under the average criterion the bounds are on its
+        gain.
 
     Raises
     ------
     InputError
         If a choice is missing or unknown, a function raises, an array has the wrong shape, a level
         is not among the options, or the policy is infeasible or can lead to a dead end in any state
-        that has a feasible plan. Also if the model is an `Equilibrium`, has ``n_k="auto"``, or
-        would not fit in memory.
+        that has a feasible plan. With a beta of one, if it never ends and does not wait for free.
+        Also if the model is an `Equilibrium`, has ``n_k="auto"``, or would not fit in memory.
     SolverError
         If the computation fails.
 
@@ -165,5 +172,6 @@ def evaluate(
     _check_feasible(model, problem, given, rewards)
     result = evaluate_policy(problem, given.labels, rewards, run)
     warn(result.warnings)
-    kind = EvaluatedHorizonPolicy if isinstance(problem, FiniteHorizon) else EvaluatedPolicy
+    kind = EvaluatedPopulationPolicy if problem.can_end else EvaluatedPolicy
+    kind = EvaluatedHorizonPolicy if isinstance(problem, FiniteHorizon) else kind
     return kind(model, problem, result, rewards, given.static_choice)

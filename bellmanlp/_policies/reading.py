@@ -101,7 +101,7 @@ def _by_name(policy: Any, model: BaseModel, problem: Problem, choices: list[str]
 
 def read_policy(policy: Any, model: BaseModel, problem: Problem) -> GivenPolicy:
     """Return the label of the action that a user's policy takes in each state."""
-    actions, shape = problem.operator.actions, problem.states.shape
+    actions, shape = problem.operator.taste_shocks.without.actions, problem.states.shape
     choices = model._choice_levels(actions.count)
     given = _by_name(policy, model, problem, list(choices))
     rules = Rules(model, problem, choices)
@@ -135,4 +135,4 @@ def read_policy(policy: Any, model: BaseModel, problem: Problem) -> GivenPolicy:
     if given.keys() - choices.keys():
         options = vars(model)["static_grid"]
         static = np.broadcast_to(options[matched("static_choice", options)], shape).flatten()
-    return GivenPolicy(labels.flatten(), static, rules.warnings)
+    return GivenPolicy(problem.for_certain(labels.flatten()), static, rules.warnings)

@@ -7,6 +7,7 @@ from bellmanlp._methods.base import Method
 from bellmanlp._models.base import BaseModel, Variables
 from bellmanlp._results.by_period import HorizonSolution
 from bellmanlp._results.parts import Variable
+from bellmanlp._results.population import PopulationSolution
 from bellmanlp._results.solution import Solution
 from bellmanlp._results.starts import Initial
 from pipeline.solve.result import Result
@@ -39,7 +40,8 @@ class EvaluatedPolicy(Solution):
         static_choice: Floats | None,
     ) -> None:
         super().__init__(model, PolicyEvaluation(), problem, result)
-        self._rewards.known, self._static_choice = rewards, static_choice
+        self._rewards.known = None if model._tasted else rewards
+        self._static_choice = static_choice
 
     def __repr__(self) -> str:
         return f"<Value of a given policy, of shape {self.value.shape}: gap {self.gap:.2g}>"
@@ -64,3 +66,7 @@ class EvaluatedPolicy(Solution):
 
 class EvaluatedHorizonPolicy(EvaluatedPolicy, HorizonSolution):
     """The value of a given policy over a finite horizon."""
+
+
+class EvaluatedPopulationPolicy(EvaluatedPolicy, PopulationSolution):
+    """The value of a given policy in a process that can end."""

@@ -56,7 +56,7 @@ class GridChecks:
     _result: Result
     _axes: Axes
     _problem: Discounted
-    _has_long_run = True
+    _has_long_run, _has_horizon = True, False
     #: Whether the result was read from an archive.
     _stored = False
     _grid_error: GridError | None = None
@@ -137,9 +137,10 @@ class GridChecks:
         Returns
         -------
         GridError
-            A named pair. `value` is the relative error in the value function, and `mean` is that in
-            the mean: in the long run, or in the worst period of a horizon. An error of 1 means that
-            a grid is too coarse or too short to tell. The dict `by_grid` says which to refine.
+            A named pair. `value` is the relative error in the value function or the gain, and
+            `mean` is that in the mean: in the long run, or in the worst period of a horizon. An
+            error of 1 means that a grid is too coarse or too short to tell. The dict `by_grid` says
+            which to refine.
 
         Raises
         ------
@@ -180,7 +181,7 @@ class GridChecks:
         return "; the grid's error has not been estimated" * self.model._has_real_grids
 
     def _are_suspect(self, estimate: Estimator, mass: Floats) -> bool:
-        """Whether cheap signs suggest that a `Model`'s grids could distort a mean."""
+        """Whether cheap signs suggest that the grids could distort a mean."""
         own, grids = estimate.own(self, mass), self.model._real_grids
         for name, sizes in zip(estimate.variables, own.sizes, strict=True):
             if name in grids:
@@ -196,7 +197,7 @@ class GridChecks:
         return bool(own.differences(other).max() > _TELLING_DIFFERENCE)
 
     def _coarse_grids(self, start: Floats | None, mass: Floats) -> list[str]:
-        """Return a warning if a `Model`'s grids are too coarse for the mean of any state."""
+        """Return a warning if finer grids would move the mean of any state by much."""
         grids = self.model._real_grids
         if not (grids and self._is_exact and self.model._can_run):
             return []
@@ -217,7 +218,7 @@ class GridChecks:
             return []
         advice = self.model._grid_advice(max(grids, key=lambda n: estimate.means[n][worst]))
         mean = f"the mean of {states[worst[0]]} " + (
-            "in the long run" if self._has_long_run else f"in period t = {worst[1]}"
+            f"in period t = {worst[1]}" if self._has_horizon else "in the long run"
         )
         return [coarse_grid_warning(float(errors[worst]), advice, mean, spurious)]
 
@@ -239,7 +240,8 @@ class GridChecks:
         return [coarse_grid_warning(estimate.mean, advice, classes=spurious)]
 
     def _short_grids(self, mass: Floats) -> list[str]:
-        what = "the ergodic mass" if self._has_long_run else "one period's mass"
+        what = "the ergodic mass" if self._has_long_run else "the population"
+        what = "one period's mass" if self._has_horizon else what
         piles = self._piles(self._open_ends, mass)
         return [pile_warning(self._axes, end, share, what) for end, share in piles]
 

@@ -22,6 +22,7 @@ from pipeline.solve.long_run import main_class
 from pipeline.solve.recovery import as_solved
 from tasks import regridding
 from tasks.arrays import Floats
+from tasks.criteria.average import Average
 from tasks.errors import BellmanError, InputError
 from tasks.parts import WarmStart
 
@@ -91,8 +92,9 @@ class Estimate(NamedTuple):
     #: The fewest recurrent classes on any finer grid, or else on this one.
     classes: int
 
-    def error(self, variable: int = -1) -> GridError:
-        means = {name: float(errors[variable].max()) for name, errors in self.means.items()}
+    def error(self) -> GridError:
+        """Return the errors in the value and in the last variable's mean."""
+        means = {name: float(errors[-1].max()) for name, errors in self.means.items()}
         by_grid = {name: max(self.values[name], mean) for name, mean in means.items()}
         return GridError.of(sum(self.values.values(), 0.0), sum(means.values(), 0.0), by_grid)
 
@@ -119,7 +121,7 @@ def solved_exactly(kind: Any, model: BaseModel, run: Run, memory: int | None = N
 
 def warm_start(solution: Any) -> WarmStart | None:
     operator, result = solution._problem.operator, solution._result
-    return WarmStart(operator, result.value, result.policy) if solution._has_long_run else None
+    return WarmStart(operator, result.value, result.policy) if not solution._has_horizon else None
 
 
 class Estimator:
@@ -151,17 +153,20 @@ class Estimator:
                 samples = [s for each in masses for s in solution._namespace().samples(of, each)]
                 rows.append([[(f(x) * p).sum() for x, p in samples] for f in (np.real, np.abs)])
         means, sizes = np.moveaxis(np.array(rows, float), 1, 0)
-        if not solution._has_long_run:
+        if solution._has_horizon:
             sizes = np.maximum(sizes, _LEAST_SIZE * sizes.max(axis=1, keepdims=True))
         value, expected = solution.value, 0.0
         if start is not None:
             expected = float((start * solution._result.value[: start.size]).sum())
+        if isinstance(solution._problem, Average):
+            expected = solution.gain
         return Summary(value, means, sizes, expected, classes)
 
     def own(self, solution: Any, mass: Floats) -> Summary:
         """Summarise the solution that is judged, given its distribution."""
         sizes = tuple(map(len, solution.model._real_grids.values()))
-        self._summaries[sizes] = self._summarise(solution, self.start, mass)
+        if sizes not in self._summaries:
+            self._summaries[sizes] = self._summarise(solution, self.start, mass)
         return self._summaries[sizes]
 
     def on(self, solution: Any, grids: Mapping[str, np.ndarray]) -> Summary:
@@ -199,7 +204,7 @@ class Estimator:
                 problem = model._regridded(
                     {name: (finer := regridding.subdivided(points, weights, parts))}
                 )._problem()
-                searches = _ROUNDS if solution._has_long_run else len(problem.operators)
+                searches = len(problem.operators) if solution._has_horizon else _ROUNDS
                 if problem.operator.cost.search * searches <= _MOST_WORK:
                     return 1 / parts, finer
         return None
@@ -227,7 +232,7 @@ class Estimator:
         self, solution: Any, name: str, points: np.ndarray, own: Summary, other: Summary
     ) -> tuple[float, float]:
         """Return how far two values differ, and the size of the first."""
-        if self.at_start:
+        if self.at_start or isinstance(solution._problem, Average):
             return abs(other.expected - own.expected), abs(own.expected)
         values = own.value, other.value
         if name in solution.dims:

@@ -14,6 +14,8 @@ from tasks.arrays import Floats, Ints
 
 #: What a statistic is of: a variable's name, a function of variables, or a number for each state.
 Variable: TypeAlias = str | Callable[..., Any] | ArrayLike | None
+#: Whether to pool the periods of a horizon; or the weight of each.
+Pool: TypeAlias = bool | ArrayLike
 #: A float, or under a horizon an array. `Any` spares callers from telling a type checker which.
 Number: TypeAlias = float | Any
 #: An array, or with several states a dict of them. `Any` spares callers from saying which.

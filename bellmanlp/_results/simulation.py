@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from itertools import accumulate
+from itertools import accumulate, takewhile
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from bellmanlp._models.base import Absent
 from tasks.arrays import Floats, Ints
 from tasks.errors import suggest
+from tasks.parts import ENDED
 
 _NAMED = {"state", "action", "k", "z", "consumption"}
 
@@ -23,13 +24,16 @@ class Simulation:
     `InputError`. If the model has a variable named `state`, `action` or `reward`, that attribute
     holds the variable, and not what is described below.
 
+    If the model can end, the variable `alive` marks the periods before a path does. After that
+    `state` and `action` are -1, the other variables are NaN, and the reward is zero.
+
     Attributes
     ----------
     state : numpy.ndarray of int
         The state, as an index into the flattened `Solution.value`. Under a horizon it thus counts
         the states of earlier periods too.
     action : numpy.ndarray of int
-        The entry of `Solution.policy` in that state.
+        The entry of `Solution.policy` in that state; or under taste shocks, the action taken.
     k, z, consumption : numpy.ndarray or None
         These variables in levels, if the model has them.
     reward : numpy.ndarray
@@ -79,7 +83,11 @@ def simulation_of(
 
 def draw_states(step: Callable[[int, float], int], starts: Ints, draws: Floats) -> Ints:
     """Return a path from each start, given a row of uniform draws for each."""
-    states = np.empty(draws.shape, np.int64)
+    states = np.full(draws.shape, ENDED, np.int64)
     for path, start, row in zip(states, starts.tolist(), draws, strict=True):
-        path[:] = np.fromiter(accumulate(row[:-1].tolist(), step, initial=start), np.int64)
+        visited = takewhile(
+            lambda state: state != ENDED, accumulate(row[:-1].tolist(), step, initial=start)
+        )
+        alive = np.fromiter(visited, np.int64)
+        path[: len(alive)] = alive
     return states

@@ -12,19 +12,22 @@ from numpy.typing import ArrayLike
 
 from bellmanlp import _checks as checks
 from bellmanlp._methods.base import Method
-from bellmanlp._models.base import Absent, BaseModel
-from bellmanlp._results import lookup, starts
-from bellmanlp._results.parts import EquilibriumResult, SplineFit
+from bellmanlp._models.base import Absent, BaseModel, Variables
+from bellmanlp._results import likelihood, lookup, starts
+from bellmanlp._results.parts import EquilibriumResult, Number, SplineFit
 from bellmanlp._results.rewards import PathRewards
 from bellmanlp._results.simulation import Simulation, draw_states, simulation_of
 from bellmanlp._results.solution_statistics import SolutionStatistics
 from bellmanlp._results.starts import Initial
 from pipeline.solve.dead_ends import check_start, masked
 from pipeline.solve.result import Result, Round
+from tasks.actions import index_of
 from tasks.arrays import Floats, Ints
+from tasks.criteria.average import Average
 from tasks.criteria.base import Problem
 from tasks.criteria.discounted import Discounted
 from tasks.errors import BellmanError, InputError
+from tasks.logit.operator import drawn_options
 
 if TYPE_CHECKING:
     import xarray
@@ -39,6 +42,11 @@ class Solution(SolutionStatistics):
 
     `evaluate` returns one for a policy that you give. Its bounds are on the value of following that
     policy, and `upper` may lie below the optimal value.
+
+    With ``criterion="average"``, `value` is the relative value (the bias), whose long-run mean is
+    zero, and the bounds are on `gain`. With taste shocks, `value` is expected before they are seen,
+    `policy` and `choices` hold the likeliest option, and the lower bound is that of
+    `probabilities`.
 
     Its arrays all have one shape, whose axes `dims` names. That is (n_z, n_k) for a model on a
     grid, and (n_states,) for an `MDP`. A `Model` has an axis for each shock and each state. A
@@ -120,7 +128,95 @@ class Solution(SolutionStatistics):
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
         gap = f"gap {self.gap:.2g}{self._grid_summary()}"
-        return f"<Solution of shape {self.value.shape}: {state}, {gap}>"
+        gain = f"gain {self.gain:.10g}, " if isinstance(self._problem, Average) else ""
+        return f"<Solution of shape {self.value.shape}: {state}, {gain}{gap}>"
+
+    @property
+    def gain(self) -> Number:
+        """The long-run reward per period, under ``criterion="average"``.
+
+        It is midway between `lower` and `upper`. If a policy that was given to `evaluate` earns
+        more from some states than from others, it is an array shaped like `value`.
+
+        Raises
+        ------
+        InputError
+            Under any other criterion. It is also an `AttributeError`, so `hasattr` works.
+        """
+        if not isinstance(self._problem, Average):
+            raise Absent('gain: it needs criterion="average"; use value, or mean("reward")')
+        lower, upper = self._result.lower.max(), self._result.upper.min()
+        return float(lower + upper) / 2 if lower <= upper else (self.lower + self.upper) / 2
+
+    def _tasted_options(self, field: str) -> dict[str, np.ndarray]:
+        """Return the levels of the choices that have taste shocks."""
+        if not self.model._tasted:
+            raise Absent(f"{field}: choices are certain without taste_shocks; give the model some")
+        levels = self.model._choice_levels(self._problem.operator.actions.count)
+        return {name: levels[name] for name in self.model._tasted}
+
+    @cached_property
+    def probabilities(self) -> dict[Any, Floats]:
+        """The probability of each option of a choice that has taste shocks, by the choice's name.
+
+        Each array is shaped like `value`, with one more axis for the options. An `MDP`'s key is
+        "action". If a tuple of choices has the shocks, that tuple is a key too, with an axis for
+        each. At a dead end they are NaN.
+
+        Raises
+        ------
+        InputError
+            If the model has no taste shocks. It is also an `AttributeError`, so `hasattr` works.
+        """
+        options, probs = self._tasted_options("probabilities"), np.array(self._options[1])
+        if self._result.dead is not None:
+            probs[self._result.dead] = np.nan
+        return likelihood.by_choice(probs.reshape(*self.value.shape, -1), options)
+
+    def _probability_arrays(self) -> dict[str, Floats]:
+        """Return an array over the states for each option that has a taste shock, by a name."""
+        return {
+            f"probability_{name}_{n}": probs
+            for name in self.model._tasted
+            for n, probs in enumerate(np.moveaxis(self.probabilities[name], -1, 0))
+        }
+
+    def log_likelihood(self, data: Any) -> float:
+        """Return the log-likelihood of observed choices, given the states in which they were made.
+
+        The likelihood of the transitions is not included. An unlikely choice counts in full, even
+        if its probability is too small for a float.
+
+        Parameters
+        ----------
+        data : pandas.DataFrame, dict of array_like, or Simulation
+            Each state and shock, `t` under a horizon, and the choices that have taste shocks, in
+            levels. An `MDP`'s columns are "state" and "action". Other columns are ignored.
+
+        Returns
+        -------
+        float
+            The sum over the observations of the logarithm of the choice's probability.
+
+        Raises
+        ------
+        InputError
+            If the model has no taste shocks, a column is missing, or an observation lies off the
+            grid or makes an infeasible choice.
+
+        Examples
+        --------
+        >>> solution = bl.solve(bl.MDP([[0.0, 0.0]], [[[1.0], [1.0]]], 0.9, taste_shocks=1.0))
+        >>> round(solution.log_likelihood({"state": [0, 0], "action": [0, 1]}), 6)  # 2 log(1/2)
+        -1.386294
+        """
+        options, log_probs = (
+            self._tasted_options("log_likelihood"),
+            self._result.policy["log_probs"],
+        )
+        if self._result.dead is not None:
+            log_probs = np.where(self._result.dead[:, None], -np.inf, log_probs)
+        return likelihood.log_likelihood(data, self._axes, options, log_probs)
 
     @property
     def _has_policy(self) -> bool:
@@ -195,6 +291,7 @@ class Solution(SolutionStatistics):
             The reward plus the discounted expected value, and -inf where a choice is infeasible.
             So is one that can lead to a dead end. Its axes are those of `value` that were not
             given, and then one for each choice. A continuous choice is listed at its options.
+            No taste shock is included. Under the average criterion, the gain is subtracted.
 
         Raises
         ------
@@ -209,7 +306,13 @@ class Solution(SolutionStatistics):
         [4.0, 6.0]
         """
         choices = self.model._choice_levels(self._problem.operator.actions.count)
-        return lookup.action_values(self._problem, self._result, choices, state)
+        problem = self._problem.without_taste_shocks()
+        values = lookup.action_values(problem, self._result, choices, state)
+        if isinstance(problem, Average):
+            if np.ndim(self.gain):
+                raise InputError("action_values: this policy's gain depends on the start; use gain")
+            values -= self.gain
+        return values
 
     def evaluate(
         self, k: ArrayLike | None = None, derivative: int = 0, **levels: ArrayLike
@@ -282,7 +385,9 @@ class Solution(SolutionStatistics):
 
         It is the expected discounted number of visits to each state, where the policy's action is
         taken. Every other pair of state and action has none. It is also the derivative of
-        `sum(initial * value)` with respect to the reward of that state and action.
+        `sum(initial * value)` with respect to the reward of that state and action. Under the
+        average criterion it is the long-run share of time in each state, times the sum of the
+        weights.
 
         Parameters
         ----------
@@ -359,8 +464,8 @@ class Solution(SolutionStatistics):
         """Simulate the model under the policy.
 
         If neither `start` nor `initial` is given, paths begin in the likeliest state of the main
-        recurrent class. Under a horizon they begin in states drawn uniformly, and for a streamed
-        solution in the long run of a coarse grid.
+        recurrent class. Under a horizon or with `survival` they begin in states drawn uniformly,
+        and for a streamed solution in the long run of a coarse grid.
 
         Parameters
         ----------
@@ -380,7 +485,7 @@ class Solution(SolutionStatistics):
         -------
         Simulation
             Each variable by name, and the `reward`, as an array of shape (periods,), or
-            (paths, periods).
+            (paths, periods). If the model can end, `alive` marks the periods before a path does.
 
         Raises
         ------
@@ -391,7 +496,8 @@ class Solution(SolutionStatistics):
         Warns
         -----
         BellmanWarning
-            If there is a horizon and no start, or weights in a dict do not sum to one.
+            If there is a horizon or `survival` and no start, or weights in a dict do not sum to
+            one.
 
         Examples
         --------
@@ -407,21 +513,40 @@ class Solution(SolutionStatistics):
         seed = checks.whole("seed", seed, 0)
         draws = np.random.default_rng(seed).random((count, periods))
         first = self._starts(start, initial, seed, count)
-        states = self._state_paths(first, draws)
+        paths_of_states, shape = self._state_paths(first, draws), draws.shape[paths is None :]
+        alive = paths_of_states >= 0
+        entries, actions, levels = self._along(paths_of_states[alive], draws.reshape(-1)[alive])
+
+        def spread(column: np.ndarray, ended: float) -> np.ndarray:
+            if not self._problem.can_end:
+                return column.reshape(shape)
+            (array := np.full(len(alive), ended))[alive] = column
+            return array.reshape(shape)
+
+        rewards = PathRewards(self._rewards, spread(entries, -1), levels)
+        levels = {name: spread(column, np.nan) for name, column in levels.items()}
+        if self._problem.can_end:
+            levels.setdefault("alive", alive.reshape(shape))
+        return simulation_of(paths_of_states.reshape(shape), spread(actions, -1), levels, rewards)
+
+    def _along(self, states: Ints, draws: Floats) -> tuple[Ints, Ints, dict[str, np.ndarray]]:
+        """Return the entry, the action and the variables of each simulated period."""
+        (labels, probabilities), draws = self._options, self._problem.passed_on(draws)
         index = dict(zip(self.dims, np.unravel_index(states, self.value.shape), strict=True))
         levels = {name: values[index[axis]] for name, (axis, values) in self._axes.levels.items()}
-        levels |= {name: array.reshape(-1)[states] for name, array in self._outputs().items()}
-        levels |= self._problem.events(states, self._result.policy[states], draws.reshape(-1))
-        shape = draws.shape[paths is None :]
-        actions = self.policy.reshape(-1)[states].reshape(shape)
-        levels = {name: array.reshape(shape) for name, array in levels.items()}
-        states = states.reshape(shape)
-        return simulation_of(states, actions, levels, PathRewards(self._rewards, states, levels))
+        if probabilities is None:
+            entries, actions = states, self.policy.reshape(-1)[states]
+        else:
+            slots, draws = drawn_options(probabilities[states], draws)
+            entries = states * probabilities.shape[1] + slots
+            actions = index_of(labels[entries]).astype(np.int32)
+        outputs = self._outputs(self._entry_variables())
+        levels |= {name: array.reshape(-1)[entries] for name, array in outputs.items()}
+        return entries, actions, levels | self._problem.events(states, labels[entries], draws)
 
-    def _outputs(self) -> dict[str, np.ndarray]:
-        """Return the variables that simulations and datasets include, by name."""
+    def _outputs(self, variables: Variables) -> dict[str, np.ndarray]:
+        """Return those of the variables that simulations and datasets include, by name."""
         # A static choice would run the user's code, which an archive may not allow.
-        variables = self._variables()
         return {name: make() for name, make in variables.items() if name != "static_choice"}
 
     def to_xarray(self) -> xarray.Dataset:
@@ -432,8 +557,9 @@ class Solution(SolutionStatistics):
         xarray.Dataset
             It has `value`, `lower`, `upper`, `policy` and the choices in levels, over `dims`. Its
             `ergodic` is the long-run distribution if every state is equally likely at first; a
-            finite horizon and a streamed solution have none. Its attributes are `gap`, `converged`,
-            `search`, `model` and `method`.
+            finite horizon, a process that ends and a streamed solution have none. With taste shocks
+            on a choice NAME, `probability_NAME_0` is that of its first option, and so on. Its
+            attributes are `gap`, `converged`, `search`, `model`, `method` and any `gain`.
 
         Warns
         -----
@@ -447,7 +573,8 @@ class Solution(SolutionStatistics):
         arrays = {name: getattr(self, name) for name in ("value", "lower", "upper")}
         if self._has_policy:
             arrays["policy"] = self.policy
-            arrays |= {name: self._shown(levels) for name, levels in self._outputs().items()}
+            outputs = self._outputs(self._variables())
+            arrays |= self._probability_arrays() | {n: self._shown(x) for n, x in outputs.items()}
         else:
             message = (
                 "policy: it is left out, since a streamed point works it out by the model's stored "
@@ -461,6 +588,8 @@ class Solution(SolutionStatistics):
                 self._warn([f"ergodic: it is left out: {error}"])
         attributes = {"gap": self.gap, "converged": int(self.converged), "search": self.search}
         attributes |= {"model": repr(self.model), "method": repr(self.method)}
+        if isinstance(self._problem, Average) and not np.ndim(self.gain):
+            attributes["gain"] = self.gain
         labelled = {name: (self.dims, np.asarray(array)) for name, array in arrays.items()}
         levels = {name: (axis, np.asarray(values)) for name, (axis, values) in axes.levels.items()}
         coordinates = {name: np.arange(size) for name, size in axes.sizes.items()} | levels

@@ -14,10 +14,16 @@ from numpy.typing import ArrayLike
 from bellmanlp._models.base import Variables
 from bellmanlp._results import starts
 from bellmanlp._results.grid_checks import GridChecks
-from bellmanlp._results.parts import Distributions, Ergodic, Number, Variable
+from bellmanlp._results.parts import Distributions, Ergodic, Number, Pool, Variable
 from bellmanlp._results.rewards import PolicyRewards
 from bellmanlp._results.starts import Initial
-from bellmanlp._results.statistics import Measure, Namespace, WeightedValues, quantile_levels
+from bellmanlp._results.statistics import (
+    Measure,
+    Namespace,
+    WeightedValues,
+    is_pooled,
+    quantile_levels,
+)
 from pipeline.solve.dead_ends import check_start, uniform
 from pipeline.solve.long_run import (
     distributions_and_shares,
@@ -28,9 +34,10 @@ from pipeline.solve.long_run import (
     piles,
 )
 from storage.format import Record
-from tasks.arrays import Floats
+from tasks.arrays import Actions, Floats
 from tasks.chains.ergodic import Stationary, moments, stationarity_fault
 from tasks.chains.shares import class_shares
+from tasks.criteria.average import Average
 from tasks.errors import InputError, warn
 from tasks.parts import GridEnd
 from tasks.threads import allowed_cpus
@@ -56,7 +63,9 @@ class SolutionStatistics(GridChecks):
     def _summarised(self) -> Record:
         """Compute the stationary distributions, and return an archive's summary of them."""
         problem = copy.copy(self._problem)
-        return long_run_summary(problem, self._result, self._threads)
+        summary = long_run_summary(problem, self._result, self._threads)
+        gain = float(self._result.lower.max() + self._result.upper.min()) / 2
+        return summary | ({"gain": gain} if isinstance(problem, Average) else {})
 
     def _warn(self, messages: list[str], stacklevel: int = 4) -> None:
         """Issue warnings, or add them to `_deferred` if that is collecting them."""
@@ -123,7 +132,7 @@ class SolutionStatistics(GridChecks):
         Raises
         ------
         InputError
-            If the model has a finite horizon, or the solution is streamed.
+            If the model has a finite horizon or can end, or the solution is streamed.
 
         Warns
         -----
@@ -194,21 +203,47 @@ class SolutionStatistics(GridChecks):
         """Return the distribution of a variable: one in the long run, or one for each period."""
         return self._namespace().samples(of, self._mass(initial))
 
+    def _grouped(self, of: Any, initial: Any, pool: Pool) -> Iterator[WeightedValues]:
+        """Return what `_samples` does, or with `pool` the one distribution over all ages."""
+        if is_pooled(pool) and (np.ndim(pool) or not self._problem.can_end):
+            raise InputError(
+                "pool: it pools the periods of a horizon, and there is none; remove it"
+            )
+        return self._samples(of, initial)
+
+    @cached_property
+    def _options(self) -> tuple[Actions, Floats | None]:
+        """The label of each entry; and any taste shocks' probabilities, in a row for each state."""
+        if not self.model._tasted:
+            return self._result.policy, None
+        labels, probabilities = self._problem.operator.actions.options_of(self._result.policy)
+        return labels.flatten(), probabilities
+
+    def _entry_variables(self) -> Variables:
+        """Return what `_variables` does, but under taste shocks for each option of each state."""
+        return self.model._variables(self._options[0]) if self.model._tasted else self._variables()
+
     @cached_property
     def _rewards(self) -> PolicyRewards:
-        return PolicyRewards(self.model, self._result.policy, self._result.streamed)
+        count = self._problem.operator.actions.n_options
+        return PolicyRewards(self.model, self._options[0], self._result.streamed, count)
 
     def _namespace(self) -> Namespace:
-        lazy = bool(self._result.streamed)
-        return Namespace.of(self._problem, self._rewards, self._variables(), self.value, lazy)
+        variables, lazy = self._entry_variables(), bool(self._result.streamed)
+        namespace = Namespace.of(self._problem, self._rewards, variables, self.value, lazy)
+        namespace.probabilities = self._options[1]
+        return namespace
 
-    def _statistic(self, measure: Measure, samples: Iterable[WeightedValues]) -> Any:
-        """Apply `measure` to the result of `_samples`, and return what the user should get."""
+    def _statistic(self, measure: Measure, samples: Iterable[WeightedValues], pool: Pool) -> Any:
+        """Apply `measure` to the result of `_grouped`, and return what the user should get."""
         values = np.array([measure(sample) for sample in samples])
         return values[0] if values.ndim > 1 else float(values[0])
 
-    def mean(self, of: Variable = None, *, initial: Initial = None) -> Number:
+    def mean(self, of: Variable = None, *, initial: Initial = None, pool: Pool = False) -> Number:
         """Return the mean of a variable in the long run, or under a horizon in each period.
+
+        With `survival` it is the mean among survivors: in each period of a horizon, or else in the
+        steady population that a constant flow of entrants keeps up.
 
         A streamed solution estimates it by simulation. It then also takes `paths`, `periods` and
         `seed`, and the result has a `standard_error`.
@@ -220,11 +255,17 @@ class SolutionStatistics(GridChecks):
             "state" and "action". Or it is a function that takes such variables and the model's
             parameters by name, as scalars, and returns a number. Or it is an array shaped like
             `value`. By default it is the last state. The reward is the period's, as realised once
-            any events are drawn.
+            any events are drawn, and without any taste shock. A model that can end also has
+            "survival", the chance of going on.
         initial : array_like or dict, optional
             The initial distribution, as in `distribution`. It matters under a horizon, and if the
             policy has several recurrent classes: each then counts by the probability of ending in
-            it. By default, every state is equally likely, apart from any dead ends.
+            it. With `survival` and no horizon, it is where entrants arrive. By default, every state
+            is equally likely, apart from any dead ends.
+        pool : bool or array_like, default False
+            Under a horizon, True pools all periods into one population, in which a cohort of the
+            same size enters every period and each age counts by its survivors. An array of shape
+            (periods,) gives each age's share of the population instead.
 
         Returns
         -------
@@ -251,9 +292,9 @@ class SolutionStatistics(GridChecks):
         0.5
         """
         of = self._namespace().with_same_mean(of)
-        return self._statistic(WeightedValues.mean, self._samples(of, initial))
+        return self._statistic(WeightedValues.mean, self._grouped(of, initial, pool), pool)
 
-    def std(self, of: Variable = None, *, initial: Initial = None) -> Number:
+    def std(self, of: Variable = None, *, initial: Initial = None, pool: Pool = False) -> Number:
         """Return the standard deviation of a variable. It raises and warns as `mean` does.
 
         Parameters
@@ -262,15 +303,19 @@ class SolutionStatistics(GridChecks):
             The variable, as in `mean`.
         initial : array_like or dict, optional
             The initial distribution, as in `mean`.
+        pool : bool or array_like, default False
+            Whether to pool the periods of a horizon, as in `mean`.
 
         Returns
         -------
         float or numpy.ndarray
             A number, or under a horizon an array of shape (periods,).
         """
-        return self._statistic(WeightedValues.std, self._samples(of, initial))
+        return self._statistic(WeightedValues.std, self._grouped(of, initial, pool), pool)
 
-    def quantile(self, of: Variable, q: ArrayLike, *, initial: Initial = None) -> Number:
+    def quantile(
+        self, of: Variable, q: ArrayLike, *, initial: Initial = None, pool: Pool = False
+    ) -> Number:
         """Return the least value of a variable at which the cumulative probability reaches `q`.
 
         It raises and warns as `mean` does.
@@ -283,6 +328,8 @@ class SolutionStatistics(GridChecks):
             One or more levels, from 0 to 1.
         initial : array_like or dict, optional
             The initial distribution, as in `mean`.
+        pool : bool or array_like, default False
+            Whether to pool the periods of a horizon, as in `mean`.
 
         Returns
         -------
@@ -290,9 +337,9 @@ class SolutionStatistics(GridChecks):
             Shaped like `q`. A horizon adds an axis for the period in front.
         """
         statistic = partial(WeightedValues.quantile, levels=quantile_levels(q))
-        return self._statistic(statistic, self._samples(of, initial))
+        return self._statistic(statistic, self._grouped(of, initial, pool), pool)
 
-    def gini(self, of: Variable = None, *, initial: Initial = None) -> Number:
+    def gini(self, of: Variable = None, *, initial: Initial = None, pool: Pool = False) -> Number:
         """Return the Gini coefficient of a variable. Negative values can take it above one.
 
         Parameters
@@ -301,6 +348,8 @@ class SolutionStatistics(GridChecks):
             The variable, as in `mean`.
         initial : array_like or dict, optional
             The initial distribution, as in `mean`.
+        pool : bool or array_like, default False
+            Whether to pool the periods of a horizon, as in `mean`.
 
         Returns
         -------
@@ -319,10 +368,12 @@ class SolutionStatistics(GridChecks):
             If only some periods lack a positive mean, in which case those get NaN; and as for
             `mean`.
         """
-        samples = list(self._samples(of, initial))
-        undefined = [t for t, sample in enumerate(samples) if not sample.has_total]
-        if not 0 < len(undefined) < len(samples):
-            return self._statistic(WeightedValues.gini, samples)
+        samples = list(self._grouped(of, initial, pool))
+        undefined = [
+            t for t, sample in enumerate(samples) if len(sample.values) and not sample.has_total
+        ]
+        if not 0 < len(undefined) < sum(len(sample.values) > 0 for sample in samples):
+            return self._statistic(WeightedValues.gini, samples, pool)
         self._warn([f"of: its mean is not positive in period {undefined[0]}, so its Gini is NaN"])
         return np.array([sample.gini() if sample.has_total else np.nan for sample in samples])
 
@@ -340,6 +391,8 @@ class SolutionStatistics(GridChecks):
     def distribution(self, initial: Initial = None) -> Floats:
         """Return the distribution over states in each period of a finite horizon.
 
+        With `survival` it is that of the survivors; or with no horizon, of the steady population.
+
         Parameters
         ----------
         initial : array_like or dict, optional
@@ -356,8 +409,8 @@ class SolutionStatistics(GridChecks):
         Raises
         ------
         InputError
-            If the model has no horizon, or `initial` is not a distribution over the states that
-            have a feasible plan.
+            If the model has neither a horizon nor `survival`, or `initial` is not a distribution
+            over the states that have a feasible plan.
 
         Warns
         -----
@@ -366,3 +419,38 @@ class SolutionStatistics(GridChecks):
             short or too coarse.
         """
         raise InputError("distribution: is by period, so it needs a horizon; use ergodic()")
+
+    def population(self, initial: Initial = None) -> Floats:
+        """Return the expected number of periods that one entrant spends in each state.
+
+        It is also the steady population that one entrant a period keeps up. Nothing is discounted,
+        so its sum is the expected lifetime. Under a horizon it is the probability of being alive
+        and in each state in each period, and its sum over a period is the share that survives.
+
+        Parameters
+        ----------
+        initial : array_like or dict, optional
+            Where entrants arrive, as in `distribution`.
+
+        Returns
+        -------
+        numpy.ndarray
+            Shaped like `value`.
+
+        Raises
+        ------
+        InputError
+            If the model has neither `survival` nor a horizon, or some entrants never leave.
+
+        Warns
+        -----
+        BellmanWarning
+            As for `distribution`.
+
+        Examples
+        --------
+        >>> model = bl.MDP([[1.0]], [[[1.0]]], beta=1, survival=0.75)
+        >>> bl.solve(model).population([1.0]).round(9).tolist()
+        [4.0]
+        """
+        raise InputError("population: nobody leaves, since there is no survival; use ergodic()")

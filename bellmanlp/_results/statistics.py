@@ -12,6 +12,7 @@ import numpy as np
 from bellmanlp import _checks as checks
 from bellmanlp._functions.rows import call_on_rows
 from bellmanlp._models.base import BaseModel
+from bellmanlp._models.event_reward import events_taken
 from bellmanlp._results.rewards import PolicyRewards
 from tasks.arrays import Actions, Floats, Ints
 from tasks.criteria.base import Problem
@@ -34,6 +35,13 @@ class WeightedValues(NamedTuple):
 
     def std(self) -> float:
         return float(np.sqrt(((self.values - self.mean()) ** 2 * self.weights).sum()))
+
+    @classmethod
+    def pooled(cls, samples: list["WeightedValues"], shares: Floats) -> "WeightedValues":
+        """Return the mixture of some distributions."""
+        weights = np.concatenate([x.weights * n for x, n in zip(samples, shares, strict=True)])
+        values = np.concatenate([sample.values for sample in samples])
+        return cls(values[weights > 0], weights[weights > 0] / weights.sum())
 
     def _sorted(self) -> "WeightedValues":
         order = np.argsort(self.values, kind="stable")
@@ -69,6 +77,11 @@ class WeightedValues(NamedTuple):
 Measure: TypeAlias = Callable[[WeightedValues], Any]
 
 
+def is_pooled(pool: Any) -> bool:
+    """Return whether the argument `pool` asks for one number, and not one for each period."""
+    return isinstance(pool, list | tuple) or bool(np.ndim(pool)) or checks.flag("pool", pool)
+
+
 def quantile_levels(q: Any) -> Floats:
     """Return `q` as an array of the same shape, after checking that it lies in [0, 1]."""
     hint = ", such as 0.9 for the 90th percentile"
@@ -82,22 +95,26 @@ class Namespace:
 
     problem: Problem
     axes: Axes
-    #: The policy's labels, flat.
+    #: The label of each entry, which is a state or, under taste shocks, one of its options.
     policy: Actions
     rewards: PolicyRewards
-    #: How to compute each variable that has a value in every state.
+    #: How to compute each variable that has a value in every entry.
     per_state: Mapping[str, Callable[[], np.ndarray]]
     events: list[str]
     constants: Mapping[str, Any]
     #: Variables that are stored as ints, but passed as floats to a function that accepts floats.
     whole_floats: frozenset[str] = frozenset()
+    #: Under taste shocks: the probability of each option, in a row for each state.
+    probabilities: Floats | None = None
 
     def __post_init__(self) -> None:
         self.levels = self.axes.variables
         declared = [*self.levels, *self.per_state, *self.events]
         #: Whether "reward" means the period's reward, since the model has no variable of that name.
         self._adds_reward = "reward" not in declared
-        self.names = list(dict.fromkeys([*declared, "reward"]))
+        is_own = "survival" in (*declared, *getattr(self.rewards.model, "params", ()))
+        self._adds_survival = self.problem.can_end and not is_own
+        self.names = list(dict.fromkeys([*declared, "reward", *["survival"] * self._adds_survival]))
         self._flat_array = cache(lambda name: self.per_state[name]().reshape(-1))
 
     @classmethod
@@ -106,7 +123,12 @@ class Namespace:
     ) -> "Namespace":
         """Return the namespace of the model and the policy that `rewards` belong to."""
         model, labels = rewards.model, rewards.labels
-        per_state = (variables or {"action": lambda: labels}) | {"value": lambda: value}
+        by_entry = (
+            (lambda: np.repeat(value, rewards.n_options))
+            if rewards.n_options > 1
+            else (lambda: value)
+        )
+        per_state = (variables or {"action": lambda: labels}) | {"value": by_entry}
         names = model._events(), model._constants(), model._whole_floats
         return cls(problem, problem.states.axes(lazy), labels, rewards, per_state, *names)
 
@@ -121,10 +143,10 @@ class Namespace:
         if name not in self.names:
             raise InputError(f"of: the model has no variable {name!r}; {suggest(name, self.names)}")
 
-    def _column(self, name: str, states: Ints) -> np.ndarray:
-        """Return a variable's value in each of the states, which are flat indices."""
+    def _column(self, name: str, states: Ints, entries: Ints) -> np.ndarray:
+        """Return a variable's value in each of some entries, given their states too."""
         if name not in self.levels:
-            return self._flat_array(name)[states]
+            return self._flat_array(name)[entries]
         axis, levels = self.levels[name]
         later = self.axes.shape[list(self.axes.sizes).index(axis) + 1 :]
         return levels[states // int(np.prod(later)) % len(levels)]
@@ -132,21 +154,30 @@ class Namespace:
     def _table(self, names: list[str], states: Ints, weights: Floats) -> tuple[Any, Ints, Floats]:
         """Return the named variables as columns, with each row's state and weight.
 
-        There is a row for each state, or for each of its outcomes if any variable is an event, or a
-        reward that depends on one.
+        There is a row for each state, or under taste shocks for each of its options. If any
+        variable is an event or depends on one, there is a row for each outcome of those.
         """
         drawn: dict[str, np.ndarray] = {}
+        entries, count = states, self.rewards.n_options
+        if self.probabilities is not None:
+            rows, slots = np.nonzero(shares := weights[:, None] * self.probabilities[states])
+            entries, weights = states[rows] * count + slots, shares[rows, slots]
         has_reward = self._adds_reward and "reward" in names
+        has_survival = self._adds_survival and "survival" in names
         needed = {*names, *(self.rewards.events if has_reward else ())}
+        needed |= {*events_taken(self.rewards.model, "survival")} if has_survival else set()
         if events := [name for name in self.events if name in needed]:
-            by_state = list(self.problem.outcomes(states, self.policy[states], events))
-            counts, outcomes = list(map(len, by_state)), list(chain.from_iterable(by_state))
+            by_entry = list(self.problem.outcomes(entries // count, self.policy[entries], events))
+            counts, outcomes = list(map(len, by_entry)), list(chain.from_iterable(by_entry))
             drawn = {name: np.array([levels[name] for _, levels in outcomes]) for name in events}
-            states = np.repeat(states, counts)
+            entries = np.repeat(entries, counts)
             weights = np.repeat(weights, counts) * [prob for prob, _ in outcomes]
         if has_reward:
-            drawn["reward"] = self.rewards.realised(states, drawn)
-        columns = {n: drawn[n] if n in drawn else self._column(n, states) for n in names}
+            drawn["reward"] = self.rewards.realised(entries, drawn)
+        if has_survival:
+            drawn["survival"] = self.rewards.survival(entries, drawn)
+        states = entries // count
+        columns = {n: drawn[n] if n in drawn else self._column(n, states, entries) for n in names}
         return columns, states, weights
 
     def _arguments(self, function: Callable[..., Any]) -> tuple[list[str], dict[str, Any]]:
@@ -184,6 +215,8 @@ class Namespace:
 
     def sample(self, of: Any, states: Ints, weights: Floats) -> WeightedValues:
         """Return the distribution of `of`, a result of `checked`, over weighted states."""
+        if not len(states):  # nobody has survived
+            return WeightedValues(weights, weights)
         if isinstance(of, str):
             columns, states, weights = self._table([of], states, weights)
             values = columns[of].astype(np.float64, copy=False)
@@ -201,7 +234,8 @@ class Namespace:
 
         That has the same mean, and needs no call in Python for each event.
         """
-        if not (isinstance(of, str) and of == "reward" and self._adds_reward):
+        is_reward = isinstance(of, str) and of == "reward" and self._adds_reward
+        if not is_reward or self.probabilities is not None:
             return of
         return LazyArray(self.axes.shape, self.rewards.expected, float)
 

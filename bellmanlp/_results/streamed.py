@@ -17,6 +17,7 @@ from bellmanlp._results import settling, starts
 from bellmanlp._results.by_period import HorizonSolution
 from bellmanlp._results.lazy_policy import LazyPolicy
 from bellmanlp._results.parts import Number, Variable, estimate
+from bellmanlp._results.population import PopulationSolution
 from bellmanlp._results.solution import Solution
 from bellmanlp._results.starts import Initial
 from bellmanlp._results.statistics import Measure, Namespace, WeightedValues, quantile_levels
@@ -350,5 +351,6 @@ class StreamedSolution(Solution):
 
 def solution_of(model: BaseModel, method: Method, problem: Problem, result: Result) -> Solution:
     """Return a solution of the class that suits the problem and the result."""
-    kind = HorizonSolution if isinstance(problem, FiniteHorizon) else Solution
+    kind = PopulationSolution if problem.can_end else Solution
+    kind = HorizonSolution if isinstance(problem, FiniteHorizon) else kind
     return (StreamedSolution if result.streamed else kind)(model, method, problem, result)

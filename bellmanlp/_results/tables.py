@@ -1,7 +1,8 @@
 """Turns points' records into rows, and rows into tables of text and CSV.
 
 A record is what an archive stores about a point. A row, which `row_of` makes from it, is a nested
-dict with the same keys for every point. `flat` turns a row into one scalar for each column.
+dict with the same keys for every point, and `gain` if it has one.
+`flat` turns a row into one scalar for each column.
 """
 
 import csv
@@ -128,6 +129,7 @@ def row_of(record: Record, swept: Record | None = None) -> Record:
             for key in ("unknowns", "residuals")
         },
         "statistics": {name: entry.get("value") for name, entry in statistics.items()},
+        **({"gain": record["gain"]} if "gain" in record else {}),
         "totals": totals and {n: v for n, v in totals.items() if n != "shape"},
         "standard_errors": _standard_errors(record),
         "warnings": _warnings(record),
@@ -154,7 +156,8 @@ def findings(row: Record) -> Record:
         costs = {f"cost_{m}": x for m, x in enumerate(totals["costs"])}
         prices = {f"shadow_price_{m}": x for m, x in enumerate(totals["shadow_prices"])}
         return {"value": totals["value"]} | costs | prices
-    return (row["unknowns"] or {}) | residuals | row["statistics"] | errors | chosen
+    gain = {"gain": row["gain"]} if "gain" in row else {}
+    return gain | (row["unknowns"] or {}) | residuals | row["statistics"] | errors | chosen
 
 
 def _is_short(row: Record) -> bool:

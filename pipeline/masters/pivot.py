@@ -19,8 +19,8 @@ from tasks.criteria.discounted import Discounted
 from tasks.cuts import EVERY_STATE, Cuts, largest_excess
 from tasks.policy import Guess, Iterate
 
-# A policy that is about to change is evaluated only to this share of the last violation.
-_FORCING = 0.03
+#: A policy that is about to change is evaluated only to this share of the last violation.
+FORCING = 0.03
 # After this many rounds whose violations are only errors of evaluation, the threshold rises.
 _NOISY_ROUNDS = 12
 # A coarse grid is solved to this residual over n_k squared.
@@ -52,7 +52,7 @@ class PivotMaster:
         self.scale = self.value
         #: The relative residual of the final evaluation. `accuracy` is that of the next one.
         self.target = max(grid_residual, problem.precision.roundoff / 2)
-        self.accuracy = max(self._FIRST_ACCURACY, self.target)
+        self.accuracy = max(self._FIRST_ACCURACY * problem.contracts, self.target)
         #: The least relative violation that is acted on.
         self.threshold = 10 * self.target if rough else problem.precision.threshold
         self.most_rounds = problem.states.count + 1000
@@ -77,6 +77,7 @@ class PivotMaster:
 
     def solve(self) -> None:
         """Evaluate the policy to the current accuracy."""
+        self.problem.check_ends(self.policy.actions, self.policy.chain)
         self.rescale(fresh=(was_accurate := self.is_accurate) and not self.problem.states.is_coarse)
         (_, rewards, chain), roundoff = self.policy, self.problem.precision.roundoff
         residual = evaluate(chain, rewards, self.value, self.scale, self.accuracy, roundoff)
@@ -101,13 +102,14 @@ class PivotMaster:
         self.swap(cuts)
         self._pivots += 1
         # Shrinking the share makes sure that loose solves cannot cycle.
-        share = _FORCING * 0.9 ** max(self._pivots - 8, 0)
+        share = FORCING * 0.9 ** max(self._pivots - 8, 0)
         self.accuracy = max(share * min(self._violation, 1.0), self.target)
         if cuts.size <= self._NEARLY_DONE * self.problem.states.count:
             self.accuracy = self.target  # which spares a search that finds nothing
         self._watch_for_ties()
-        if self.policy.chain.solves_directly:
-            self.accuracy = self.target  # a rough solve would cost as much
+        # A rough solve would cost as much; or it could lead to a policy that never ends.
+        if self.policy.chain.solves_directly or not self.problem.contracts:
+            self.accuracy = self.target
 
     def swap(self, cuts: Cuts) -> None:
         self.policy.improve(cuts)
@@ -229,6 +231,6 @@ class SweepingMaster(PivotMaster):
                 self.rescale(fresh=not self.problem.states.is_coarse)
                 return
             # The sweeps are slow here: evaluate the policy that they reached, and try again.
-            self.accuracy = max(_FORCING * min(change, 1.0), self.target)
+            self.accuracy = max(FORCING * min(change, 1.0), self.target)
             super().solve()
             self.run.check_stop()

@@ -9,6 +9,7 @@ constraints, and the policy that they form is then evaluated to round-off.
 """
 
 import numpy as np
+from numpy.lib.recfunctions import structured_to_unstructured
 from scipy import sparse
 
 from pipeline.masters.highs import INFINITY, LinearProgram
@@ -68,8 +69,10 @@ class HighsMaster(PivotMaster):
         def keys(pairs: Cuts) -> np.ndarray:
             if not pairs.actions.dtype.names:
                 return pairs.states + 1j * pairs.actions
-            columns = [pairs.states, *(pairs.actions[name] for name in pairs.actions.dtype.names)]
-            return np.column_stack(columns).view(f"V{8 * len(columns)}").ravel()
+            table = np.column_stack(
+                [pairs.states, structured_to_unstructured(pairs.actions, float)]
+            )
+            return table.view(f"V{8 * table.shape[1]}").ravel()
 
         cuts = cuts.take(~np.isin(keys(cuts), keys(self.pool)))
         if cuts.size:

@@ -65,6 +65,8 @@ class ValueIterator(PivotMaster):
 
     def _extrapolate(self) -> bool:
         """If the residual is nearly constant, shift by residual / (1 - beta) and return True."""
+        if self.policy.chain.is_weighted:
+            return False
         change, beta = self._next - self.value, self.problem.operator.beta
         low, high = float(change.min()), float(change.max())
         shift = discounted_sum((low + high) / 2, beta)

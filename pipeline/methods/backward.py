@@ -90,7 +90,4 @@ def solve_backward(problem: FiniteHorizon, run: Run) -> Result:
         run.save(lambda: {name: array[t * count :] for name, array in named.items()})  # noqa: B023
     scanned = run.audit(problem, labels, upper)
     lower, gap = _lower_bound(value, scale, upper)
-    if gap > run.settings.tol:
-        run.warn_of_round_off(gap)
-    bounds = Bounds(lower, upper, labels, gap, scanned)
-    return run.result(problem, value, bounds, gap <= run.settings.tol)
+    return run.concluded(problem, value, Bounds(lower, upper, labels, gap, scanned), optimal=True)

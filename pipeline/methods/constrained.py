@@ -8,6 +8,8 @@ constraint is one more row:
 A column holds the visits of one deterministic policy. HiGHS finds the best mixture of the columns.
 Its shadow prices p define an ordinary problem with the reward r - p . cost, whose optimal policy is
 the next column. That problem's certified upper bound, plus p . limits, bounds the optimum.
+
+Under the average criterion the unknowns are long-run shares of time, and all else is the same.
 """
 
 from dataclasses import dataclass, field
@@ -22,7 +24,13 @@ from pipeline.solve.context import Run
 from pipeline.solve.dead_ends import check_start, masked
 from pipeline.solve.recovery import with_safe_shortcuts
 from tasks.arrays import Floats, Ints
+from tasks.chains.ergodic import stationary
+from tasks.chains.reach import steps_from
+from tasks.chains.shares import class_shares
+from tasks.criteria.average import Average
 from tasks.criteria.base import Problem
+from tasks.criteria.ending import Pairs, routes
+from tasks.criteria.total import as_chain
 from tasks.errors import InputError, SolverError
 
 # A few constraints need some dozens of columns, so this many can only be a cycle.
@@ -155,3 +163,33 @@ def _optimal_mixture(generator: _ColumnGenerator, tol: float) -> Mixture:
             used = np.flatnonzero(shares)
             kept = [columns[c] for c in used]
             return Mixture(kept, shares[used], prices, max(upper, value), gap, fallback)
+
+
+def leading_to(problem: Average, mixture: Mixture, initial: Floats, threads: int) -> Ints:
+    """Return labels for the states that a mixture never visits in the long run, which lead to it.
+
+    One policy must earn the whole mixture from `initial`. That fails if the mixture keeps to
+    several closed sets of states, in shares that no stationary policy would enter them in.
+    """
+    operator, pairs = problem.operator, zip(mixture.columns, mixture.shares, strict=True)
+    visits = [
+        (problem.actions_in(0, column.policy), share * column.visits) for column, share in pairs
+    ]
+    total, states = sum(weights for _, weights in visits), np.arange(problem.states.count)
+    actions, visited = problem.actions_in(0, np.maximum(mixture.fallback, 0)), np.greater(total, 0)
+    astray = steps_from(operator.transitions(states, actions).T, visited) == np.inf
+    ways_in = routes(Pairs.of(operator, np.flatnonzero(astray)), ~astray)
+    actions[ways_in.states] = ways_in.actions
+    parts = [
+        (actions, 1.0 * ~visited),
+        *((a, x / np.where(visited, total, 1.0)) for a, x in visits),
+    ]
+    matrix = sum(sparse.diags_array(probs) @ operator.transitions(states, a) for a, probs in parts)
+    mass, classes = stationary(chain := as_chain(sparse.csr_array(matrix)), threads)
+    if np.abs(mass * class_shares(chain, classes, initial)[classes] - total).sum() > 1e-6:
+        raise InputError(
+            "constraints: the best long run divides its time between separate sets of states, one "
+            f"of them with {problem.states.name(int(np.argmax(total)))}, and no stationary policy "
+            "does that from initial; discount instead, or add a small chance of moving between them"
+        )
+    return operator.actions.to_labels(actions)

@@ -14,14 +14,16 @@ from pipeline.methods.backward import evaluate_period, round_off
 from pipeline.solve.bounds import policy_bounds
 from pipeline.solve.context import Run
 from pipeline.solve.dead_ends import masked
+from pipeline.solve.gain_bounds import policy_gain_bounds
 from pipeline.solve.recovery import with_safe_shortcuts
 from pipeline.solve.result import Result
 from tasks.arrays import Actions, Floats
-from tasks.chains.discounting import discounted_sum
 from tasks.chains.kernels import largest_ratio
+from tasks.criteria.average import Average, LongRun
 from tasks.criteria.base import Problem
 from tasks.criteria.discounted import Discounted
 from tasks.criteria.finite_horizon import FiniteHorizon
+from tasks.criteria.total import Total
 from tasks.errors import SolverError
 
 #: Peak bytes for each state, the ergodic distribution included.
@@ -62,11 +64,41 @@ def audited_rewards(problem: Problem, labels: Actions, threads: int) -> AuditedR
 
 
 def _discounted(problem: Discounted, labels: Actions, rewards: Floats, threads: int) -> _Evaluation:
+    if isinstance(problem, Total) and not problem.contracts:
+        problem, labels = problem.alone(labels, rewards, threads), np.zeros(len(rewards), np.int32)
     policy = problem.policy(problem.actions_in(0, labels), threads, rewards)
     with np.errstate(over="ignore"):
-        guess = discounted_sum(rewards, problem.operator.beta)
+        guess = problem.rough_value(rewards)
     iterate = problem.evaluate(policy, guess)
     return _Evaluation(iterate.value, *policy_bounds(problem, iterate), iterate.scale)
+
+
+def _average(problem: Average, labels: Actions, rewards: Floats, threads: int) -> _Evaluation:
+    """If the gain differs between classes, each state's is first taken out of its reward."""
+    policy, value = problem.policy(problem.actions_in(0, labels), threads, rewards), 0 * rewards
+    long_run, evaluation = (
+        LongRun(problem, policy, threads),
+        problem.relative_values(policy, threads),
+    )
+    gains, size = 0 * rewards, float(np.abs(rewards).max())
+    evaluation.evaluate(rewards, value, 0.0)
+    if not evaluation.is_settled:
+        gains, value[:] = long_run.mean(rewards, 0.0), 0.0
+        evaluation.evaluate(rewards - gains, value, 1e-14 * size)
+        while not evaluation.is_settled and evaluation.look_further_ahead():
+            evaluation.evaluate(rewards - gains, value, 1e-14 * size)
+    value -= long_run.mean(value, 1e-12 * np.ptp(value))
+    low, high = policy_gain_bounds(
+        problem, policy._replace(rewards=rewards - gains), value, threads
+    )
+    # The gain from a transient state is a mean of the classes', found as accurately as their
+    # shares.
+    error = (
+        0.0 if long_run.ergodic is None else 1e-12 * np.ptp(gains) * (long_run.ergodic.labels < 0)
+    )
+    lower, upper = gains + low - error, gains + high + error
+    scale = np.maximum(np.abs(lower), long_run.scale(float(np.abs(lower).min())))
+    return _Evaluation(value, lower, upper, scale)
 
 
 def _backward(
@@ -88,6 +120,8 @@ def evaluate_policy(problem: Problem, labels: Actions, rewards: Floats, run: Run
     """Return the value of a feasible policy, with bounds on it, given its audited rewards."""
     if isinstance(problem, FiniteHorizon):
         value, lower, upper, scale = _backward(problem, labels, rewards, run.threads)
+    elif isinstance(problem, Average):
+        value, lower, upper, scale = _average(problem, labels, rewards, run.threads)
     else:
         assert isinstance(problem, Discounted)
         value, lower, upper, scale = _discounted(problem, labels, rewards, run.threads)

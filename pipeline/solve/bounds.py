@@ -3,8 +3,11 @@
 A vector u with T u <= u is an upper bound, and a vector l with l <= T_policy l is a lower bound.
 Each candidate is checked that way, with a margin for round-off, and is then shifted by the largest
 Bellman residual that is left, over 1 - beta (MacQueen 1966; Porteus 1971). So a bound is valid
-however badly the solvers did; they only decide how tight it is.
+however badly the solvers did; they only decide how tight it is. Where no shift is finite, as for a
+total reward, no residual may be left.
 """
+
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +15,6 @@ from pipeline.solve.context import Run
 from pipeline.solve.dead_ends import masked
 from pipeline.solve.result import Bounds
 from tasks.arrays import TINY, Floats, batches
-from tasks.chains.discounting import discounted_sum
 from tasks.chains.evaluation import Chain, evaluate
 from tasks.chains.kernels import largest_ratio
 from tasks.criteria.discounted import Discounted
@@ -21,7 +23,7 @@ from tasks.errors import SolverError
 from tasks.policy import Iterate, Policy
 
 
-def _shift(problem: Discounted, residual: float) -> float:
+def _shift(problem: Discounted, residual: float) -> Any:
     """Return residual / (1 - beta), and a little more."""
     return 1.001 * problem.shift(max(residual, 0.0))
 
@@ -50,7 +52,7 @@ def _accumulated(chain: Chain, residuals: Floats, accuracy: float = 0.05) -> Flo
     """Return a little more than the expected discounted sum of `residuals`, overwriting them."""
     residuals *= 1.25  # covers the error of a solve this rough
     residuals += TINY
-    total = discounted_sum(residuals, chain.beta)
+    total = chain.rough_sum(residuals)
     evaluate(chain, residuals, total, residuals, accuracy, accuracy)
     return np.abs(total, out=total)
 
@@ -88,7 +90,8 @@ def upper_bound(problem: Discounted, run: Run, iterate: Iterate, residuals: Floa
     """
     upper, actions = iterate.value, iterate.policy.actions.copy()
     chain = problem.operator.chain(actions, run.threads)
-    for _ in range(12):  # one or two usually do; after these, a shift covers the rest
+    # One or two usually do. After these a shift covers the rest, if there is a finite one.
+    for _ in range(12 if problem.contracts else 200):
         residuals += problem.precision.margin / 4 * np.abs(iterate.scale)
         upper = upper + _accumulated(chain, residuals)
         if not (cuts := _upper_violations(problem, run, upper)).size:
@@ -96,6 +99,7 @@ def upper_bound(problem: Discounted, run: Run, iterate: Iterate, residuals: Floa
         residuals[:] = 0.0
         residuals[cuts.states], actions[cuts.states] = np.maximum(cuts.excess, 0.0), cuts.actions
         chain.policy_changed()
+        problem.check_ends(actions, chain)
     return upper + _shift(problem, float(cuts.excess.max()))
 
 
@@ -134,7 +138,8 @@ def certify(
     )
     # A scale may be the value itself, of one sign throughout, and so negative.
     least_scale = max(float(scale.min()), -float(scale.max()))
-    if not sharpen or up + down <= min(run.settings.tol, 1e-9) * least_scale:
+    sharpen = sharpen or not problem.contracts
+    if not sharpen or np.max(up + down) <= min(run.settings.tol, 1e-9) * least_scale:
         return audited(problem, run, iterate, np.subtract(value, down, out=residuals), value + up)
     np.maximum(residuals, 0.0, out=residuals)
     residuals[violated.states] = np.maximum(residuals[violated.states], violated.excess)

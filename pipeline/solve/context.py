@@ -102,10 +102,10 @@ class Run:
         options = Search(slack, self.settings.exhaustive, self.threads)
         return self.executor.search(operator, sent, options, self.check_stop)
 
-    def audit(self, problem: Problem, labels: Actions, upper: Floats) -> bool:
+    def audit(self, problem: Problem, labels: Actions, upper: Floats, gain: float = 0.0) -> bool:
         """Test what the search assumed, and return whether every constraint was tried."""
         scans = self.settings.scans(problem)
-        return problem.audit(labels, upper, scans, self.threads, self.only_guides)
+        return problem.audit(labels, upper, scans, self.threads, self.only_guides, gain)
 
     def each(self, task: Task, pieces: Sequence[Any]) -> Iterator[Any]:
         """Yield the result of a task on each piece, in order."""
@@ -166,6 +166,14 @@ class Run:
             f"round-off limits the gap to {gap:.3g}, above tol = {self.settings.tol:g}; the bounds "
             "are valid; loosen tol"
         )
+
+    def concluded(self, problem: Problem, value: Floats, bounds: Bounds, optimal: bool) -> Result:
+        """Return the result of an exact method, with a warning if it has not converged."""
+        if not optimal:
+            self.warn_of_early_stop(bounds.gap)
+        elif bounds.gap > self.settings.tol:
+            self.warn_of_round_off(bounds.gap)
+        return self.result(problem, value, bounds, optimal and bounds.gap <= self.settings.tol)
 
     def result(self, problem: Problem, value: Floats, bounds: Bounds, converged: bool) -> Result:
         # The searches that checked the bounds count too.

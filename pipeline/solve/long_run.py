@@ -10,7 +10,7 @@ from storage.format import Record
 from tasks.arrays import Floats
 from tasks.chains.ergodic import Stationary, moments, stationary
 from tasks.chains.shares import class_shares, completed_shares, may_fall_short
-from tasks.criteria.discounted import Discounted
+from tasks.criteria.infinite_horizon import InfiniteHorizon
 from tasks.errors import SolverError
 from tasks.parts import GridEnd
 from tasks.states import Axes
@@ -24,7 +24,7 @@ _MOST_CLASSES_LISTED = 20
 
 
 def distributions_and_shares(
-    problem: Discounted, result: Result, threads: int
+    problem: InfiniteHorizon, result: Result, threads: int
 ) -> tuple[Stationary, Floats]:
     """Return the stationary distributions, and the share of states that leads to each class.
 
@@ -39,7 +39,7 @@ def distributions_and_shares(
     return result.ergodic, result.shares
 
 
-def exact_shares(problem: Discounted, result: Result, threads: int) -> Floats:
+def exact_shares(problem: InfiniteHorizon, result: Result, threads: int) -> Floats:
     """Return the classes' shares with no mass left out, or raise `SolverError`.
 
     This solves a system only if mass is missing, and then needs a problem whose functions can run.
@@ -50,7 +50,9 @@ def exact_shares(problem: Discounted, result: Result, threads: int) -> Floats:
     return completed_shares(problem.markov_chain(result.policy, threads), ergodic.labels, shares)
 
 
-def add_ergodic_gap(problem: Discounted, result: Result, relative: Floats, threads: int) -> None:
+def add_ergodic_gap(
+    problem: InfiniteHorizon, result: Result, relative: Floats, threads: int
+) -> None:
     """Store a fit's ergodic distributions, and the mean `relative` gap under the worst of them."""
     assert result.fit
     with suppress(SolverError):  # asking for the distribution itself will say why
@@ -99,7 +101,7 @@ def piles(
     return [(end, share) for end, share in found if share > PILE]
 
 
-def long_run_summary(problem: Discounted, result: Result, threads: int) -> Record:
+def long_run_summary(problem: InfiniteHorizon, result: Result, threads: int) -> Record:
     """Give a result its distributions, and return an archive's summary."""
     try:
         ergodic, shares = distributions_and_shares(problem, result, threads)

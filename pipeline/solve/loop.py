@@ -10,7 +10,7 @@ from typing import Protocol, TypeVar
 
 from pipeline.solve.checkpoints import Snapshot
 from pipeline.solve.context import Run
-from tasks.criteria.discounted import Discounted
+from tasks.criteria.infinite_horizon import InfiniteHorizon
 
 
 class Violations(Protocol):
@@ -26,7 +26,8 @@ Cuts = TypeVar("Cuts", bound=Violations, contravariant=True)
 class Master(Protocol[Cuts]):
     """The linear program over the constraints found so far."""
 
-    problem: Discounted
+    @property
+    def problem(self) -> InfiniteHorizon: ...
 
     @property
     def rows(self) -> int: ...

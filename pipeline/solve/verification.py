@@ -6,6 +6,8 @@ from functools import partial
 import numpy as np
 
 from pipeline.methods.tensor import passes
+from pipeline.solve import gain_bounds
+from pipeline.solve.bounds import policy_bounds
 from pipeline.solve.context import Run, Settings
 from pipeline.solve.dead_ends import masked, uniform
 from pipeline.solve.recovery import with_safe_shortcuts
@@ -15,8 +17,12 @@ from tasks.arrays import Floats, Ints
 from tasks.chains.ergodic import classes, moments, stationarity_fault
 from tasks.chains.evaluation import Chain
 from tasks.chains.shares import class_shares, shares_are_right
+from tasks.criteria.average import Average
 from tasks.criteria.base import Problem
-from tasks.criteria.discounted import Discounted
+from tasks.criteria.collapsed import Collapsed
+from tasks.criteria.infinite_horizon import InfiniteHorizon
+from tasks.criteria.total import Total
+from tasks.cuts import EVERY_STATE
 from tasks.errors import InputError, SolverError
 from tasks.threads import allowed_cpus
 
@@ -33,6 +39,53 @@ def _dead_end_fault(problem: Problem, result: Result) -> str | None:
     return None
 
 
+def audit_again(problem: Problem, result: Result, run: Run) -> bool:
+    """Test what a result's search assumed, and return whether every constraint was tried."""
+    if not isinstance(problem, Average):
+        return run.audit(problem, result.policy, result.upper)
+    ceiling = gain_bounds.largest_residual(problem, run, result.value)
+    noise = gain_bounds.allowance(problem, result.upper, float(np.abs(result.value).max()))
+    return run.audit(problem, result.policy, result.value, ceiling + noise)
+
+
+def _gain_faults(problem: Average, result: Result, rewards: Floats, run: Run) -> list[str]:
+    """Describe how the residuals of a relative value contradict the bounds on the gain."""
+    value, actions = result.value, problem.actions_in(0, result.policy)
+    own = problem.policy(actions, run.threads, rewards).step(value) - value
+    best = run.search(problem.operator, value, EVERY_STATE).excess
+    # The bounds may come from a value that differs from this one by its round-off.
+    noise = 8 * gain_bounds.allowance(problem, best, float(np.abs(value).max()))
+    checks = (
+        (
+            "the upper bound on the gain violates a constraint",
+            ~(best <= result.upper.min() + noise),
+        ),
+        ("the lower bound on the gain is too high", ~(own >= result.lower.max() - noise)),
+    )
+    return [
+        f"{what} in {problem.states.name(fails.argmax())}" for what, fails in checks if fails.any()
+    ]
+
+
+def _violated_states(problem: Problem, upper: Floats, run: Run) -> Ints:
+    """Where waiting is free, an upper bound must be level, and hold for the merged state."""
+    if not (isinstance(problem, Total) and (collapsed := Collapsed.of(problem))):
+        return problem.violated_states(run.search, upper)
+    level = upper[collapsed.firsts]
+    violated = collapsed.firsts[collapsed.problem.violated_states(run.search, level)]
+    return np.append(violated, np.flatnonzero(upper < level[collapsed.numbers]))
+
+
+def _ceilings(problem: Problem, result: Result, rewards: Floats, threads: int) -> Floats:
+    """Return what a lower bound on the value of the policy must not exceed."""
+    if not isinstance(problem, Total) or problem.contracts:
+        return rewards + problem.continuation(result.policy, result.lower, threads)
+    # One step proves nothing of a policy that waits, so it is evaluated.
+    alone = problem.alone(result.policy, rewards, threads)
+    policy = alone.policy(np.zeros(len(rewards), np.int32), threads)
+    return policy_bounds(alone, alone.evaluate(policy, result.lower))[1]
+
+
 def _array_faults(result: Result, run: Run, problem: Problem) -> list[str]:
     """Describe how stored arrays fail to be bounds.
 
@@ -47,12 +100,14 @@ def _array_faults(result: Result, run: Run, problem: Problem) -> list[str]:
         return ["a bound is not finite"]
     if (infeasible := (rewards := problem.rewards(labels)) == -np.inf).any():
         return [f"the policy is infeasible in {name(int(np.argmax(infeasible)))}"]
-    run.audit(problem, labels, upper)
+    audit_again(problem, result, run)
+    if isinstance(problem, Average):
+        return _gain_faults(problem, result, rewards, run)
     faults = []
-    states = problem.violated_states(run.search, upper)
+    states = _violated_states(problem, upper, run)
     if len(states := states if result.dead is None else states[~result.dead[states]]):
         faults.append(f"the upper bound violates a constraint in {name(states[0])}")
-    totals = rewards + problem.continuation(labels, lower, run.threads)
+    totals = _ceilings(problem, result, rewards, run.threads)
     if (too_high := lower > masked(totals, result.dead, np.inf)).any():
         faults.append(f"the lower bound is too high in {name(int(np.argmax(too_high)))}")
     if not ((lower <= result.value) & (result.value <= upper)).all():
@@ -85,7 +140,7 @@ def distribution_faults(problem: Problem, result: Result, listed: list[list[floa
     Nothing is checked if that would need code that may not be run, or if the policy has no chain,
     which `bound_faults` reports.
     """
-    if result.ergodic is None or not isinstance(problem, Discounted):
+    if result.ergodic is None or not isinstance(problem, InfiniteHorizon):
         return []
     if index_of(result.policy).min() < 0 or not problem.operator.simulator.can_run:
         return []

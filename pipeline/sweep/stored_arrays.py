@@ -82,7 +82,13 @@ def _per_state(problem: Problem, result: Result) -> dict[str, np.ndarray]:
 def result_arrays(problem: Problem, result: Result) -> dict[str, Array]:
     axes = problem.states.axes(lazy=bool(result.streamed))
     states, per_state = tuple(axes.sizes), {} if result.streamed else _per_state(problem, result)
-    arrays = {name: Array(a.reshape(axes.shape), states) for name, a in per_state.items()}
+    arrays = {
+        name: Array(
+            a.reshape(axes.shape + a.shape[1:]),
+            (*states, "taste-option")[: len(states) + a.ndim - 1],
+        )
+        for name, a in per_state.items()
+    }
     for name, (axis, levels) in axes.levels.items():
         if isinstance(levels, np.ndarray):
             arrays[name] = Array(levels, (axis,))

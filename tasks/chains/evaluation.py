@@ -15,6 +15,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -47,6 +48,8 @@ _MATRIX_WORK = 4e3
 _MOST_STEPS = 300
 # Where a reward is zero, this share of the smallest other one stands in for it in the scale.
 _ZERO_REWARD = 1e-6
+#: The discounted number of periods by which tolerances are set, where the true one is not known.
+LONG_EPISODE = 1e4
 #: The `Pace` of Gauss-Seidel sweeps: the slowest rate worth going on with, the sweeps that it is
 #: judged over, and the growth that counts as divergence.
 SWEEP_PACE = 0.7, 4, 10.0
@@ -84,6 +87,9 @@ class Chain(ABC):
 
     beta: float
     n_states: int
+    #: Whether the rows of P carry chances of survival or discount factors, so that `beta` alone
+    #: does not say how fast the future fades.
+    is_weighted = False
     #: Whether the cheap iteration has proved too slow for this problem.
     slow = False
     #: Whether P is at hand, as opposed to costing far more than the policy to build.
@@ -98,10 +104,14 @@ class Chain(ABC):
     def expect(self, value: Floats) -> Floats:
         """Return beta P value, in a new array."""
 
+    def rough_sum(self, flow: Any) -> Any:
+        """Return a first guess at the present value of a flow that is kept up."""
+        return 1.0 * flow if self.is_weighted else discounted_sum(flow, self.beta)
+
     def relax(self, reward: Floats, value: Floats, scale: Floats, tol: float) -> float:
         """Iterate on `value` in place while it converges fast; return the last relative change."""
         pace = Pace(rate=0.85, window=6)  # any slower, and a Krylov method wins
-        tail = discounted_sum(self.beta, self.beta)
+        tail = 0.0 if self.is_weighted else discounted_sum(self.beta, self.beta)
         while True:
             change = step_and_shift(reward, self.expect(value), tail, scale, tol, value)
             if change <= tol or not pace.keeps_up(change):
@@ -227,6 +237,7 @@ class Transposed(Chain):
 
     def __init__(self, chain: Chain, beta: float) -> None:
         self.beta, self.n_states, self.chain = beta, chain.n_states, chain
+        self.is_weighted = chain.is_weighted
 
     def build_matrix(self) -> sparse.csr_array:
         return sparse.csr_array(self.chain.matrix().T)
@@ -338,7 +349,7 @@ def scale_of(
     is false, the scale is only estimated from `previous` or `value`, without a solve.
     """
     low, high = float(reward.min()), float(reward.max())
-    horizon = discounted_sum(1.0, chain.beta)
+    horizon = LONG_EPISODE if chain.is_weighted else discounted_sum(1.0, chain.beta)
     if not max(-low, high) < 1e300 / horizon:
         raise InputError(
             f"reward: discounted sums of rewards as large as {max(-low, high):g} overflow; "

@@ -7,7 +7,6 @@ Markov Decision Processes, section 6.9). The method is that of `evaluation`, on 
 import numpy as np
 
 from tasks.arrays import Floats
-from tasks.chains.discounting import discounted_sum
 from tasks.chains.evaluation import Chain, evaluate
 from tasks.errors import SolverError
 
@@ -15,15 +14,18 @@ from tasks.errors import SolverError
 def visits(transposed: Chain, initial: Floats, tol: float) -> Floats:
     """Solve x = initial + beta P' x, for non-negative weights `initial`. Nothing is checked."""
     x = initial.copy()
-    mean = discounted_sum(float(x.mean()), transposed.beta)
+    mean = transposed.rough_sum(float(x.mean()))
     for pass_tol in (tol**0.5, tol):  # the first pass finds the scale of each state
         evaluate(transposed, initial, x, np.abs(x) + mean, pass_tol, 30 * pass_tol)
     return np.maximum(x, 0.0, out=x)
 
 
-def occupancy(chain: Chain, initial: Floats) -> Floats:
-    """Return the occupancy from the weights `initial`, checked; or raise `SolverError`."""
-    x = visits(transposed := chain.transposed(chain.beta), initial, 1e-14)
+def occupancy(chain: Chain, initial: Floats, beta: float | None = None) -> Floats:
+    """Return the occupancy from the weights `initial`, checked; or raise `SolverError`.
+
+    `beta` is the chain's own, unless it is given.
+    """
+    x = visits(transposed := chain.transposed(chain.beta if beta is None else beta), initial, 1e-14)
     if not np.abs(initial + transposed.expect(x) - x).sum() <= 1e-11 * x.sum():
         raise SolverError("the occupancy did not settle; use fewer states")
     return x

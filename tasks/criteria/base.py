@@ -39,6 +39,11 @@ class Problem(ABC):
         """The first period's. The others have the same states, actions and costs."""
         return self.operators[0]
 
+    @property
+    def can_end(self) -> bool:
+        """Whether the model has a chance of survival."""
+        return self.operator.discounting.can_end
+
     @abstractmethod
     def changed(self, change: Callable[[BellmanOperator], BellmanOperator]) -> Self:
         """Return the problem with a change made to every period's operator."""
@@ -59,8 +64,16 @@ class Problem(ABC):
     def occupancy(self, labels: Actions, initial: Floats, threads: int) -> Floats:
         """Return the discounted visits to each state, from the weights `initial`."""
 
+    def population(self, labels: Actions, initial: Floats, threads: int) -> Floats:
+        """Return the expected number of periods in each state before the process ends."""
+        raise NotImplementedError
+
     @abstractmethod
     def stepper(self, labels: Actions) -> Stepper: ...
+
+    def passed_on(self, draws: Floats) -> Floats:
+        """Return the uniform draws that the stepper passes to its operator's, given its own."""
+        return draws
 
     def span(self, t: int) -> slice:
         """Return where a period's states lie in an array over all of them."""
@@ -103,6 +116,22 @@ class Problem(ABC):
 
         return self._joined(in_period)
 
+    def for_certain(self, labels: Actions) -> Actions:
+        """Return the policy that takes the actions with these labels, whatever the taste shocks."""
+        if self.operator.taste_shocks.without is self.operator:
+            return labels
+        states = np.arange(self.operator.states.count)
+
+        def in_period(operator: BellmanOperator, t: int) -> Actions:
+            actions = operator.taste_shocks.without.actions.from_labels(labels[self.span(t)])
+            return operator.actions.to_labels(operator.taste_shocks.for_certain(states, actions))
+
+        return self._joined(in_period)
+
+    def without_taste_shocks(self) -> Self:
+        has_none = self.operator.taste_shocks.without is self.operator
+        return self if has_none else self.changed(lambda operator: operator.taste_shocks.without)
+
     def payoffs(self, labels: Actions) -> Floats:
         """Return what each visit to a state adds to the criterion."""
         return self.rewards(labels)
@@ -121,12 +150,22 @@ class Problem(ABC):
         return self.changed(lambda operator: operator.priced(weight, prices))
 
     def audit(
-        self, labels: Actions, upper: Floats, scanned: bool, threads: int, only_guides: bool
+        self,
+        labels: Actions,
+        upper: Floats,
+        scanned: bool,
+        threads: int,
+        only_guides: bool,
+        gain: float = 0.0,
     ) -> bool:
-        """Test every period's shortcuts, and return whether every constraint has been tried."""
+        """Test every period's shortcuts, and return whether every constraint has been tried.
+
+        The constraints are T upper <= upper + gain.
+        """
 
         def in_period(operator: BellmanOperator, t: int) -> bool:
-            arrays = self.actions_in(t, labels), upper[self.span(t)], self.next_value(t, upper)
+            now = upper[self.span(t)] + gain if gain else upper[self.span(t)]
+            arrays = self.actions_in(t, labels), now, self.next_value(t, upper)
             effort = threads, 1 / len(self.operators), only_guides
             return operator.shortcuts.audit(Audit(*arrays, scanned, *effort))
 

@@ -21,7 +21,7 @@ from tasks.bellman import BellmanOperator
 from tasks.criteria.base import Problem, Searcher
 from tasks.cuts import EVERY_STATE
 from tasks.errors import InputError
-from tasks.parts import Stepper
+from tasks.parts import ENDED, Stepper
 from tasks.states import Axes, StateSpace
 
 
@@ -169,8 +169,7 @@ class FiniteHorizon(Problem):
     def occupancy(self, labels: Actions, initial: Floats, threads: int) -> Floats:
         return self._forward(labels, initial, threads, discounted=True)
 
-    def distribution(self, labels: Actions, initial: Floats, threads: int) -> Floats:
-        """Return the mass in each period's states, given what arrives from outside in each."""
+    def population(self, labels: Actions, initial: Floats, threads: int) -> Floats:
         return self._forward(labels, initial, threads, discounted=False)
 
     def stepper(self, labels: Actions) -> Stepper:
@@ -182,6 +181,7 @@ class FiniteHorizon(Problem):
 
         def step(state: int, draw: float) -> int:
             t, within = divmod(state, count)
-            return (t + 1) * count + in_period(t)(within, draw)
+            successor = in_period(t)(within, draw)
+            return ENDED if successor == ENDED else (t + 1) * count + successor
 
         return step

@@ -91,6 +91,7 @@ class ProductChain(Chain):
     ) -> None:
         self.evaluator, self.policy, self.shocks = evaluator, policy, shocks
         self.beta, self.threads, self.n_states = beta, threads, len(policy)
+        self.is_weighted = evaluator.spec.is_weighted
         self.discounted = [beta * shocks[0], *shocks[1:]]
         self.batches = [
             slice(first, min(first + _BATCH, len(policy)))
@@ -99,7 +100,7 @@ class ProductChain(Chain):
         self.share = spare_bytes(self.n_states) / len(self.batches)
         #: By batch: the policy that the rows are for, and the rows.
         self.kept: dict[int, tuple[Ints, Rows]] = {}
-        self.entries = np.zeros(len(self.batches))
+        self.entries = np.full(len(self.batches), np.nan)
         self.order = np.arange(min(_BATCH, self.n_states))
 
     def policy_changed(self) -> None:
@@ -110,11 +111,14 @@ class ProductChain(Chain):
             if np.array_equal(policy, self.policy[self.batches[number]])
         }
 
+    def rows_of(self, states: Ints, actions: Ints) -> Rows:
+        return self.evaluator.rows(states, actions)[0]
+
     def _rows(self, number: int) -> Rows:
         if number in self.kept:
             return self.kept[number][1]
         batch = self.batches[number]
-        rows = self.evaluator.rows(indices(batch), self.policy[batch])[0]
+        rows = self.rows_of(indices(batch), self.policy[batch])
         self.entries[number] = len(rows[2])
         if sum(array.nbytes for array in rows) <= self.share:
             self.kept[number] = self.policy[batch].copy(), rows
@@ -129,7 +133,7 @@ class ProductChain(Chain):
                 kernels.expect(self._rows(number), self.order, 1.0, w, 0, len(part), part)
 
         missing = (len(self.batches) - len(self.kept)) * _BATCH * 50
-        over_spans(span, 0, len(self.batches), self.entries.sum() + missing, self.threads)
+        over_spans(span, 0, len(self.batches), np.nansum(self.entries) + missing, self.threads)
         return out
 
     def push(self, mass: Floats) -> Floats:
@@ -144,7 +148,7 @@ class ProductChain(Chain):
         return moved
 
     def _row_entries(self) -> float:
-        if not self.entries.all():
+        if np.isnan(self.entries).any():
             self.expect(np.zeros(self.n_states))
         return self.entries.sum()
 
@@ -171,7 +175,7 @@ class ProductChain(Chain):
         spec, rows = self.evaluator.spec, stacked([*map(self._rows, range(len(self.batches)))])
         stride, size = spec.strides[clock], len(spec.states[clock])
         ticks = np.arange(spec.n_x) // stride % size
-        ahead = rows[1][rows[0][: spec.n_x]] // stride % size
+        ahead = np.append(rows[1], 0)[rows[0][: spec.n_x]] // stride % size  # a row may be empty
         points = np.argsort(-ticks if np.median(ahead - ticks) > 0 else ticks, kind="stable")
         mixing = np.atleast_2d(kron(self.discounted))
 

@@ -62,7 +62,8 @@ class ProductDiagnostics(Diagnostics):
             parts = map(indices, batches(start, stop))
             return np.concatenate([s[operator.evaluator.clips(s, actions[s])] for s in parts])
 
-        if not (operator := self.operator).spec.motions:
+        operator = self.operator
+        if not any(motion.states for motion in operator.spec.motions):
             return []
         actions, work = (
             operator.actions.from_labels(labels),
@@ -70,6 +71,10 @@ class ProductDiagnostics(Diagnostics):
         )
         if not len(states := np.concatenate(over_spans(clipped, 0, len(labels), work, threads))):
             return []
+        if operator.discounting.can_end:  # it does not matter where a process that ends would be
+            states = states[np.diff(operator.evaluator.rows(states, actions[states])[0][0]) > 0]
+            if not len(states):
+                return []
         example = operator.evaluator.python.pair(int(states[0]), actions.item(states[0])).clipped
         return [f"the policy leaves the grid in {len(states):,} state(s): {example}"]
 

@@ -117,16 +117,22 @@ class Writer:
 
     def motions(self, name: str, motions: list[Motion]) -> None:
         """Write `settled` or `decided`, which finds the cell of the grids that motions lead to."""
-        body, sides = ["corner = report = 0"], []
-        for state, x in self._placed(motions, body).items():
+        zero, sides = self.store(0), []
+        nothing = f"(0.0, {zero}), "
+        nowhere = f"{zero}, ({nothing * max(sum(len(m.states) for m in motions), 1)})"
+        body, failure = ["corner = report = 0", "weight = 1.0"], f"{nowhere}, {self._faulty}, 1.0"
+        for motion in (motion for motion in motions if motion.weight):
+            (least, most), (low, high) = motion.limits, motion.clipping
+            body += [f"x = 1.0 * {self.call(motion.function)}", f"if not {least} <= x <= {most}:"]
+            body += [f"    return {failure}", f"if {self.store(int(self.spec.counts(motion)))}:"]
+            body += [f"    weight *= min(max(x, {low}), {high})", "if weight == 0.0:"]
+            body += [f"    return {nowhere}, {zero}, 0.0"]
+        for state, x in self._placed([m for m in motions if m.states], body).items():
             stride = self.store(self.spec.strides[state])
             body.append(f"corner += {x}_point * {stride}")
-            sides.append(f"({x}_share, {stride})")
-        nothing = f"(0.0, {self.store(0)}), "
-        body.append(f"return corner, ({', '.join(sides) + ',' if sides else nothing}), report")
-        self.define(
-            name, body, f"{self.store(0)}, ({nothing * max(len(sides), 1)}), {self._faulty}"
-        )
+            sides.append(f"({x}_share, {stride}), ")
+        body.append(f"return corner, ({''.join(sides) or nothing}), report, weight")
+        self.define(name, body, failure)
 
     def spots(self) -> None:
         """Write `spot_of` and `landing`."""

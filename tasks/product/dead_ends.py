@@ -3,8 +3,8 @@
 A state is a dead end if each of its choices is infeasible, or can lead to a dead end. Once they are
 known, the choices that can lead to one are infeasible too, and the other states make an ordinary
 problem. So that the solvers meet only finite numbers, a dead end stands in that problem as a state
-that pays nothing and moves to a safe point. No feasible choice leads there, so that changes no
-other state's value.
+that pays nothing and moves to a safe point, or ends if the process can. No feasible choice leads
+there, so that changes no other state's value.
 """
 
 from collections.abc import Callable
@@ -59,7 +59,7 @@ class ViableEvaluator(Evaluator):
         self.inner, self.spec, self.python = inner, inner.spec, inner.python
         self.reason, self.pair_work, self.dtype = inner.reason, inner.pair_work, inner.dtype
         self.dead, self.doomed = dead_ends.now, doomed_points(shocks, dead_ends.following)
-        self.safe_point = int(self.doomed.argmin())
+        self.safe_point, self.ends = int(self.doomed.argmin()), inner.spec.has_weight("survival")
 
     def continuation(self, after_shocks: Floats, threads: int) -> Floats:
         return self.inner.continuation(np.where(self.doomed, -np.inf, after_shocks), threads)
@@ -71,7 +71,7 @@ class ViableEvaluator(Evaluator):
         dead = self.dead[cuts.states]
         cuts.rewards[cuts.excess == -np.inf] = -np.inf
         np.copyto(cuts.actions, low, "unsafe", where=dead)
-        cuts.rewards[dead], cuts.excess[dead] = 0.0, w[self.safe_point]
+        cuts.rewards[dead], cuts.excess[dead] = 0.0, 0.0 if self.ends else w[self.safe_point]
 
     def best(self, w: Floats, low: Ints, high: Ints, cuts: Cuts) -> None:
         w = w if len(w) else self.continuation(np.zeros(len(self.dead)), 1)
@@ -96,9 +96,9 @@ class ViableEvaluator(Evaluator):
     def rows(self, states: Ints, choices: Ints) -> tuple[Rows, np.ndarray]:
         alive = ~self.dead[states]
         (indptr, columns, data), clipped = self.inner.rows(states[alive], choices[alive])
-        lengths, all_clipped = np.ones(len(states), np.int64), np.zeros(len(states), bool)
+        lengths, all_clipped = np.full(len(states), 1 - self.ends), np.zeros(len(states), bool)
         lengths[alive], all_clipped[alive] = np.diff(indptr), clipped
-        places = indptr[np.cumsum(alive)[~alive]]
+        places = indptr[np.cumsum(alive)[~alive & (not self.ends)]]
         entries = np.insert(columns, places, self.safe_point), np.insert(data, places, 1.0)
         return (np.append(0, np.cumsum(lengths)), *entries), all_clipped
 

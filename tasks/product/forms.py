@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,17 +11,21 @@ from tasks.arrays import Floats, kron, spaced
 from tasks.bellman import BellmanOperator
 from tasks.compile import trials
 from tasks.compile.wired import Wired
+from tasks.criteria.average import Average
 from tasks.criteria.base import Problem
 from tasks.criteria.discounted import Discounted
 from tasks.criteria.finite_horizon import FiniteHorizon, Periods
+from tasks.criteria.total import Total
 from tasks.errors import InputError
 from tasks.grid.form import GridForm
 from tasks.grid.searches import Names
 from tasks.grid.user_reward import UserReward
+from tasks.logit.operator import LogitPeriods
 from tasks.product.continuous import concavity, feasibility
 from tasks.product.continuous.operator import ContinuousForm
 from tasks.product.form import MOST_SHOCKS, ProductForm
 from tasks.product.in_python import InPython
+from tasks.product.logit import ProductLogit
 from tasks.product.operator import ProductOperator
 from tasks.product.periods import ProductPeriods
 from tasks.product.spec import ModelSpec, over_product
@@ -64,7 +68,7 @@ def _on_one_grid(spec: ModelSpec) -> Callable[[ModelSpec, float], GridForm]:
 
 def _suits_a_grid(spec: ModelSpec) -> bool:
     simple = len(spec.states) == len(spec.choices) == len(spec.chosen) == 1 and not spec.events
-    needs_more = spec.side_costs or spec.dead_ends or spec.continuous
+    needs_more = spec.side_costs or spec.dead_ends or spec.continuous or spec.motions or spec.tasted
     return simple and not needs_more and spec.space.n_shocks <= MOST_SHOCKS
 
 
@@ -72,9 +76,24 @@ def _product_form(spec: ModelSpec, beta: float) -> ProductForm:
     return (ContinuousForm if spec.continuous else ProductForm)(spec, beta)
 
 
-def discounted(spec: ModelSpec, beta: float) -> Discounted:
-    """Return the problem with no horizon, on the fastest back end."""
-    return Discounted((_on_one_grid(spec) if _suits_a_grid(spec) else _product_form)(spec, beta))
+def _with_taste_shocks(operator: ProductForm) -> BellmanOperator:
+    return ProductLogit(operator, operator.spec.taste_scale) if operator.spec.tasted else operator
+
+
+def discounted(spec: ModelSpec, beta: float, survival: float | None = None) -> Discounted:
+    """Return the problem with no horizon, on the fastest back end.
+
+    `beta` and `survival` are the parts of the discounting that are the same in every state.
+    """
+    beta *= 1.0 if survival is None else survival
+    if _suits_a_grid(spec):
+        return Discounted(_on_one_grid(spec)(spec, beta), survival)
+    operator = _with_taste_shocks(_product_form(spec, beta))
+    return (Total if spec.is_weighted else Discounted)(operator, survival)
+
+
+def average(spec: ModelSpec) -> Average:
+    return Average(_with_taste_shocks(_product_form(spec, 1.0)))
 
 
 def finite(
@@ -83,7 +102,9 @@ def finite(
     """Return the problem with a horizon, on the fastest back end."""
     first = _product_form(spec := spec.over(np.array(betas)), betas[0])
     if first.tries_tables or not _suits_a_grid(spec) or _forbids_an_end(terminal):
-        return FiniteHorizon(ProductPeriods(first, terminal), terminal)
+        plain = ProductPeriods(first, terminal)
+        shocked = partial(ProductLogit, scale=spec.taste_scale)
+        return FiniteHorizon(LogitPeriods(plain, shocked) if spec.tasted else plain, terminal)
     stage = _on_one_grid(spec)
     periods = Periods([stage(spec.in_period(t), beta) for t, beta in enumerate(betas)])
     return FiniteHorizon(periods, terminal)
@@ -116,7 +137,7 @@ def try_out(operator: BellmanOperator) -> str | None:
 
 def missed_options(problem: Problem) -> list[str]:
     """Return a warning if the search among continuous choices cannot find some option feasible."""
-    if not isinstance(first := problem.operator, ContinuousForm):
+    if not isinstance(first := problem.operator.taste_shocks.without, ContinuousForm):
         return []
     periods = np.random.default_rng(0).permutation(spaced(len(problem.operators), 100))
     operators = (first.in_period(t) if first.spec.calendar else first for t in periods.tolist())

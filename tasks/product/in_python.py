@@ -196,6 +196,15 @@ class InPython:
             raise self._error(motion.function, "got nan", values, fix)
         return moved
 
+    def weight(self, motion: Motion, values: Values) -> float:
+        """Return a checked chance of survival, or a discount factor."""
+        is_chance = motion.weight == "survival"
+        fix = "return a probability, from 0 to 1" if is_chance else "return a number, 0 or more"
+        weight, (least, most) = self._call(motion.function, values, fix), motion.limits
+        if not least <= weight <= most:
+            raise self._error(motion.function, f"got {weight:g}", values, fix)
+        return min(max(weight, motion.clipping[0]), motion.clipping[1])
+
     def _sides(self, name: str, x: float) -> tuple[list[tuple[float, int]], bool]:
         """Return the lottery over the points either side of x, and whether x is off the grid."""
         grid = self.spec.states[name]
@@ -215,7 +224,11 @@ class InPython:
     def _moved(self, motions: Sequence[Motion], values: Values, so_far: Landings) -> Landings:
         """Combine the lottery `so_far` with those of some more motions."""
         points, clipped = so_far
-        for motion in motions:
+        for motion in filter(self.spec.counts, motions):
+            weight = self.weight(motion, values) if points else 0.0
+            points = [(p * weight, at) for p, at in points if weight]
+        # Where the process ends, a motion need not make sense.
+        for motion in (motion for motion in motions if motion.states and points):
             for name, x in zip(motion.states, self._next_values(motion, values), strict=True):
                 sides, beyond = self._placed(name, x)
                 if beyond and not clipped:
@@ -238,14 +251,17 @@ class InPython:
     def lottery(self, values: Values) -> tuple[dict[int, float], str | None]:
         """Return the probability of each next grid point, and any message about clipping."""
         points, clipped = self._before_events(values)
-        for motions, numbers in (group for group in self.spec.groups if group.events):
+        groups = (group for group in self.spec.groups if group.events)
+        for motions, numbers in sorted(groups, key=lambda g: not any(m.weight for m in g.motions)):
+            if not points:
+                break
             lottery: dict[int, float] = {}
             for prob, event in self.events(values, numbers):
                 steps, clipped = self._moved(motions, values | event, ([(prob, 0)], clipped))
                 for share, step in steps:
                     lottery[step] = lottery.get(step, 0.0) + share
             points = [(p * q, at + step) for p, at in points for step, q in lottery.items()]
-        return {point: prob for prob, point in points}, clipped
+        return {point: prob for prob, point in points}, clipped if points else None
 
     @np.errstate(all="ignore")
     def pair(self, state: int, choice: Choice) -> Pair:

@@ -31,7 +31,7 @@ CLIPPED, FAULTY = 1, 2
 
 #: state_of(values, state) is `here`. The others take (values, here, c, e). `reward` and
 #: `probability` give NaN where Python must decide. `settled` and `decided` give a cell of the
-#: grids: (lowest corner, ((share, stride), ...), report).
+#: grids: (lowest corner, ((share, stride), ...), report, weight).
 state_of: Any = None
 reward: Any = None
 probability: Any = None
@@ -82,7 +82,10 @@ def _fill_probs(d: Data, here: Any, c: int, probs: Floats) -> bool:
 
 def _spread(cell: Any, weight: float, count: int, points: Ints, weights: Floats) -> int:
     """Add a cell's corners to a lottery of `count` entries, and return its new length."""
-    corner, sides, _ = cell
+    corner, sides, _, factor = cell
+    if factor == 0.0:  # the process ends
+        return count
+    weight *= factor
     between = False
     for share, _ in sides:
         between |= share != 0.0

@@ -20,11 +20,12 @@ from scipy.sparse import csr_array
 from tasks.arrays import Actions, Floats, Ints, stochastic as scaled
 from tasks.bellman import BellmanOperator, Cost, Keep, Precision
 from tasks.chains.evaluation import Chain
+from tasks.criteria.ending import doomed_to_go_on
 from tasks.cuts import Cuts
 from tasks.errors import UNREACHABLE, InputError, warn
 from tasks.product.chain import PostDecisionChain, ProductChain, through_shocks, with_shocks
 from tasks.product.choices import Choices
-from tasks.product.dead_ends import DeadEnds, ViableEvaluator, dead_before
+from tasks.product.dead_ends import DeadEnds, ViableEvaluator, dead_before, no_plan
 from tasks.product.evaluator import Evaluator, KernelEvaluator
 from tasks.product.fused import FusedEvaluator, fused_work
 from tasks.product.spec import ModelSpec
@@ -56,6 +57,8 @@ class ProductOperator(BellmanOperator):
         self.actions = Choices(spec.n_choices, self.states.count * spec.n_choices, spec)
         self.monotone = bool(spec.monotone) and not self.claim_failed
         self._set_shocks()
+        #: Holds any twin that does not discount. The periods of a horizon share it.
+        self._undiscounted: list[Self] = []
         #: The work of one state and choice. Tables take it once, and not in every search.
         self.pair_work = 3.0 * spec.calls_per_pair if self.tries_tables else fused_work(spec)
         search = scan = self.actions.n_pairs * self.pair_work
@@ -71,10 +74,30 @@ class ProductOperator(BellmanOperator):
         # Errors in a long sum mostly cancel, and grow as the root of its length.
         sums = self.spec.longest_row, self.spec.n_events, *map(len, self.shocks)
         roundings = sum(min(n, 2 * math.isqrt(n) + 2) for n in sums)
+        roundings += 2 * self.spec.is_weighted + self.monotone * self.states.resolution.bit_length()
+        modulus = self.beta * math.prod(matrix.sum(axis=1).max() for matrix in self.shocks)
         self.precision = Precision.of(
-            self.beta * math.prod(matrix.sum(axis=1).max() for matrix in self.shocks),
-            roundings + self.monotone * self.states.resolution.bit_length(),
+            np.inf if self.spec.has_weight("beta") else modulus, roundings
         )
+
+    def with_beta(self, beta: float) -> Self:
+        """Return the operator with another beta, which shares this one's tables and dead ends."""
+        twin, known = object.__new__(type(self)), {"evaluator": self.evaluator}
+        vars(twin).update(vars(self) | known, beta=beta, given_dead_ends=self.dead_ends)
+        twin._set_shocks()
+        return twin
+
+    def undiscounted(self) -> Self:
+        """Return the operator whose lotteries leave out a discount factor that is a function."""
+        if not (self.spec.discounts and self.spec.has_weight("beta")):
+            return self
+        if not self._undiscounted:
+            spec = replace(self.spec, discounts=False)
+            self._undiscounted.append(replace(self, spec=spec, given_dead_ends=self.dead_ends))
+        twin = self._undiscounted[0]
+        if self.spec.calendar:
+            (twin := twin.in_period(self.spec.period)).given_dead_ends = self.dead_ends
+        return twin
 
     def in_period(self, t: int) -> Self:
         """Return the operator of another period of the horizon, which shares this one's tables."""
@@ -130,12 +153,24 @@ class ProductOperator(BellmanOperator):
 
     @cached_property
     def dead_ends(self) -> DeadEnds | None:
-        if self.spec.calendar or not self.spec.dead_ends:
+        if self.given_dead_ends or self.spec.calendar or not self.spec.dead_ends:
             return self.given_dead_ends
         dead = np.zeros(self.states.count, bool)
-        while ((more := self.dead_before(dead)) != dead).any():
-            dead |= more
+        while ((more := self.dead_before(dead) | dead) != dead).any() or (
+            more := self._never_ending(dead)
+        ).any():
+            if (dead := dead | more).all():
+                raise no_plan()
         return DeadEnds(dead, dead) if dead.any() else None
+
+    def _never_ending(self, dead: np.ndarray) -> np.ndarray:
+        """Mark the other states that are dead ends since, undiscounted, they can never end."""
+        if self.beta < 1 or self.spec.has_weight("beta") or not self.spec.has_weight("survival"):
+            return np.zeros_like(dead)
+        twin, found = object.__new__(type(self)), DeadEnds(dead, dead) if dead.any() else None
+        vars(twin).update(vars(self), spec=replace(self.spec, dead_ends=False))
+        twin.given_dead_ends = found
+        return doomed_to_go_on(twin)
 
     def priced(self, weight: float, prices: Floats) -> Self:
         payoffs = *self.spec.payoffs, *self.spec.side_costs
@@ -220,10 +255,13 @@ class ProductOperator(BellmanOperator):
         return with_shocks(self.evaluator.rows(states, actions)[0], self.shocks, self.spec.n_x)
 
     def chain(self, actions: Ints, threads: int, stochastic: bool = False) -> Chain:
-        kind = PostDecisionChain if PostDecisionChain.suits(self.evaluator) else ProductChain
-        if stochastic:
-            return kind(self.evaluator, actions, [*map(scaled, self.shocks)], 1.0, threads)
-        return kind(self.evaluator, actions, self.shocks, self.beta, threads)
+        evaluator = (self.undiscounted() if stochastic else self).evaluator
+        kind = PostDecisionChain if PostDecisionChain.suits(evaluator) else ProductChain
+        return kind(evaluator, actions, *self.shocks_and_beta(stochastic), threads)
+
+    def shocks_and_beta(self, stochastic: bool) -> tuple[list[Floats], float]:
+        """Return the shocks' matrices and the beta of a chain, which may be one that moves mass."""
+        return ([*map(scaled, self.shocks)], 1.0) if stochastic else (self.shocks, self.beta)
 
     def sample(self, calls: int, labels: Ints | None = None, fewest: int = 6) -> tuple[Ints, Ints]:
         """Return seeded pairs, as many as take about `calls` calls of the user's functions.

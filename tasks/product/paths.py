@@ -2,14 +2,15 @@
 
 from bisect import bisect_right
 from collections.abc import Collection, Iterable, Iterator
+from dataclasses import replace
 from functools import lru_cache
 from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
-from tasks.arrays import Floats, Ints
-from tasks.parts import Outcomes, Simulator, Stepper
+from tasks.arrays import ENDING, Floats, Ints
+from tasks.parts import ENDED, Outcomes, Simulator, Stepper
 from tasks.product.in_python import Choice, InPython
 from tasks.product.operator import ProductOperator
 
@@ -55,7 +56,9 @@ class Paths:
         @lru_cache(_CACHE_SIZE)
         def points(state: int, choice: Choice, *outcomes: int) -> _Lottery:
             known = values(state, choice) | self._levels(state, choice, outcomes)
-            return _Lottery(python.moves(known)[0])
+            points: list[tuple[float, int]] = python.moves(known)[0]
+            chance_of_ending = 1 - sum(p for p, _ in points)
+            return _Lottery([*points, (chance_of_ending * (chance_of_ending > ENDING), ENDED)])
 
         @lru_cache(_CACHE_SIZE)
         def options(choice: Choice) -> _Lottery:
@@ -83,7 +86,8 @@ class Paths:
         """Return the next state."""
         choice, outcomes, uniform = self._drawn(state, choice, uniform)
         n, uniform = (points := self._points(state, choice, *outcomes)).draw(uniform)
-        successor = points.outcomes[n]
+        if (successor := points.outcomes[n]) == ENDED:
+            return ENDED
         for stride, rows in self._shocks:
             n, uniform = (row := rows[state // stride % len(rows)]).draw(uniform)
             successor += stride * row.outcomes[n]
@@ -105,7 +109,7 @@ class ProductSimulator(Simulator):
         return not isinstance(self.operator.spec.payoffs[0].payload, str)
 
     def stepper(self, actions: Ints) -> Stepper:
-        step = Paths(InPython(self.operator.spec)).step
+        step = Paths(InPython(replace(self.operator.spec, discounts=False))).step
         return lambda state, draw: step(state, actions.item(state), draw)
 
     def events(self, states: Ints, labels: Ints, draws: Floats) -> dict[str, np.ndarray]:

@@ -64,19 +64,27 @@ def _lotteries(
     corners, reports = np.zeros(count * shape[-1], np.int32), np.zeros(count * shape[-1], np.uint8)
     shares, names = np.empty((len(sizes), len(corners))), list(sizes)
     strides = np.array([math.prod([*sizes.values()][n + 1 :]) for n in range(len(sizes))], np.int64)
+    weights = None
     for motion, tabulator in zip(factor.motions, tabulators, strict=False):
+        if spec.counts(motion):
+            x, (least, most) = flat(tabulator(points)[0], shape), motion.limits
+            x = np.where((least <= x) & (x <= most), np.clip(x, *motion.clipping), np.nan)
+            weights = x if weights is None else np.where(weights == 0, 0.0, weights * x)
+        if motion.weight:
+            continue
         for name, values in zip(motion.states, tabulator(points), strict=True):
             n, x = names.index(name), flat(values, shape).reshape(-1)
             grid, density, *_ = ruler(spec.states[name])
             kernels.place_all(x, grid, density, strides[n], corners, shares[n], reports)
     split = int(shares.any(axis=1).sum())
-    if not (split or factor.events or (reports & FAULTY).any()):
+    if not (split or factor.events or weights is not None or (reports & FAULTY).any()):
         return (np.arange(count + 1), corners, np.ones(count)), reports
     room = count * min(shape[-1] << split, n_points)
     if room > most_entries():
         raise TooLarge
     rows = np.zeros(count + 1, np.int64), np.empty(room, np.int32), np.empty(room)
     cells, probs = (corners, shares, strides, reports), factor.probabilities(tabulators, points)
+    probs = probs if weights is None else np.where(probs == 0, 0.0, probs * weights)
     reports = np.empty(count, np.uint8)
     kernels.merge_outcomes(cells, probs, np.zeros(n_points, np.int32), rows, reports)
     return (rows[0], rows[1][: rows[0][-1]].copy(), rows[2][: rows[0][-1]].copy()), reports
@@ -101,7 +109,7 @@ def tabulated_group(factor: Factor, tabulators: list[Tabulator], periods: range)
             raise TooLarge
     reports = np.concatenate([reports for _, reports in parts]).reshape(-1, factor.size)
     is_certain = entries == reports.size and not (reports & FAULTY).any()
-    if is_certain and len(reports) == 1:
+    if is_certain and len(reports) == 1 and not any(map(spec.counts, factor.motions)):
         points = np.concatenate([rows[1] for rows, _ in parts])
         taken = factor.axes + factor.choices
         return Landings([*sizes], math.prod(sizes.values()), None, taken, points, factor, reports)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tasks.arrays import Floats, Ints
+from tasks.arrays import ENDING, Floats, Ints
 from tasks.compile.wired import Wired
 from tasks.grid.spacing import Grid
 from tasks.states import Axes, StateSpace
@@ -30,6 +30,8 @@ _SAME_IN_EVERY_PERIOD = (
 )
 #: How far probabilities may be from summing to one. They are then rescaled.
 NEAR_ONE = 1e-6
+# Discount factors are held to this range, so that none hides a dead end or overflows.
+_LEAST_PATIENT, _MOST_PATIENT = 1e-100, 1e50
 
 
 class Draw(NamedTuple):
@@ -49,11 +51,27 @@ class Draw(NamedTuple):
 
 
 class Motion(NamedTuple):
-    """A law of motion: the function that gives the next values of some states."""
+    """A law of motion: the function that gives the next values of some states.
+
+    A chance of survival and a discount factor are motions of no state. What their function returns
+    multiplies the probabilities of wherever the others lead.
+    """
 
     states: tuple[str, ...]
     function: Wired
-    returns_tuple: bool
+    returns_tuple: bool = False
+    #: "survival" or "beta", if it is one of those.
+    weight: str = ""
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The least and the most that a weight may be."""
+        return (-ENDING, 1 + ENDING) if self.weight == "survival" else (0.0, _MOST_PATIENT)
+
+    @property
+    def clipping(self) -> tuple[float, float]:
+        """The range into which a weight is then clipped. Only an end makes a future not count."""
+        return (0.0, 1.0) if self.weight == "survival" else (_LEAST_PATIENT, _MOST_PATIENT)
 
 
 class Group(NamedTuple):
@@ -104,6 +122,11 @@ class ModelSpec:
     period: int = 0
     #: The choices that may lie between their options. Any that affects what happens next is first.
     continuous: tuple[str, ...] = ()
+    #: Whether a discount factor among the motions counts. Without it, lotteries are probabilities.
+    discounts: bool = True
+    #: The choices whose combinations get taste shocks, and the scale of those.
+    tasted: tuple[str, ...] = ()
+    taste_scale: float = 0.0
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ModelSpec, tuple(getattr(self, field.name) for field in fields(self))
@@ -170,6 +193,18 @@ class ModelSpec:
     def choices(self) -> dict[str, np.ndarray]:
         """Each choice's levels, in the order that the user's numbering follows."""
         return self.actions | {choice: self.states[name] for choice, name in self.chosen.items()}
+
+    def has_weight(self, kind: str) -> bool:
+        """Whether a function gives "survival", or "beta"."""
+        return any(motion.weight == kind for motion in self.motions)
+
+    @property
+    def is_weighted(self) -> bool:
+        return any(motion.weight for motion in self.motions)
+
+    def counts(self, motion: Motion) -> bool:
+        """Whether a motion is a weight that multiplies the lotteries."""
+        return motion.weight == "survival" or (motion.weight == "beta" and self.discounts)
 
     @cached_property
     def n_choices(self) -> int:
@@ -273,14 +308,16 @@ class ModelSpec:
         last = f"{self.monotone}_next"
         if self.continuous or (self.monotone and last in read):
             return []
-        return sorted((name for name in self.chosen if name not in read), key=last.__eq__)
+        unread = (name for name in self.chosen if name not in (*read, *self.tasted))
+        return sorted(unread, key=last.__eq__)
 
     @cached_property
     def order(self) -> dict[str, int]:
         """The size of each choice, in the order of the kernels' numbering."""
         last = f"{self.monotone}_next"
         names = sorted(self.choices, key=lambda name: (name in self.inner, name == last))
-        names = [*(name for name in names if name not in self.continuous), *self.continuous[::-1]]
+        others = (name for name in names if name not in (*self.tasted, *self.continuous))
+        names = [*self.tasted, *others, *self.continuous[::-1]]
         return {name: len(self.choices[name]) for name in names}
 
     @cached_property

@@ -157,4 +157,8 @@ class Stream(ABC):
 def stream_of(problem: Problem, exhaustive: bool = False) -> Stream | None:
     """Return a problem's stream, if its criterion and its form have one."""
     kind = problem.operator.stream
-    return kind(problem, exhaustive) if kind and isinstance(problem, Discounted) else None
+    return (
+        kind(problem, exhaustive)
+        if kind and type(problem) is Discounted and not problem.can_end
+        else None
+    )

@@ -27,7 +27,7 @@ from tasks.chains.evaluation import Chain, Operator, Pace, dense_inverse
 from tasks.chains.kernels import ROUNDINGS, Rows, csr_rows, expect
 from tasks.cuts import Cuts
 from tasks.grid.spacing import Grid
-from tasks.parts import LocalSearch, part
+from tasks.parts import Discounting, LocalSearch, part
 from tasks.policy import Iterate
 from tasks.states import Axes, StateSpace
 from tasks.table.kernels import (
@@ -54,9 +54,20 @@ _NO_MIXING = np.ones((1, 1))
 _CACHES = "arrays", "searched"
 
 
+def taken_rows(rows: Rows, pairs: Ints) -> Rows:
+    """Return a copy of some sparse rows."""
+    row_starts(rows[0], pairs, indptr := np.empty(len(pairs) + 1, np.int64))
+    take_rows(rows, pairs, taken := (indptr, np.empty(indptr[-1], np.int32), np.empty(indptr[-1])))
+    return taken
+
+
 @dataclass(eq=False)
 class PairTable(Searchable):
-    """The pairs of the states from `first` on. Rewards are finite; no zero is stored."""
+    """The pairs of the states from `first` on. Rewards are finite; no zero is stored.
+
+    A sparse row's columns must be in order. Chains share their entries with SciPy's matrices, which
+    would otherwise sort those in place.
+    """
 
     first: int
     offsets: Ints
@@ -65,6 +76,8 @@ class PairTable(Searchable):
     beta: float
     #: The least and the greatest sum of a row.
     sums: tuple[float, float]
+    #: Whether what a row lacks of one is the chance that the process ends.
+    can_end: bool = False
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in _CACHES}
@@ -85,6 +98,14 @@ class PairTable(Searchable):
     @property
     def is_stochastic(self) -> bool:
         return max(1 - self.sums[0], self.sums[1] - 1) <= ROW_ROUNDOFF
+
+    def of_mass(self) -> PairTable:
+        """Return the table that moves mass: its rows sum to one, or to the chance of survival."""
+        if self.can_end or self.is_stochastic:
+            return replace(self, beta=1.0) if self.can_end else self
+        matrix = csr_array(self.matrix, copy=True)
+        matrix.data /= np.repeat(matrix.sum(axis=1), np.diff(matrix.indptr))
+        return replace(self, matrix=matrix, sums=(1.0, 1.0))
 
     def _rewards_alone(self) -> PairBounds:
         """Return the bounds on the totals under a value of zero, when they are just the rewards."""
@@ -126,7 +147,7 @@ class TableChain(Chain):
 
     def __init__(self, table: PairTable, policy: Ints, threads: int) -> None:
         self.table, self.policy, self.threads = table, policy, threads
-        self.beta, self.n_states = table.beta, len(policy)
+        self.beta, self.n_states, self.is_weighted = table.beta, len(policy), table.can_end
         self.work = len(table.arrays[2]) / len(table.reward) * self.n_states / 2
         self.order = np.arange(self.n_states)
         self.policy_changed()
@@ -136,10 +157,7 @@ class TableChain(Chain):
         self.pairs = self.table.offsets[:-1] + self.policy
         self.rows, self.which = self.table.arrays, self.pairs
         if not isinstance(self.table.matrix, np.ndarray):  # short rows are faster side by side
-            row_starts(self.rows[0], self.pairs, indptr := np.empty(self.n_states + 1, np.int64))
-            self.rows = indptr, np.empty(indptr[-1], np.int32), np.empty(indptr[-1])
-            take_rows(self.table.arrays, self.pairs, self.rows)
-            self.which = self.order
+            self.rows, self.which = taken_rows(self.rows, self.pairs), self.order
 
     def expect(self, value: Floats) -> Floats:
         out = np.empty(self.n_states)
@@ -159,7 +177,7 @@ class TableChain(Chain):
         """Work from the rows where that is quick, since building a matrix can cost far more."""
         if isinstance(self.table.matrix, np.ndarray):
             return dense_inverse(self.table.matrix[self.pairs], self.beta)
-        if self.table.is_stochastic:  # elimination takes each row to sum to one
+        if self.table.is_stochastic and self.beta < 1:  # elimination takes each row to sum to one
             moves = FactoredChain(self.rows, _NO_MIXING, self.which)
             elimination, (at_least, per_entry) = Elimination(moves, self.beta), _ELIMINATION_BUDGET
             if elimination.work <= at_least + per_entry * len(self.rows[2]):
@@ -207,8 +225,9 @@ class _TableSweeps(LocalSearch):
 
     @property
     def sweeps(self) -> str | None:
-        is_sparse = not isinstance(self.operator.table.matrix, np.ndarray)
-        return "when slow" if is_sparse and self.operator.states.count > _WORTH_SWEEPING else None
+        operator = self.operator
+        suits = not isinstance(operator.table.matrix, np.ndarray) and operator.precision.modulus < 1
+        return "when slow" if suits and operator.states.count > _WORTH_SWEEPING else None
 
     def sweep(self, iterate: Iterate, neighbours: Floats, tol: float) -> float:
         """Sweep against the policy's flow, so that each state comes after its successors."""
@@ -226,6 +245,17 @@ class _TableSweeps(LocalSearch):
         return change
 
 
+class _TableDiscounting(Discounting):
+    operator: TableOperator
+
+    @property
+    def can_end(self) -> bool:
+        return self.operator.table.can_end
+
+    def with_beta(self, beta: float) -> TableOperator:
+        return self.operator.with_table(beta=beta)
+
+
 @dataclass(eq=False)
 class TableOperator(BellmanOperator):
     table: PairTable
@@ -234,7 +264,18 @@ class TableOperator(BellmanOperator):
     #: (costs, pairs)
     side_costs: Floats | None = None
 
+    discounting = part(_TableDiscounting)
     local_search = part(_TableSweeps)
+
+    @classmethod
+    def of_episodes(cls, states: Ints, reward: Floats, matrix: csr_array) -> TableOperator:
+        """Return the undiscounted operator of pairs in order of state, whose rows may be short."""
+        (matrix := matrix.copy()).sum_duplicates()
+        matrix.eliminate_zeros()
+        offsets = np.searchsorted(states, np.arange(matrix.shape[1] + 1))
+        sums, labels = matrix.sum(axis=1), np.arange(len(states)) - offsets[states]
+        table = PairTable(0, offsets, reward, matrix, 1.0, (sums.min(), sums.max()), can_end=True)
+        return cls(table, labels.astype(np.int32))
 
     def __post_init__(self) -> None:
         table, count = self.table, len(self.table.offsets) - 1
@@ -272,13 +313,7 @@ class TableOperator(BellmanOperator):
         return csr_array(self.table.matrix[self.table.offsets[states] + actions])
 
     def chain(self, actions: Ints, threads: int, stochastic: bool = False) -> TableChain:
-        if not stochastic or self.table.is_stochastic:
-            return TableChain(self.table, actions, threads)
-        offsets = np.arange(len(actions) + 1)
-        rows = self.transitions(offsets[:-1], actions)
-        rows.data /= np.repeat(rows.sum(axis=1), np.diff(rows.indptr))
-        table = PairTable(0, offsets, np.zeros(len(actions)), rows, self.beta, (1.0, 1.0))
-        return TableChain(table, np.zeros_like(actions), threads)
+        return TableChain(self.table.of_mass() if stochastic else self.table, actions, threads)
 
     def expect(self, value: Floats, block: Span, threads: int) -> Floats:
         return self.table.expect(value, block, threads)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tasks.arrays import UNIT_ROUNDOFF, Actions, Floats, Ints, kron, spaced, stochastic as scaled
+from tasks.arrays import UNIT_ROUNDOFF, Actions, Floats, Ints, kron, spaced
 from tasks.bellman import Precision
 from tasks.chains.evaluation import Chain
 from tasks.cuts import Cuts
@@ -155,17 +155,15 @@ class ContinuousForm(ProductForm):
     def chain(self, actions: Actions, threads: int, stochastic: bool = False) -> Chain:
         spec = self.spec
         is_one_grid = len(spec.states) == 1 and spec.moving in spec.chosen
-        if not is_one_grid or self.dead_ends or self.states.n_shocks > MOST_SHOCKS:
+        if not is_one_grid or spec.motions or self.dead_ends or self.states.n_shocks > MOST_SHOCKS:
             return super().chain(actions, threads, stochastic)
-        transition = np.atleast_2d(kron(map(scaled, self.shocks) if stochastic else self.shocks))
-        return _PositionChain(
-            self.actions, actions, transition, 1.0 if stochastic else self.beta, threads
-        )
+        shocks, beta = self.shocks_and_beta(stochastic)
+        return _PositionChain(self.actions, actions, np.atleast_2d(kron(shocks)), beta, threads)
 
     def sample(
         self, calls: int, labels: Actions | None = None, fewest: int = 6
     ) -> tuple[Ints, Actions]:
-        """The pairs that follow no policy have random levels. A pair counts for two options."""
+        """The pairs that follow no policy have random levels. Each counts as 128 calls."""
         states, index = super().sample(calls // 128, None, fewest)
         low, high = self.actions.ends
         levels = low + (high - low) * np.random.default_rng(0).random((len(states), len(low))) ** 2

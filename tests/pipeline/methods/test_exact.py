@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings, strategies as st
 
 import bellmanlp as bl
-from pipeline.methods.exact import every_constraint
+from pipeline.methods.grid_generation import every_constraint
 from pipeline.solve import bounds
 from pipeline.solve.context import Run, Settings
 from tasks.bellman import search

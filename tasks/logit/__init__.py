@@ -1,0 +1,1 @@
+"""Taste shocks: a Bellman operator whose policies mix their options by logit probabilities."""
