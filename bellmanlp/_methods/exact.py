@@ -19,7 +19,9 @@ class Auto(Method):
 
     def _solver(self, problem: Problem) -> Solver:
         # Where the reward may be anything, a few coarse points can mislead more than they save.
-        is_regular = problem.operator.monotone or problem.operator.actions.is_continuous
+        is_regular = (
+            problem.operator.monotone or problem.operator.taste_shocks.without.actions.is_continuous
+        )
         return ExactSolver(coarse_to_fine=is_regular or problem.states.count > 4000)
 
 

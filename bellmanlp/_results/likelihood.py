@@ -35,7 +35,12 @@ def _columns(data: Any, names: list[str]) -> dict[str, Floats]:
         )
     for name in (name for name in names if name not in data):
         raise InputError(f"data: it has no column {name!r}; give each of {', '.join(names)}")
-    columns = {name: checks.floats(f"data[{name!r}]", data[name], finite=False) for name in names}
+    columns = {name: data[name] for name in names}
+    for name, column in columns.items():
+        is_plain = isinstance(column, np.ndarray) and column.dtype.kind in "if"
+        columns[name] = (
+            column if is_plain else checks.floats(f"data[{name!r}]", column, finite=False)
+        )
     if len(shapes := {column.shape for column in columns.values()}) > 1:
         raise InputError(f"data: its columns have the shapes {sorted(shapes)}; give them one")
     return {name: column.reshape(-1) for name, column in columns.items()}
@@ -45,7 +50,8 @@ def _nearest(name: str, levels: np.ndarray, column: Floats) -> Ints:
     """Return the index of each observation among increasing levels, which it must be one of."""
     if levels[-1] - levels[0] == len(levels) - 1 and levels.dtype.kind == "i":
         with np.errstate(invalid="ignore"):
-            index = np.clip((column - (levels[0] - 0.5)).astype(np.int64), 0, len(levels) - 1)
+            index = (column if column.dtype.kind == "i" else np.rint(column)).astype(np.int64)
+        index = np.minimum(np.maximum(index - levels[0], 0), len(levels) - 1)
     else:
         index = np.searchsorted((levels[1:] + levels[:-1]) / 2, column)
     if ((nearest := levels[index]) != column).any():
@@ -65,14 +71,15 @@ def _nearest(name: str, levels: np.ndarray, column: Floats) -> Ints:
 
 def _index_along(variables: Mapping[str, np.ndarray], columns: Mapping[str, Floats]) -> Ints:
     """Return each observation's place along an axis that has these variables."""
+    (name, levels), *others = variables.items()
+    if not others and (levels[1:] > levels[:-1]).all():
+        return _nearest(name, levels, columns[name])
     keys: Any = 0
     observed: Any = 0
     for name, levels in variables.items():
         distinct, numbers = np.unique(levels, return_inverse=True)
         keys = keys * len(distinct) + numbers
         observed = observed * len(distinct) + _nearest(name, distinct, columns[name])
-    if np.array_equal(keys, np.arange(len(keys))) and len(variables) == 1:
-        return observed
     order = np.argsort(keys)
     if not np.diff(keys[order]).all():
         raise InputError(f"data: {' and '.join(variables)} has repeated values; make them distinct")

@@ -8,13 +8,14 @@ stops once the bounds on the gain meet, and the relative value has a long-run me
 
 import numpy as np
 
-from pipeline.masters.pivot import FORCING
 from pipeline.solve.checkpoints import Snapshot
 from pipeline.solve.context import Run
 from tasks.criteria.average import Average, LongRun, least_scale
 from tasks.cuts import EVERY_STATE, Cuts
 from tasks.policy import Guess
 
+# A policy that is about to change is evaluated only to this share of the last violation.
+_FORCING = 0.3
 # The relative distance between the bounds at which a coarse grid is done.
 _COARSE_GAP = 1e-4
 # The error in the relative value's long-run mean, as a share of that value's range.
@@ -25,13 +26,12 @@ class GainMaster:
     def __init__(self, problem: Average, guess: Guess, run: Run) -> None:
         self.problem, self.run, self.value = problem, run, guess.value
         self.policy = problem.policy(guess.actions, run.threads, guess.rewards)
-        self.evaluation = problem.relative_values(self.policy, run.threads)
+        self.evaluation = LongRun(problem.operator, self.policy, run.threads)
         self.rows, self.most_rounds = problem.states.count, problem.states.count + 1000
         self._gap = _COARSE_GAP if problem.states.is_coarse else min(run.settings.tol, 1e-9) / 4
         #: The span of residuals that is wanted in the end, and that of the next evaluation.
-        self._target, self._accuracy = 0.0, FORCING * float(np.ptp(guess.rewards))
+        self._target, self._accuracy = 0.0, _FORCING * float(np.ptp(guess.rewards))
         self._pivots, self._is_centred = 0, False
-        self.long_run = LongRun(problem, self.policy, run.threads)
 
     def solve(self) -> None:
         #: The policy's r + P h - h.
@@ -59,7 +59,6 @@ class GainMaster:
         if cuts.size:
             self.policy.improve(cuts)
             self.evaluation.policy_changed()
-            self.long_run = LongRun(self.problem, self.policy, self.run.threads)
 
     def violation(self, cuts: Cuts) -> float:
         self._largest_gain = float(cuts.excess.max(initial=0.0))
@@ -82,7 +81,7 @@ class GainMaster:
 
         With several recurrent classes, each is shifted by its own amount.
         """
-        means = self.long_run.mean(self.value, tol := _CENTRED * np.ptp(self.value))
+        means = self.evaluation.mean(self.value, tol := _CENTRED * np.ptp(self.value))
         self.value -= means
         was_centred, self._is_centred = self._is_centred, True
         return bool(np.ptp(means) <= (tol if was_centred else 0.0))
@@ -91,7 +90,7 @@ class GainMaster:
         if not self.problem.operator.actions.is_continuous:
             self._switch_to(cuts)
         self._pivots += 1
-        share = FORCING * 0.9 ** max(self._pivots - 8, 0)
+        share = _FORCING * 0.9 ** max(self._pivots - 8, 0)
         self._accuracy = max(share * min(self._largest_gain, self._size), self._target / 2)
 
     def snapshot(self) -> Snapshot:

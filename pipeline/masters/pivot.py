@@ -19,8 +19,8 @@ from tasks.criteria.discounted import Discounted
 from tasks.cuts import EVERY_STATE, Cuts, largest_excess
 from tasks.policy import Guess, Iterate
 
-#: A policy that is about to change is evaluated only to this share of the last violation.
-FORCING = 0.03
+# A policy that is about to change is evaluated only to this share of the last violation.
+_FORCING = 0.03
 # After this many rounds whose violations are only errors of evaluation, the threshold rises.
 _NOISY_ROUNDS = 12
 # A coarse grid is solved to this residual over n_k squared.
@@ -102,7 +102,7 @@ class PivotMaster:
         self.swap(cuts)
         self._pivots += 1
         # Shrinking the share makes sure that loose solves cannot cycle.
-        share = FORCING * 0.9 ** max(self._pivots - 8, 0)
+        share = _FORCING * 0.9 ** max(self._pivots - 8, 0)
         self.accuracy = max(share * min(self._violation, 1.0), self.target)
         if cuts.size <= self._NEARLY_DONE * self.problem.states.count:
             self.accuracy = self.target  # which spares a search that finds nothing
@@ -231,6 +231,6 @@ class SweepingMaster(PivotMaster):
                 self.rescale(fresh=not self.problem.states.is_coarse)
                 return
             # The sweeps are slow here: evaluate the policy that they reached, and try again.
-            self.accuracy = max(FORCING * min(change, 1.0), self.target)
+            self.accuracy = max(_FORCING * min(change, 1.0), self.target)
             super().solve()
             self.run.check_stop()

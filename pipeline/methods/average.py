@@ -48,7 +48,7 @@ def _bounds(master: GainMaster, optimal: bool) -> tuple[float, float, float]:
         master.search()
     noise = gain_bounds.allowance(problem, master.best_residuals, master.magnitude)
     lower, upper = master.residuals.min() - noise, master.best_residuals.max() + noise
-    scale = master.long_run.scale(min(max(lower, 0.0), upper))
+    scale = master.evaluation.scale(min(max(lower, 0.0), upper))
     if optimal and upper - lower > min(run.settings.tol, 1e-9) * scale:
         gain = master.residuals[np.abs(value).argmin()]
         errors = np.maximum(master.best_residuals, gain) - np.minimum(master.residuals, gain)
@@ -73,5 +73,5 @@ def solve_average(problem: Average, solver: Options, run: Run) -> Result:
     scanned = run.audit(master.problem, labels, value, ceiling)
     bounds = Bounds(np.full(len(value), lower), np.full(len(value), upper), labels, gap, scanned)
     result = run.concluded(problem, value, bounds, optimal)
-    result.ergodic = master.long_run.ergodic
+    result.ergodic = master.evaluation.ergodic
     return result

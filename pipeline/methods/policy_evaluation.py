@@ -76,17 +76,14 @@ def _discounted(problem: Discounted, labels: Actions, rewards: Floats, threads: 
 def _average(problem: Average, labels: Actions, rewards: Floats, threads: int) -> _Evaluation:
     """If the gain differs between classes, each state's is first taken out of its reward."""
     policy, value = problem.policy(problem.actions_in(0, labels), threads, rewards), 0 * rewards
-    long_run, evaluation = (
-        LongRun(problem, policy, threads),
-        problem.relative_values(policy, threads),
-    )
+    long_run = LongRun(problem.operator, policy, threads)
     gains, size = 0 * rewards, float(np.abs(rewards).max())
-    evaluation.evaluate(rewards, value, 0.0)
-    if not evaluation.is_settled:
+    long_run.evaluate(rewards, value, 0.0)
+    if not long_run.is_settled:
         gains, value[:] = long_run.mean(rewards, 0.0), 0.0
-        evaluation.evaluate(rewards - gains, value, 1e-14 * size)
-        while not evaluation.is_settled and evaluation.look_further_ahead():
-            evaluation.evaluate(rewards - gains, value, 1e-14 * size)
+        long_run.evaluate(rewards - gains, value, 1e-14 * size)
+        while not long_run.is_settled and long_run.look_further_ahead():
+            long_run.evaluate(rewards - gains, value, 1e-14 * size)
     value -= long_run.mean(value, 1e-12 * np.ptp(value))
     low, high = policy_gain_bounds(
         problem, policy._replace(rewards=rewards - gains), value, threads

@@ -11,6 +11,7 @@ import numpy as np
 
 from pipeline.solve.context import Run
 from tasks.arrays import Floats
+from tasks.chains.relative import RelativeValues
 from tasks.criteria.average import Average
 from tasks.cuts import EVERY_STATE
 from tasks.policy import Policy
@@ -41,7 +42,9 @@ def cushion(
     """Return the change in a value that evens out its round-off, and these errors in residuals."""
     sizes = np.abs(value) + policy.chain.expect(np.abs(value)) + np.abs(policy.rewards)
     errors = 2 * errors + 4 * problem.margin * sizes
-    problem.relative_values(policy, threads).evaluate(errors, change := 0 * value, errors.min() / 8)
+    RelativeValues(problem.operator, policy, threads).evaluate(
+        errors, change := 0 * value, errors.min() / 8
+    )
     return change - change[np.abs(value).argmin()]
 
 

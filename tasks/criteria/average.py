@@ -14,9 +14,9 @@ import numpy as np
 from tasks.arrays import Actions, Floats, sums_by
 from tasks.bellman import largest_expectations
 from tasks.chains.ergodic import Stationary, stationary
-from tasks.chains.evaluation import Chain, Pace, recurrent_classes
+from tasks.chains.evaluation import Chain, recurrent_classes
 from tasks.chains.reach import steps_from, stopped
-from tasks.chains.relative import STEP_PACE, RelativeValues
+from tasks.chains.relative import RelativeValues
 from tasks.chains.shares import class_shares
 from tasks.criteria.infinite_horizon import InfiniteHorizon
 from tasks.criteria.total import of_one_policy
@@ -39,29 +39,26 @@ def limit_by_classes(chain: Chain, ergodic: Stationary, amounts: Floats) -> Floa
     return problem.evaluate(policy, policy.rewards).value
 
 
-class LongRun:
-    """Long-run means under one policy. Its distribution is found only if stepping is slow."""
+class LongRun(RelativeValues):
+    """Also finds long-run means. The policy's distribution is found only if stepping is slow."""
 
-    def __init__(self, problem: Average, policy: Policy, threads: int) -> None:
-        self._problem, self._policy, self._threads = problem, policy, threads
-        self.ergodic: Stationary | None = None
+    ergodic: Stationary | None = None
+
+    def policy_changed(self) -> None:
+        super().policy_changed()
+        self.ergodic = None
 
     def mean(self, amounts: Floats, tol: float) -> Floats:
         """Return the long-run mean of some amounts from each state, to within `tol`."""
-        chain, pace, stepped = self._policy.chain, Pace(*STEP_PACE), amounts
-        while (span := np.ptp(stepped)) > tol and not (chain.slow or self.ergodic):
-            if not pace.keeps_up(span):
-                break
-            stepped = chain.expect(stepped)
-        if span <= tol:
-            return np.full(len(amounts), stepped.mean())
-        chain = self._problem.operator.chain(self._policy.actions, self._threads, stochastic=True)
-        self.ergodic = self.ergodic or stationary(chain, self._threads)
+        if not self.ergodic and (mean := self.quick_mean(amounts, tol)) is not None:
+            return np.full(len(amounts), mean)
+        chain = self.operator.chain(self.policy.actions, self.threads, stochastic=True)
+        self.ergodic = self.ergodic or stationary(chain, self.threads)
         return limit_by_classes(chain, self.ergodic, amounts)
 
     def scale(self, gain: float) -> float:
         """Return about the least long-run mean of the absolute reward, given the gain."""
-        rewards = self._policy.rewards
+        rewards = self.policy.rewards
         if rewards.min() < 0 < rewards.max():
             gain = self.mean(sizes := np.abs(rewards), 1e-3 * np.median(sizes)).min()
         return max(abs(gain), least_scale(rewards))
@@ -76,12 +73,6 @@ def least_scale(rewards: Floats) -> float:
 @dataclass(eq=False)
 class Average(InfiniteHorizon):
     """Its operator has a beta of one."""
-
-    def relative_values(self, policy: Policy, threads: int) -> RelativeValues:
-        def discounted(beta: float) -> Chain:
-            return self.operator.discounting.with_beta(beta).chain(policy.actions, threads)
-
-        return RelativeValues(policy, discounted, 2 * self.precision.roundoff)
 
     @property
     def margin(self) -> float:

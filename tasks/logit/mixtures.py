@@ -6,6 +6,7 @@ underflow, and a likelihood needs those of unlikely options most. The record's o
 likeliest option's, so that whatever needs one action in each state can read it as that.
 """
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -19,6 +20,8 @@ from tasks.compile.jit import kernel
 
 # The arrays of an archive that have an axis for the options. No variable's name has a hyphen.
 _PREFIX, _LOG_PROBS = "options-", "options-log-probability"
+# The least logarithm of a feasible option's probability. An infeasible one's is -inf.
+_LEAST_LOG = -1e300
 
 
 @kernel
@@ -26,10 +29,34 @@ def _normalised(log_probs: Floats, out: Floats) -> None:
     for s in range(len(out)):
         total = 0.0
         for j in range(out.shape[1]):
-            out[s, j] = np.exp(log_probs[s, j])
+            out[s, j] = math.exp(log_probs[s, j])
             total += out[s, j]
         for j in range(out.shape[1]):
             out[s, j] /= total
+
+
+@kernel
+def log_sums(rewards: Floats, totals: Floats, scale: float, log_probs: Floats, out: Floats) -> None:
+    """Fill in the best mixture of each column of options, and in `out` its reward and its total.
+
+    Totals are taken relative to the largest, so that no scale is small enough to overflow.
+    """
+    for s in range(totals.shape[1]):
+        best, weights, reward = -math.inf, 0.0, 0.0
+        for j in range(len(totals)):
+            best = best if totals[j, s] <= best else totals[j, s]
+        for j in range(len(totals)):
+            is_feasible = totals[j, s] != -math.inf
+            log = log_probs[j, s] = (
+                max((totals[j, s] - best) / scale, _LEAST_LOG) if is_feasible else -math.inf
+            )
+            weight = math.exp(log)
+            weights += weight
+            reward += weight * (rewards[j, s] - scale * log) if weight else 0.0
+        log = math.log(weights)
+        for j in range(len(totals)):
+            log_probs[j, s] -= log
+        out[0, s], out[1, s] = reward / weights + scale * log, best + scale * log
 
 
 def probabilities(mixtures: Actions) -> Floats:

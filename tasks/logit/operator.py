@@ -21,13 +21,13 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from tasks.actions import index_of, or_first
-from tasks.arrays import UNIT_ROUNDOFF, Actions, Floats, Ints, sums_by
+from tasks.arrays import UNIT_ROUNDOFF, Actions, Floats, Ints, sums_by, writable
 from tasks.bellman import BellmanOperator, Keep, Precision, search
 from tasks.chains.kernels import Rows, csr_rows
 from tasks.criteria.finite_horizon import Periods
 from tasks.cuts import EVERY_STATE, Cuts
 from tasks.errors import ShortcutFailed
-from tasks.logit.mixtures import Mixtures, mixed_rows, probabilities
+from tasks.logit.mixtures import Mixtures, log_sums, mixed_rows, probabilities
 from tasks.parts import (
     Audit,
     Coarsening,
@@ -46,8 +46,6 @@ from tasks.parts import (
 from tasks.policy import Guess
 from tasks.threads import Span
 
-# The least logarithm of a feasible option's probability. An infeasible one's is -inf.
-_LEAST_LOG = -1e300
 # An option that is less likely than this is not checked for what its action does.
 _NEGLIGIBLE_LOG = -20.0
 
@@ -70,8 +68,9 @@ def _in_turn(mixtures: Actions, turn: Any) -> Actions:
 
 def _some_of_each(mixtures: Actions) -> Actions:
     """Return a plain policy that takes every option in some states."""
-    turns = np.random.default_rng(0).integers(mixtures["log_probs"].shape[1], size=len(mixtures))
-    return _in_turn(mixtures, turns)
+    # Multiples of the golden ratio fall into step with no grid.
+    turns = np.arange(len(mixtures)) * 0.6180339887 % 1 * mixtures["log_probs"].shape[1]
+    return _in_turn(mixtures, turns.astype(np.int64))
 
 
 class _TasteShocks(TasteShocks):
@@ -124,6 +123,8 @@ class _Coarsening(Coarsening):
 
     def first_actions(self) -> Actions:
         states, plain = np.arange(self.operator.states.count), self.operator.plain
+        if not plain.states.has_levels:  # a table starts from the myopic policy
+            return self._greedy(np.zeros(len(states))).actions
         return self.operator.taste_shocks.for_certain(states, plain.coarsening.first_actions())
 
     def transfer(self, start: WarmStart) -> Guess | None:
@@ -246,17 +247,12 @@ class LogitOperator(BellmanOperator):
 
     def maximize(self, w: Floats, block: Span, exhaustive: bool, threads: int, keep: Keep) -> Cuts:
         options, rewards, totals = self.by_option(w, block, threads)
-        if (best := totals.max(axis=0)).min(initial=0.0) == -np.inf:
+        log_probs, best = np.empty(totals.shape), np.empty((2, totals.shape[1]))
+        log_sums(writable(rewards), totals, self.scale, log_probs, best)
+        if best[1].min(initial=0.0) == -np.inf:
             self.plain.feasible_actions()  # raises, having found all such states
-        is_feasible = totals > -np.inf
-        with np.errstate(over="ignore", invalid="ignore"):
-            log_probs = np.maximum((totals - best) / self.scale, _LEAST_LOG)
-            sums = (probs := np.exp(log_probs)).sum(axis=0)
-            log_probs -= (logs := np.log(sums))
-            terms = np.where(probs > 0, probs * (rewards - self.scale * log_probs), 0.0)
-        mixtures = self.actions.packed(options, np.where(is_feasible, log_probs, -np.inf))
-        states = np.arange(*block, dtype=np.int32)
-        return keep(Cuts(states, mixtures, terms.sum(axis=0) / sums, best + self.scale * logs))
+        mixtures = self.actions.packed(options, log_probs)
+        return keep(Cuts(np.arange(*block, dtype=np.int32), mixtures, best[0], best[1]))
 
     def feasible_actions(self) -> Actions:
         states = np.arange(self.states.count)

@@ -12,10 +12,10 @@ import numpy as np
 from numpy import uint64 as at
 from scipy import sparse
 
-from tasks.arrays import Floats, Ints, indices, kron
+from tasks.arrays import Floats, Ints, indices, kron, sums_by
 from tasks.chains import kernels
 from tasks.chains.elimination import FactoredChain
-from tasks.chains.evaluation import Chain, Operator, Sweeper
+from tasks.chains.evaluation import Chain, Operator, Sweeper, dense_inverse
 from tasks.chains.kernels import Rows
 from tasks.compile.jit import kernel
 from tasks.errors import SolverError
@@ -32,6 +32,8 @@ _WORTH_A_MATRIX = 2e7
 _MOST_STEPS = 300
 # The most states whose matrix is factorised for speed, and the most shocks that a sweep mixes.
 _MOST_FACTORISED, _MOST_MIXED = 1500, 64
+# With this few states, a dense factorisation costs less than building one of SciPy's matrices.
+_TINY = 160
 
 
 @kernel
@@ -56,6 +58,8 @@ def spare_bytes(n_states: int) -> float:
 
 def through_shocks(matrices: list[Floats], value: Floats, threads: int) -> Floats:
     """Apply each shock's matrix along its own axis."""
+    if len(matrices) == matrices[0].size == 1:  # there is no shock
+        return matrices[0].item() * value
     before = 1
     for matrix in matrices:
         rows = value.reshape(before, len(matrix), -1)
@@ -100,7 +104,8 @@ class ProductChain(Chain):
         self.share = spare_bytes(self.n_states) / len(self.batches)
         #: By batch: the policy that the rows are for, and the rows.
         self.kept: dict[int, tuple[Ints, Rows]] = {}
-        self.entries = np.full(len(self.batches), np.nan)
+        #: By batch: the entries of its rows, or -1 until they have been made.
+        self.entries = np.full(len(self.batches), -1.0)
         self.order = np.arange(min(_BATCH, self.n_states))
 
     def policy_changed(self) -> None:
@@ -133,7 +138,7 @@ class ProductChain(Chain):
                 kernels.expect(self._rows(number), self.order, 1.0, w, 0, len(part), part)
 
         missing = (len(self.batches) - len(self.kept)) * _BATCH * 50
-        over_spans(span, 0, len(self.batches), np.nansum(self.entries) + missing, self.threads)
+        over_spans(span, 0, len(self.batches), self.entries.sum() + missing, self.threads)
         return out
 
     def push(self, mass: Floats) -> Floats:
@@ -148,7 +153,7 @@ class ProductChain(Chain):
         return moved
 
     def _row_entries(self) -> float:
-        if np.isnan(self.entries).any():
+        if self.entries.min() < 0:
             self.expect(np.zeros(self.n_states))
         return self.entries.sum()
 
@@ -201,10 +206,21 @@ class ProductChain(Chain):
 
     def worth_factorising(self, steps: int) -> bool:
         """The costs are in nanoseconds, and those of a small chain are mostly Python's."""
+        if self.n_states <= _TINY:
+            self._cheap = True
         if not self._cheap and (count := self.n_states) <= _MOST_FACTORISED:
             dense = (size := self._size) > 0.03 * count**2
             self._cheap = steps * (6e4 + size) >= 1e6 + 50 * size + dense * count**3 / 60
         return bool(self._cheap)
+
+    def factorise(self) -> Operator:
+        if (count := self.n_states) > _TINY:
+            return super().factorise()
+        (indptr, columns, data), mixing = self._rows(0), np.atleast_2d(kron(self.shocks))
+        places = np.repeat(self.order * count, indptr[1:] - indptr[:-1]) + columns
+        moves = sums_by(places, data, count**2).reshape(count, len(mixing), -1)
+        matrix = moves * mixing if len(mixing) == 1 else np.einsum("sjx,jl->slx", moves, mixing)
+        return dense_inverse(matrix.reshape(count, count), self.beta)
 
     @property
     def may_factorise(self) -> bool:
@@ -257,11 +273,13 @@ class PostDecisionChain(ProductChain):
         if not isinstance(evaluator, TabulatedEvaluator):
             return False
         post, spec = evaluator.post_decision, evaluator.spec
-        return bool(spec.calendar) or post.work <= post.row_length * spec.space.count
+        count = spec.space.count
+        return bool(spec.calendar) or post.work_at(count) <= 1.001 * post.row_length * count
 
     def policy_changed(self) -> None:
         super().policy_changed()
         vars(self).pop("_places", None)
+        vars(self).pop("_at_places", None)
 
     @cached_property
     def _places(self) -> Ints | None:
@@ -270,16 +288,22 @@ class PostDecisionChain(ProductChain):
         is_faulty = (self.evaluator.reports(*pairs) & FAULTY).any()
         return None if is_faulty else self.evaluator.post_decision.places(*pairs)
 
+    @cached_property
+    def _at_places(self) -> Operator:
+        assert self._places is not None
+        post, period = self.evaluator.post_decision, self.evaluator.spec.period
+        return post.expectation_at(period, self._places, self.threads)
+
     def expect(self, value: Floats) -> Floats:
         if self._places is None:
             return super().expect(value)
-        after_shocks = through_shocks(self.discounted, value, self.threads)
-        return self.evaluator.continuation(after_shocks, self.threads).take(self._places)
+        return self._at_places(through_shocks(self.discounted, value, self.threads))
 
     def _moved(self, mass: Floats) -> Floats:
-        if self._places is None:
+        post, spec = self.evaluator.post_decision, self.evaluator.spec
+        if self._places is None or not (spec.calendar or post.work <= self._row_entries()):
             return super()._moved(mass)
-        return self.evaluator.post_decision.push(self.evaluator.spec.period, self._places, mass)
+        return post.push(spec.period, self._places, mass)
 
     def _row_entries(self) -> float:
         return self.evaluator.post_decision.row_length * self.n_states

@@ -12,6 +12,7 @@ checks read. Each step's result follows, and the last is that of the post-decisi
 """
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -27,6 +28,9 @@ from tasks.product.placing import ruler
 from tasks.product.spec import ModelSpec
 from tasks.product.tabulation import Points, Tabulator
 from tasks.threads import memory_limit, over_spans
+
+# A multiplication for one chosen place costs about this many of those for all places in turn.
+_PER_GATHER = 3
 
 
 def most_entries() -> int:
@@ -148,7 +152,7 @@ class PostDecision:
         #: The length of `w`, and where its last part begins.
         self.size, self._last = spec.space.count, 0
         #: The multiplications that the steps take, and about how many entries a pair's row has.
-        self.work, self.row_length = 0.0, 1.0
+        self.work, self.row_length, self._last_length = 0.0, 1.0, 0.0
         self._bring_groups_together()
         sizes = [math.prod(len(spec.states[name]) for name in g.states) for g in self.groups]
         # A step that shrinks the array goes first, which leaves less for the others to do.
@@ -178,7 +182,7 @@ class PostDecision:
             space.n_shocks * before * n_out * after,
             len(matrices[2]) / (len(matrices[0]) - 1),
         )
-        self._last, self.size = self.size, self.size + outputs
+        self._last, self.size, self._last_length = self.size, self.size + outputs, length
         self.work, self.row_length = self.work + outputs * length, self.row_length * length
 
     def _bring_groups_together(self) -> None:
@@ -210,16 +214,42 @@ class PostDecision:
     def places(self, states: Ints, choices: Ints) -> Ints:
         return self.bases[states] + self.landings[self.landing_rows[states] + choices]
 
-    def expect(self, t: int, after_shocks: Floats, threads: int) -> Floats:
-        """Return `w`, given its first part."""
-        if not len(self.steps.layout):
+    def expect(self, t: int, after_shocks: Floats, threads: int, but_last: bool = False) -> Floats:
+        """Return `w`, given its first part; or with `but_last`, all of it but the last part."""
+        if len(self.steps.layout) <= but_last:
             return after_shocks
-        w, period = np.empty(self.size), t - self.periods.start
+        w, period = np.empty(self._last if but_last else self.size), t - self.periods.start
         w[: len(after_shocks)] = after_shocks
-        for k, n_out in enumerate(self.steps.layout[:, 2].tolist()):
+        for k, n_out in enumerate(self.steps.layout[: -1 if but_last else None, 2].tolist()):
             take = lambda a, b: kernels.take_step(self.steps, k, period, w, a, b)  # noqa: B023, E731
             over_spans(take, 0, n_out, self.work / len(self.steps.layout), threads)
         return w
+
+    def expectation_at(self, t: int, places: Ints, threads: int) -> Callable[[Floats], Floats]:
+        """Return a function from the first part of `w` to its entries at some places.
+
+        If there are few of those, the last step is taken for them alone.
+        """
+        if (last := len(self.steps.layout) - 1) < 0 or not self._is_sparse(len(places)):
+            return lambda after_shocks: self.expect(t, after_shocks, threads).take(places)
+        located = np.empty((2, len(places)), np.int32)
+        kernels.locate_in_step(self.steps, last, t - self.periods.start, places, located)
+
+        def expect(after_shocks: Floats) -> Floats:
+            w, out = self.expect(t, after_shocks, threads, but_last=True), np.empty(len(places))
+            take = lambda *span: kernels.take_step_at(self.steps, last, w, located, span, out)  # noqa: E731
+            over_spans(take, 0, len(places), len(places) * self._last_length, threads)
+            return out
+
+        return expect
+
+    def _is_sparse(self, count: int) -> bool:
+        return _PER_GATHER * count < self.size - self._last
+
+    def work_at(self, count: int) -> float:
+        """Return the multiplications that `expectation_at` takes, for so many places."""
+        spared = (self.size - self._last - count) * self._last_length * self._is_sparse(count)
+        return self.work - spared
 
     def push(self, t: int, places: Ints, mass: Floats) -> Floats:
         """Return the mass at each next grid point, given that at some post-decision states."""

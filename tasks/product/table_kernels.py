@@ -167,10 +167,47 @@ def take_step(steps: Steps, k: int, period: int, w: Floats, start: int, stop: in
             out = target + r * after
             for a in range(after):
                 w[at(out + a)] = 0.0
-            for p in range(indptr[at(first + r)], indptr[at(first + r + 1)]):
+            begin, end = indptr[at(first + r)], indptr[at(first + r + 1)]
+            sums, whole = w[out : out + after], end - (end - begin) % 4
+            for p in range(begin, whole, 4):  # four at a time read and write the sums less often
+                a0, a1, a2, a3 = data[p], data[p + 1], data[p + 2], data[p + 3]
+                x0, x1 = w[source + indices[p] * after :], w[source + indices[p + 1] * after :]
+                x2, x3 = w[source + indices[p + 2] * after :], w[source + indices[p + 3] * after :]
+                for a in range(len(sums)):
+                    sums[a] = sums[a] + a0 * x0[a] + a1 * x1[a] + a2 * x2[a] + a3 * x3[a]
+            for p in range(whole, end):
                 weight, row = data[at(p)], source + indices[at(p)] * after
                 for a in range(after):
                     w[at(out + a)] += weight * w[at(row + a)]
+
+
+@kernel
+def locate_in_step(steps: Steps, k: int, period: int, places: Ints, out: Ints) -> None:
+    """Fill in, for places in step k's target, the row of its matrix and where its source begins."""
+    layout, first_rows = steps.layout, steps.first_rows
+    before, n_in, n_out, after = layout[k, 0], layout[k, 1], layout[k, 2], layout[k, 3]
+    for n in range(len(places)):
+        rest, a = divmod(at(places[n] - layout[k, 5]), at(after))
+        slab, r = divmod(rest, at(n_out))
+        out[0, n] = first_rows[k, slab // at(before)] + period * layout[k, 6] + int(r)
+        out[1, n] = layout[k, 4] + int(slab) * n_in * after + int(a)
+
+
+@kernel
+def take_step_at(steps: Steps, k: int, w: Floats, located: Ints, span: Any, out: Floats) -> None:
+    """Do what `take_step` does, but only for a span of some located places, and into `out`."""
+    (indptr, indices, data, layout, _), (start, stop) = steps, span
+    after = layout[k, 3]
+    for n in range(start, stop):
+        row, source = located[0, at(n)], located[1, at(n)]
+        p, end, even, odd = indptr[at(row)], indptr[at(row + 1)], 0.0, 0.0
+        while p + 1 < end:  # two sums, so that one need not wait for the other
+            even += data[at(p)] * w[at(source + indices[at(p)] * after)]
+            odd += data[at(p + 1)] * w[at(source + indices[at(p + 1)] * after)]
+            p += 2
+        out[at(n)] = (
+            even + odd + (data[at(p)] * w[at(source + indices[at(p)] * after)] if p < end else 0.0)
+        )
 
 
 @kernel

@@ -36,7 +36,8 @@ def test_model_files_sweep_verify_reproduce_and_report(tmp_path):
     assert archive.select(r=0.07).value[0, 0, 0] == pytest.approx(-2.11761502, abs=1e-8)
     stored, fresh = archive.select(n=7), bl.solve(dams.model(7))
     xarray.testing.assert_equal(stored.to_xarray(), fresh.to_xarray())
-    np.testing.assert_allclose(stored.ergodic().moments, fresh.ergodic().moments)
+    with pytest.warns(bl.BellmanWarning, match="the grid is coarse"):
+        np.testing.assert_allclose(stored.ergodic().moments, fresh.ergodic().moments)
     with pytest.raises(bl.InputError, match="run_code"):
         stored.simulate(3)
     point = archive.table().set_index("n").id[7]
