@@ -12,6 +12,7 @@ import pytest
 
 import bellmanlp as bl
 from bellmanlp._results.by_period import HorizonSolution
+from bellmanlp._results.population import PopulationSolution
 from bellmanlp._results.streamed import StreamedSolution
 from tests.commands import ROOT
 
@@ -27,7 +28,9 @@ def examples():
 def public_objects():
     """Yield each public name, and the public methods and properties of each class."""
     objects = {name: getattr(bl, name) for name in bl.__all__}
-    objects |= {kind.__name__: kind for kind in (HorizonSolution, StreamedSolution)}
+    objects |= {
+        kind.__name__: kind for kind in (HorizonSolution, PopulationSolution, StreamedSolution)
+    }
     for name, thing in objects.items():
         yield pytest.param(thing, id=name)
         for member, value in inspect.getmembers(thing) if inspect.isclass(thing) else ():
