@@ -403,7 +403,8 @@ class MDP(BaseModel):
                 fix = f"give one value per state, {counts.shape}"
                 raise InputError(f"terminal: got shape {shape}; {fix}")
         rule = probabilities.row_rule(self.row_sums)
-        beta = self.beta if rule == "as_given" and not self.horizon else 0.0
+        beta = self._betas[0] * (self.survival if isinstance(self.survival, float) else 1.0)
+        beta = 0.0 if self.horizon or beta == 1 else beta
         uneven = probabilities.rows_to_rescale(sums := probabilities.sums_of(matrix))
         rescaled = Rows(kept[uneven], Rows.of(matrix, uneven).matrix)
         layout = Layout(np.shape(self.R), indices, kept, in_order, dense, dropped, rescaled)

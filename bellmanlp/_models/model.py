@@ -364,7 +364,11 @@ class Model(BaseModel):
                     f"(at most {limit:,}); use fewer grid points"
                 )
         row_sum = math.prod(matrix.sum(axis=-1).max() for _, matrix in self.shocks.values())
-        if self.row_sums == "as_given" and not self.horizon and self.beta * row_sum >= 1:
+        is_discounted = not (self.horizon or self.criterion or spec.is_weighted)
+        if (
+            is_discounted
+            and self.beta * (1 if self.survival is None else self.survival) * row_sum >= 1
+        ):
             raise InputError(
                 f"shocks: rows sum to {row_sum:.9g}, so values are unbounded; lower beta, or "
                 'choose row_sums="normalize"'

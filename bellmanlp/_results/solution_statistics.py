@@ -47,7 +47,7 @@ _LEFT_OUT = 0.01
 
 
 class SolutionStatistics(GridChecks):
-    """The base class of `Solution`."""
+    """A base class of `Solution`."""
 
     #: If this is a list, warnings are added to it and not issued.
     _deferred: list[str] | None = None

@@ -61,12 +61,13 @@ class Total(Discounted):
     @cached_property
     def duration(self) -> float | Floats:
         """At least the discounted number of periods that any policy lasts, from each state."""
-        if (modulus := self.precision.modulus) == np.inf:
+        if (modulus := self.precision.modulus) >= 1 - ENDING:
             heaviest = largest_expectations(self.operator, np.ones(self.states.count), 1)
-            if (modulus := float(heaviest.excess.max())) > 1 + ENDING:
-                return self._longest_duration(heaviest.actions)
-            modulus *= 1 + self.precision.margin
-        return discounted_sum(1.0, modulus) if modulus < 1 - ENDING else np.inf
+            modulus = float(heaviest.excess.max()) * (1 + self.precision.margin)
+        if modulus < 1 - ENDING:
+            return discounted_sum(1.0, modulus)
+        are_probabilities = modulus <= 1 + ENDING and self.operator.beta == 1
+        return np.inf if are_probabilities else self._longest_duration(heaviest.actions)
 
     def _longest_duration(self, actions: Actions) -> Floats:
         """Find a u > 0 with u >= 1 + W u for every action, by policy iteration; or raise an error.

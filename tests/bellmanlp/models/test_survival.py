@@ -75,7 +75,7 @@ CASES = {
 def check_against_numpy(case):
     fields, weight, flow = CASES[case]
     (R, W), states = tables(weight), np.arange(12)
-    for method in ("auto", "full-lp", "value-iteration")[: 2 if case == "total" else 3]:
+    for method in ("auto", "full-lp", "value-iteration"):
         solution = bl.solve(machine(**fields), method)
         assert solution.converged and covers(solution, total_by_lp(R, W))
     policy, start = solution.policy.ravel(), np.eye(12)[3]
@@ -251,3 +251,16 @@ def test_a_parameter_may_still_be_named_survival():
     model = bl.Model(states={"x": [0]}, reward=pay, beta=0.5, params={"survival": 0.2})
     solution = bl.solve(model.replace(survival=0.4))
     assert solution.value[0] == pytest.approx(0.8) and solution.ergodic().main == 0
+
+
+def test_patience_that_just_offsets_a_constant_risk_is_no_free_wait():
+    """Moving from 0 to 1 and back pays nothing, and only the second move is discounted."""
+    model = bl.Model(
+        states={"x": [0, 1]},
+        actions={"cash": [0, 1]},
+        motion={"x": lambda x: 1 - x},
+        reward=lambda x, cash: cash * (1.0 - x),
+        beta=lambda x: 1.0 if x else 2.0,
+        survival=0.5,
+    )
+    assert covers(bl.solve(model), [2, 1], 1e-15)
