@@ -44,11 +44,13 @@ def wire(
     params: Mapping[str, Any],
     barred: Mapping[str, str],
     shared: Mapping[str, list[Any]],
+    has_params: bool = True,
 ) -> Wired:
     """Match each of a function's arguments to a variable, a parameter or a default.
 
     `barred` gives the reason for each name that it may not take. `shared` lists the defaults of all
-    the model's functions, which serve for an argument that nothing else supplies.
+    the model's functions, which serve for an argument that nothing else supplies. Unless the
+    model `has_params`, the `params` are its fields, to which the user cannot add.
     """
     defaults, taken_params = dict(function.arguments), {}
     for argument, default in defaults.items():
@@ -67,6 +69,11 @@ def wire(
                 )
             near = nearest(argument, [*variables, *params])
             fix = f"did you mean {near!r}? Otherwise" if near else "so"
+            if not has_params:
+                raise InputError(
+                    f"{name}: its argument {argument!r} is not {', '.join(variables)} or a numeric "
+                    f"field of the model; {fix} give it a default"
+                )
             raise InputError(
                 f"{name}: its argument {argument!r} is not a state, shock, choice, event or "
                 f"parameter; {fix} add it to params, or give it a default"

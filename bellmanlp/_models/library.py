@@ -93,7 +93,9 @@ class ConsumptionModel(OnGrid):
         spec, function = ModelSpec((shock,), {"k": self.k}, {}, (), (), ()), None
         if self.terminal is not None:
             constants = self._constants() | {"beta": self._betas[-1]}
-            function = wire("terminal", self.terminal, ["k", "z"], constants, {}, {})
+            function = wire(
+                "terminal", self.terminal, ["k", "z"], constants, {}, {}, has_params=False
+            )
         return partial(_finite_terminal, Terminal(spec, function))
 
     def _check_terminal(self) -> None:

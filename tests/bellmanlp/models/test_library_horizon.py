@@ -75,3 +75,11 @@ def test_a_terminal_function_takes_the_models_fields():
 def test_bad_input_names_the_field(fields, message):
     with pytest.raises(bl.InputError, match=message):
         bl.solve(bl.Savings(**fields))
+
+
+@pytest.mark.parametrize("kind", [bl.Growth, bl.Savings])
+def test_an_unknown_argument_of_a_terminal_function_is_not_sent_to_params(kind):
+    with pytest.raises(bl.InputError, match=r"'bequest' is not k, z or a .*so give it a default$"):
+        kind(horizon=2, terminal=lambda k, bequest: bequest * k)
+    with pytest.raises(bl.InputError, match=r"did you mean 'beta'\? Otherwise give it a default$"):
+        kind(horizon=2, terminal=lambda k, betta: betta * k)
