@@ -45,10 +45,17 @@ def _sides(grid: np.ndarray, levels: np.ndarray, ndim: int) -> tuple[np.ndarray,
 
 
 def interpolated(value: Floats, axis: int, old: np.ndarray, new: np.ndarray) -> Floats:
-    """Interpolate linearly along one axis. The result is -inf wherever -inf has any weight."""
-    rows, (below, share) = np.moveaxis(value, axis, 0), _sides(old, new, value.ndim)
-    low, high = np.where(share < 1, rows[below], 0.0), np.where(share > 0, rows[below + 1], 0.0)
-    return np.moveaxis((1 - share) * low + share * high, 0, axis)
+    """Interpolate linearly along one axis, and hold the value constant beyond the old ends.
+
+    The result is -inf wherever -inf has any weight.
+    """
+    if len(old) == 1:
+        return value.repeat(len(new), axis)
+    below, share = _sides(old, np.clip(new, old[0], old[-1]), len(value.shape[axis:]))
+    low, high = value.take(below, axis), value.take(below + 1, axis)
+    if not np.isfinite(value).all():
+        low, high = np.where(share < 1, low, 0.0), np.where(share > 0, high, 0.0)
+    return (1 - share) * low + share * high
 
 
 def split(mass: Floats, axis: int, old: np.ndarray, new: np.ndarray) -> Floats:

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from tasks import searches
+from tasks import regridding, searches
 from tasks.arrays import Floats, Ints
 from tasks.bellman import search
 from tasks.cuts import EVERY_STATE, Cuts
@@ -42,9 +42,7 @@ def interpolated(source: ModelSpec, target: ModelSpec, array: np.ndarray) -> Flo
     array = array.reshape(source.axes.shape)
     for axis, (name, grid) in enumerate(target.states.items(), len(target.shocks)):
         if not np.array_equal(nodes := source.states[name], grid):
-            left, share = np.divmod(np.interp(grid, nodes, np.arange(len(nodes))), 1)
-            sides = (array.take(left.astype(int) + n, axis, mode="clip") for n in (0, 1))
-            array = next(sides) * (1 - (share := target.along(name, share))) + next(sides) * share
+            array = regridding.interpolated(array, axis, nodes, grid)
     return array
 
 
