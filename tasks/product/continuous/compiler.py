@@ -7,7 +7,7 @@ from typing import Any
 from tasks.arrays import Ints
 from tasks.compile.jit import Kernel, inline, specialised
 from tasks.product import compiler, kernels as product_kernels
-from tasks.product.continuous import kernels, line_search, model_kernels, newton
+from tasks.product.continuous import kernels, line_search, model_kernels, newton, warm_search
 from tasks.product.spec import ModelSpec
 
 _SEARCHES = "best", "bisect", "totals", "along", "improve"
@@ -27,11 +27,14 @@ def searches(count: int) -> dict[str, Kernel]:
         return specialised(twin, key, "its kernels") if name in _SEARCHES else inline(twin)
 
     source = f"N_CONTINUOUS = {count}\n{_levels_of(count)}"
-    names = compiler.copies((product_kernels, newton, line_search, kernels), copy, source)
+    templates = product_kernels, newton, warm_search, line_search, kernels
+    names = compiler.copies(templates, copy, source)
     search = names["reward_only"]
     for depth in reversed(range(count)):
         nested = names | {"DEPTH": depth, "inner": search}
         search = copy(line_search.maximize, nested, f"maximize_{depth}")
+        if depth == count - 1:
+            names["general_search"], search = search, names["maximize_from_nearby"]
     names["best_levels"] = search
     return {name: names[name] for name in _SEARCHES}
 

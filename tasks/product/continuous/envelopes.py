@@ -84,6 +84,12 @@ def in_order(xs: Floats, totals: Floats) -> int:
 
 
 @inline
+def resolution(start: float, stop: float, low: float, high: float) -> float:
+    """Return the distance at which two levels, in a range from `low` to `high`, count as one."""
+    return 2.0**-52 * max(abs(start), abs(stop), (high - low) / 1024)
+
+
+@inline
 def _rise(xs: Floats, totals: Floats, far: int, near: int, to: float, noise: float) -> float:
     """Return how far a chord can rise from the point `near` to the level `to`; inf, if unknown."""
     if min(far, near) < 0 or max(far, near) >= len(xs):
@@ -166,7 +172,7 @@ def next_level(
     status, level, highest = DONE, float(xs[best]), totals[best] + TOLERANCE * noise
     for n in range(first, last):
         start, stop = xs[n] if n >= 0 else low, xs[n + 1] if n + 1 < len(xs) else high
-        if stop - start > 2.0**-52 * max(abs(start), abs(stop), (high - low) / 1024):
+        if stop - start > resolution(start, stop, low, high):
             bound, x = _interval(xs, totals, n, start, stop, noise, options)
             if bound > highest:
                 inside = start < x < stop or not 0 <= n < len(xs) - 1

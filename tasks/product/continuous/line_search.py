@@ -21,6 +21,7 @@ from tasks.product.continuous.envelopes import (
     TOLERANCE,
     in_order,
     next_level,
+    resolution,
 )
 
 #: Which continuous choice this is, and how many there are.
@@ -57,6 +58,13 @@ def segment_of(
             high = j = j - 1
         steps += 1
     return low
+
+
+def probe_step(x: float, low: float, high: float, noise: float, curvature: float) -> float:
+    """Return the distance from a maximum at which the total is lower by three times the noise."""
+    step = _FIRST_STEP * (high - low)
+    step = math.sqrt(6 * noise / curvature) if 6 * noise < curvature * step**2 else step
+    return max(step, 16 * resolution(x, x, low, high))
 
 
 def _rung(start: float, low: float, high: float, n: int) -> float:
@@ -144,15 +152,12 @@ def maximize(task: Any, levels: Any, size: float, line: Any) -> tuple[float, Any
                     j = segment_of(grid, line, j, best_x, slope, curvature, 1.0)
                     start, stop, slope = grid[at(j)], grid[at(j + 1)], slope + slopes[at(j)]
                 x = min(max(best_x + slope / curvature if slope else best_x, start), stop)
-            # At the distance `step` from the maximum, the total is lower by three times the noise.
             is_far = curvature == 0.0 or (x - best_x) ** 2 * curvature >= 0.5 * noise
             is_probe = x == best_x or not is_far or not (is_worse or last_x == best_x)
             if not is_probe:
                 x = (best_x + right) / 2 if x >= right else (best_x + left) / 2 if x <= left else x
                 continue
-            step = _FIRST_STEP * (high - low)
-            step = math.sqrt(6 * noise / curvature) if 6 * noise < curvature * step**2 else step
-            step = max(step, 2.0**-48 * max(abs(best_x), (high - low) / 1024))
+            step = probe_step(best_x, low, high, noise, curvature)
             if best_x < high and right - best_x > 1.5 * step:
                 x = min(best_x + step, high)
                 continue
