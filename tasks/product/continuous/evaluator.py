@@ -55,7 +55,7 @@ class ContinuousEvaluator(FusedEvaluator):
     def _kernels_for(self) -> tuple[str, dict[str, Kernel], tuple[Any, ...]]:
         from tasks.product.continuous.compiler import kernels_for
 
-        return kernels_for(self.spec, self._possible)
+        return kernels_for(self.spec, self._possible, self.actions)
 
     def _link(self, probabilities: Floats) -> None:
         super()._link(probabilities)

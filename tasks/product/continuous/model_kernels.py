@@ -27,12 +27,14 @@ from tasks.product.spline_kernels import _expect
 #: share their continuation values, and of what the last option's motions report.
 STATE, KEY, REPORT = range(3)
 
-#: remember(values, exchange, state) writes the key and the state's levels there, and
-#: recall(exchange) is `here`. levels_of(array) and option_levels(values, c) are tuples with a level
-#: for each continuous choice. The next two are `reward` and `probability`, but for a `here` that
-#: ends with such a tuple. `continuation` is `on_the_grid` or `of_a_spline`.
+#: remember(values, exchange, state) writes the key and the state's levels there.
+#: recall(exchange) is `here`, and in_row(values, exchange, c) adds option c's discrete choices.
+#: levels_of(array) and option_levels(values, c) are tuples with a level for each continuous choice.
+#: The next two are `reward` and `probability`, but for a `here` that is `in_row` and then such a
+#: tuple. `continuation` is `on_the_grid` or `of_a_spline`.
 remember: Any = None
 recall: Any = None
+in_row: Any = None
 levels_of: Any = None
 option_levels: Any = None
 reward_at: Any = None
@@ -61,7 +63,8 @@ def enter(context: Any, state: int) -> float:
 
 def expected_reward(context: Any, c: int) -> float:
     """Return the reward at the exchange's levels and option c's other choices, or NaN."""
-    return _mean_reward(context[0], recall(context[3]) + levels_of(context[3].levels), c)
+    d, exchange = context[0], context[3]
+    return _mean_reward(d, in_row(d.values, exchange, c) + levels_of(exchange.levels), c)
 
 
 def _mean_reward(d: Any, here: Any, c: int) -> float:
@@ -82,7 +85,7 @@ def first_feasible(context: Any, first: int) -> float:
     compiler can often see so, and skip these loops.
     """
     d, exchange = context[0], context[3]
-    here, probes = recall(exchange), exchange.probes
+    here, probes = in_row(d.values, exchange, first), exchange.probes
     for n in range(len(probes)):
         total = _mean_reward(d, here + levels_of(probes[n]), first)
         if total != -math.inf:
