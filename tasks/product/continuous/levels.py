@@ -5,6 +5,7 @@ option at or below its level. The levels follow, in the order of `ModelSpec.cont
 choice that enters the reward alone, only a label's index need follow the level.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,9 +13,40 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+from numpy import uint64 as at
 
-from tasks.arrays import Actions, Floats, Ints
+from tasks.arrays import Actions, Floats, Ints, writable
+from tasks.compile.jit import kernel
 from tasks.product.choices import Choices
+
+
+def _digit(index: Ints, stride: int, size: int) -> Ints:
+    """Return index // stride % size. numpy divides by a scalar far faster than it takes `%`."""
+    digit = index // stride
+    digit -= digit // size * size
+    return digit
+
+
+@kernel
+def _locate(options: Floats, levels: Floats, below: Ints) -> None:
+    """Fill in the last option at or below each level. Each search starts where the last ended."""
+    j, last = 0, len(options) - 1
+    for t in range(len(levels)):
+        j += j < last and options[at(j + 1)] <= levels[t]
+        if not options[at(j)] <= levels[t] < options[at(min(j + 1, last))]:
+            j, high = 0, last
+            while j < high:
+                middle = (j + high + 1) // 2
+                j, high = (j, middle - 1) if levels[t] < options[at(middle)] else (middle, high)
+        below[t] = j
+
+
+@kernel
+def _fill_positions(options: Floats, actions: Actions, below: Ints, shares: Floats) -> None:
+    for t in range(len(actions)):
+        below[t] = j = actions[t]["index"] % len(options)
+        width = options[at(j + 1)] - options[at(j)] if j + 1 < len(options) else math.inf
+        shares[t] = (actions[t]["level_0"] - options[at(j)]) / width
 
 
 @dataclass(eq=False)
@@ -29,10 +61,6 @@ class Levels(Choices):
     @cached_property
     def options(self) -> tuple[Floats, ...]:
         return tuple(np.array(self.spec.choices[name], np.float64) for name in self.spec.continuous)
-
-    @cached_property
-    def _widths(self) -> Floats:
-        return np.diff(self.options[0], append=np.inf)
 
     @cached_property
     def ends(self) -> Floats:
@@ -50,9 +78,9 @@ class Levels(Choices):
         shares = np.vstack([spread[:1], corners, *near, spread[1:]])
         return np.clip(low + shares * (high - low), low, high)
 
-    def packed(self, index: Ints, levels: Floats) -> Actions:
+    def packed(self, index: Ints, levels: Floats, out: Actions | None = None) -> Actions:
         """Return records, given levels whose last axis is over the continuous choices."""
-        actions = np.empty(np.shape(index), self.dtype)
+        actions = np.empty(np.shape(index), self.dtype) if out is None else out
         actions["index"] = index
         for n in range(len(self.options)):
             actions[f"level_{n}"] = levels[..., n]
@@ -71,7 +99,7 @@ class Levels(Choices):
         if actions.dtype.names:
             return actions
         pairs = zip(self.options, self._strides([*self.spec.order]), strict=True)
-        levels = [options[actions // stride % len(options)] for options, stride in pairs]
+        levels = [options[_digit(actions, stride, len(options))] for options, stride in pairs]
         return self.packed(actions, np.stack(levels, axis=-1))
 
     def located(self, index: Ints, levels: Floats, order: list[str], first: int = 0) -> Actions:
@@ -84,8 +112,10 @@ class Levels(Choices):
             *enumerate(zip(self.options, self._strides(order), strict=True))
         ][first:]:
             level = actions[f"level_{n}"] = np.clip(levels[..., n], options[0], options[-1])
-            below = np.searchsorted(options, level, "right") - 1
-            actions["index"] += is_known * (below - index // stride % len(options)) * stride
+            change = np.empty(actions.shape, np.int64)
+            _locate(options, np.ravel(level), change.ravel())
+            change -= _digit(index, stride, len(options))
+            actions["index"] += change * stride * is_known
         return actions
 
     def to_labels(self, actions: Actions) -> Actions:
@@ -120,6 +150,6 @@ class Levels(Choices):
 
     def positions(self, actions: Actions) -> tuple[Ints, Floats]:
         """Return the first continuous choice's option at or below, and the next's probability."""
-        options = self.options[0]
-        below = actions["index"] % len(options)
-        return below, (actions["level_0"] - options[below]) / self._widths[below]
+        below, shares = np.empty(actions.shape, np.int64), np.empty(actions.shape)
+        _fill_positions(self.options[0], writable(actions.ravel()), below.ravel(), shares.ravel())
+        return below, shares

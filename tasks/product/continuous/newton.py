@@ -1,7 +1,7 @@
 """One Newton step from each state's present levels, as a template beside `kernels.py`.
 
-It takes a tenth of the time of a search, and proves nothing. Policy iteration uses it while the
-levels are still moving, and leaves the search to certify the result.
+It takes about a seventh of the time of a general search, and proves nothing. Policy iteration uses
+it while the levels are still moving, and leaves the search to certify the result.
 
 The reward is modelled by its finite differences. The choices that enter the reward alone are
 eliminated from that model, the last first, and the step in the first then walks along its line.
@@ -28,14 +28,18 @@ def _moved_reward(task: Any, centre: Floats, n: int, by_n: float, m: int, by_m: 
     return reward_of(task[0], task[2])
 
 
-def _fit(task: Any, levels: Floats, centre: Floats, model: Floats) -> None:
-    """Fill in the centre of a quadratic model, and by row its Hessian and then its gradient."""
-    options, steps = task[0].options, model[N_CONTINUOUS]
+def _fit(task: Any, levels: Floats, reward: float, centre: Floats, model: Floats) -> None:
+    """Fill in the centre of a quadratic model, and by row its Hessian and then its gradient.
+
+    The centre is `levels`, which give this `reward`, unless they lie too near an end.
+    """
+    options, steps, is_moved = task[0].options, model[N_CONTINUOUS], False
     for n in range(N_CONTINUOUS):
         low, high = options[n][0], options[n][-1]
         steps[n] = _DIFFERENCE * (high - low)
         centre[n] = min(max(levels[n], low + 2 * steps[n]), high - 2 * steps[n])
-    middle = _moved_reward(task, centre, 0, 0.0, 0, 0.0)
+        is_moved |= centre[n] != levels[n]
+    middle = _moved_reward(task, centre, 0, 0.0, 0, 0.0) if is_moved else reward
     for n in range(N_CONTINUOUS):
         up = _moved_reward(task, centre, n, steps[n], n, 0.0) - middle
         down = _moved_reward(task, centre, n, -steps[n], n, 0.0) - middle
@@ -97,7 +101,7 @@ def improve(d: Data, s: Scratch, cuts: Any, levels: Floats) -> None:
         call(d.enter, d.context, states[t])
         row = choices[t] // d.per_row
         first = row * d.per_row
-        _fit((d, s, row), levels[t], centre, model)
+        _fit((d, s, row), levels[t], rewards[t], centre, model)
         _eliminate(d.options, centre, model)
         slope, bend = model[0, N_CONTINUOUS], model[0, 0]
         if d.moves:
