@@ -117,8 +117,9 @@ def compiled_type(value: Any) -> Any:
 def differences(fast: Floats, python: Floats) -> np.ndarray:
     """Mark where two evaluations disagree by more than round-off."""
     finite = np.isfinite(python)
-    sizes = np.abs(python[finite])
-    allowed = _AGREEMENT * (np.abs(python) + (np.median(sizes) if len(sizes) else 0.0))
+    sizes = np.sort(np.abs(python[finite]))  # on a few thousand, this beats np.median
+    median = (sizes[len(sizes) // 2] + sizes[(len(sizes) - 1) // 2]) / 2 if len(sizes) else 0.0
+    allowed = _AGREEMENT * (np.abs(python) + median)
     with np.errstate(invalid="ignore"):
         close = finite & (np.abs(fast - python) <= allowed)
     return ~(close | (fast == python) | (np.isnan(fast) & np.isnan(python)))

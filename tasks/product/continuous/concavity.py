@@ -9,12 +9,14 @@ for a reward that is concave in each choice but not in all of them together.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from tasks.arrays import Actions, Floats, Ints
+from tasks.compile.jit import kernel
 from tasks.cuts import Cuts
 from tasks.errors import InputError
 from tasks.product.continuous.envelopes import DENT
@@ -30,7 +32,7 @@ _SHORT_STEP = 1e-6
 _FEWEST_PAIRS = 32
 
 
-class Searchable(Protocol):
+class RewardSource(Protocol):
     """What is read of a `ContinuousEvaluator`."""
 
     spec: ModelSpec
@@ -40,7 +42,7 @@ class Searchable(Protocol):
     reason: str
 
     def along(self, states: Ints, rows: Ints, ends: Floats, count: int) -> Floats: ...
-    def best(self, w: Floats, low: Ints, high: Ints, cuts: Cuts) -> None: ...
+    def most_rewarding(self, states: Ints, rows: Ints) -> Cuts: ...
 
 
 class Lines(NamedTuple):
@@ -53,41 +55,60 @@ class Lines(NamedTuple):
     points: int
 
 
+@kernel
+def _first_gap(rewards: Floats) -> tuple[int, int, int]:
+    """Return the first line that is -inf between two feasible points, and those points; or -1."""
+    for line in range(len(rewards)):
+        last = -1
+        for point in range(rewards.shape[1]):
+            if rewards[line, point] > -math.inf:
+                if 0 <= last < point - 1:
+                    return line, last, point
+                last = point
+    return -1, 0, 0
+
+
+@kernel
+def _deepest_dent(rewards: Floats, ends: Floats, least_size: float) -> tuple[int, int]:
+    """Return the line and the point that lie farthest below a chord, beyond round-off; or -1."""
+    deepest, place, steps = 1e-300, (-1, 0), rewards.shape[1] - 1
+    for line in range(len(rewards)):
+        # Round-off in a level moves the reward by its slope, and a constant term may hide in it.
+        reach = 0.0
+        for n in range(ends.shape[2]):
+            start, stop = ends[line, 0, n], ends[line, 1, n]
+            if start != stop:
+                reach = max(reach, max(abs(start), abs(stop)) / (abs(stop - start) / steps))
+        for point in range(1, steps):
+            a, b, c = rewards[line, point - 1], rewards[line, point], rewards[line, point + 1]
+            if c - b > b - a and abs(a) + abs(b) + abs(c) < math.inf:
+                size = abs(a) + abs(b) + abs(c) + (max(a, b, c) - min(a, b, c)) * reach / 1e3
+                depth = (a + c) / 2 - b - DENT * (size + least_size)
+                if depth > deepest:
+                    deepest, place = depth, (line, point)
+    return place
+
+
 def _dents(rewards: Floats, ends: Floats) -> Iterator[tuple[int, tuple[int, int, int]]]:
     """Yield any line on which the rewards are not concave, and three of its points that show it."""
-    feasible = rewards > -np.inf
-    entries = (feasible[:, 1:] > feasible[:, :-1]).sum(axis=1) + feasible[:, 0]
-    for line in np.flatnonzero(entries > 1)[:1].tolist():
-        points = np.flatnonzero(feasible[line])
-        gap = int(np.argmax(np.diff(points) > 1))
-        yield line, (points[gap], (points[gap] + points[gap + 1]) // 2, points[gap + 1])
-    with np.errstate(invalid="ignore"):
-        steps = np.diff(rewards)
-        lines, points = np.nonzero(steps[:, 1:] > steps[:, :-1])
-    if not len(lines):
-        return
-    three = rewards[lines[:, None], points[:, None] + np.arange(3)]
-    lines, points, three = (
-        array[np.isfinite(three).all(axis=1)] for array in (lines, points, three)
-    )
-    # Round-off in a level moves the reward by its slope, and a constant term may hide in it.
-    lengths = np.abs(ends[lines, 1] - ends[lines, 0]) / (rewards.shape[1] - 1)
-    reach = (np.abs(ends[lines]).max(axis=1) / np.where(lengths, lengths, np.inf)).max(axis=1)
-    size = np.abs(three).sum(axis=1) + np.ptp(three, axis=1) * reach / 1e3
-    size += 1e-3 * np.median(np.abs(rewards[feasible][:: max(rewards.size // 999, 1)]))
-    depth = (three[:, 0] + three[:, 2]) / 2 - three[:, 1] - DENT * size
-    for n in np.flatnonzero(depth == depth.max(initial=1e-300))[:1].tolist():
-        yield lines[n], (points[n], points[n] + 1, points[n] + 2)
+    line, before, after = _first_gap(rewards)
+    if line >= 0:
+        yield line, (before, (before + after) // 2, after)
+    if _deepest_dent(rewards, ends, 0.0)[0] >= 0:  # only then is the typical size worth finding
+        sample = rewards[rewards > -np.inf][:: max(rewards.size // 999, 1)]
+        line, point = _deepest_dent(rewards, ends, 1e-3 * float(np.median(np.abs(sample))))
+        if line >= 0:
+            yield line, (point - 1, point, point + 1)
 
 
-def _place(evaluator: Searchable, state: int, row: int) -> str:
+def _place(evaluator: RewardSource, state: int, row: int) -> str:
     spec = evaluator.spec
     values = evaluator.python.values(state, row * spec.per_row)
     others = [f"{name} = {values[name]:g}" for name in spec.choices if name not in spec.continuous]
     return spec.axes.name(state) + f", with {' and '.join(others)}" * bool(others)
 
 
-def _check(evaluator: Searchable, lines: Lines) -> Floats:
+def _check(evaluator: RewardSource, lines: Lines) -> Floats:
     """Return the rewards along some lines, or raise an error if they are not concave."""
     rewards, names = evaluator.along(*lines), evaluator.spec.continuous
     for line, points in _dents(rewards, lines.ends):
@@ -106,82 +127,86 @@ def _check(evaluator: Searchable, lines: Lines) -> Floats:
     return rewards
 
 
-def _along_each(ranges: Floats, states: Ints, rows: Ints, through: Floats, points: int) -> Lines:
-    """Return a line along each choice, through given levels of the others.
+def _along_each(ranges: list[Floats], through: Floats) -> Floats:
+    """Return the ends of lines along each choice, through given levels of the others.
 
-    `ranges` broadcasts to (pairs, 2, choices), and says where each choice's line starts and ends.
+    Each of `ranges` broadcasts to (pairs, 2, choices), and says where each choice's line starts and
+    ends. The result has that shape for each range and choice in turn.
     """
-    depth = through.shape[1]
-    is_varied = np.eye(depth, dtype=bool)[:, None, None]
-    ends = np.where(is_varied, ranges, np.repeat(through[:, None], 2, axis=1)).reshape(-1, 2, depth)
-    return Lines(np.tile(states, depth), np.tile(rows, depth), ends, points)
+    count, depth = through.shape
+    ends = np.empty((len(ranges), depth, count, 2, depth))
+    ends[:] = through[:, None]
+    for n, limits in enumerate(ranges):
+        for choice in range(depth):
+            ends[n, choice, ..., choice] = limits[..., choice]
+    return ends.reshape(len(ranges) * depth, count, 2, depth)
 
 
-def _joined(parts: list[Lines]) -> Lines:
-    states, rows, ends = (np.concatenate([part[n] for part in parts]) for n in range(3))
-    return Lines(states, rows, ends, parts[0].points)
+def _within(box: Floats, states: Ints, rows: Ints, parts: list[Floats], points: int) -> Lines:
+    """Return lines that are cut off at the choices' ranges. Each part has one for every pair."""
+    ends = np.minimum(np.maximum(parts, box[0]), box[1]).reshape(-1, *box.shape)
+    states, rows = (np.concatenate([x] * len(parts)) for x in (states, rows))
+    return Lines(states, rows, ends, points)
 
 
 def _lines(
-    evaluator: Searchable, states: Ints, rows: Ints, through: Floats, fine: int
+    evaluator: RewardSource, states: Ints, rows: Ints, through: Floats, fine: int
 ) -> Iterator[Lines]:
     """Yield lines for some pairs: short ones for all, and fine ones for every `fine`-th."""
     spec, rng = evaluator.spec, np.random.default_rng(evaluator.spec.period)
     low, high = box = evaluator.actions.ends
-    staying, step = through.copy(), _SHORT_STEP * (high - low)
+    staying, step, sides = through.copy(), _SHORT_STEP * (high - low), np.array([[-1.0], [1.0]])
     if name := spec.chosen.get(spec.moving or ""):
         staying[:, 0] = spec.states[name][states // spec.strides[name] % len(spec.states[name])]
     # Zero is where an action does nothing.
-    staying[:, bool(name) :] = np.clip(0.0, low, high)[bool(name) :]
-    around = np.stack([staying - 2 * step, staying + 2 * step], axis=1)
+    staying[:, bool(name) :] = np.minimum(np.maximum(low, 0.0), high)[bool(name) :]
+    around = staying[:, None] + 2 * step * sides
     around += np.maximum(low - around[:, :1], 0) + np.minimum(high - around[:, 1:], 0)
-    wide = np.stack([low + (through - low) * rng.random(through.shape), through], axis=1)
-    wide[:, 1] += (high - through) * rng.random(through.shape)
+    wide = np.empty_like(around)
+    wide[:, 0] = low + (through - low) * rng.random(through.shape)
+    wide[:, 1] = through + (high - through) * rng.random(through.shape)
     short = [np.array([low, low + 4 * step]), np.array([high - 4 * step, high]), around, wide]
-    parts = [_along_each(np.clip(each, low, high), states, rows, through, _CLOSE) for each in short]
     # These start exactly at staying put, which a line through it could miss by round-off.
-    for side in (-4, 4):
-        outward = np.clip(np.stack([staying, staying + side * step], axis=1), low, high)
-        parts.append(_along_each(outward, states, rows, through, _CLOSE))
+    short += [staying[:, None] + np.array([[0], [side]]) * step for side in (-4, 4)]
+    parts = [*_along_each(short, through)]
     if len(low) > 1:
-        turn = (high - low) * rng.uniform(-0.1, 0.1, (len(states), 1, len(low))) * [[-1], [1]]
-        parts.append(Lines(states, rows, np.clip(through[:, None] + turn, low, high), _CLOSE))
-    yield _joined(parts)
+        turn = (high - low) * rng.uniform(-0.1, 0.1, (len(states), 1, len(low))) * sides
+        parts.append(through[:, None] + turn)
+    yield _within(box, states, rows, parts, _CLOSE)
     states, rows, through = states[::fine], rows[::fine], through[::fine]
     reach = (high - low) * 30.0 ** -rng.uniform(0.5, 2, (len(states), 1, 1))
-    near = np.clip(through[:, None] + reach * np.array([[-1], [1]]), low, high)
-    parts = [_along_each(ranges, states, rows, through, _FINE) for ranges in (box, near)]
+    parts = [*_along_each([box, through[:, None] + reach * sides], through)]
     if len(low) > 1:
-        turn = reach * rng.uniform(-1, 1, (len(states), 1, len(low))) * np.array([[-1], [1]])
-        anywhere = rng.uniform(low, high, (len(states), 2, len(low)))
-        for ends in (np.clip(through[:, None] + turn, low, high), anywhere):
-            parts.append(Lines(states, rows, ends, _FINE))
-    yield _joined(parts)
+        turn = reach * rng.uniform(-1, 1, (len(states), 1, len(low))) * sides
+        parts += [through[:, None] + turn, rng.uniform(low, high, (len(states), 2, len(low)))]
+    yield _within(box, states, rows, parts, _FINE)
 
 
-def audit(evaluator: Searchable, states: Ints, actions: Actions, fine: int) -> None:
+def audit(evaluator: RewardSource, states: Ints, actions: Actions, fine: int) -> None:
     """Raise an error if the reward is not concave in some states.
 
     Each is tested in the row of its action, and in another. Every `fine`-th is tested finely.
     """
     spec, levels = evaluator.spec, evaluator.actions.levels(actions)
     rows, times = actions["index"] // spec.per_row, -(-_FEWEST_PAIRS // max(len(states), 1))
-    states, rows, levels = np.tile(states, times), np.tile(rows, times), np.tile(levels, (times, 1))
+    states, rows = (np.concatenate([x] * times) for x in (states, rows))
+    levels = np.concatenate([levels] * times)
     if evaluator.n_rows > 1:
         others = np.random.default_rng(spec.period).integers(1, evaluator.n_rows, len(rows))
-        rows = np.append(rows, (rows + others) % evaluator.n_rows)
-        states, levels = np.tile(states, 2), np.tile(levels, (2, 1))
+        rows = np.concatenate([rows, (rows + others) % evaluator.n_rows])
+        states, levels = np.concatenate([states, states]), np.concatenate([levels, levels])
     for lines in _lines(evaluator, states, rows, levels, fine):
-        is_feasible = (_check(evaluator, lines) > -np.inf).any(axis=1)
+        rewards = _check(evaluator, lines)
         if lines.points == _FINE:
+            is_feasible = rewards.max(axis=1) > -np.inf
             _check_found(evaluator, lines.states[is_feasible], lines.rows[is_feasible])
 
 
-def _check_found(evaluator: Searchable, states: Ints, rows: Ints) -> None:
+def _check_found(evaluator: RewardSource, states: Ints, rows: Ints) -> None:
     """Raise an error if the search finds no feasible level in rows that are known to have one."""
-    states, rows = np.unique([states, rows], axis=1)
-    best = Cuts.empty(len(states), evaluator.actions.dtype)._replace(states=states)
-    evaluator.best(np.empty(0), first := rows * evaluator.spec.per_row, first, best)
+    pairs = np.unique(states.astype(np.int64) * evaluator.n_rows + rows)
+    states, rows = np.divmod(pairs, evaluator.n_rows)
+    best = evaluator.most_rewarding(states, rows)
     for n in np.flatnonzero(best.rewards == -np.inf)[:1].tolist():
         raise InputError(
             f"continuous: the feasible levels of {' and '.join(evaluator.spec.continuous)} are too "
@@ -190,7 +215,7 @@ def _check_found(evaluator: Searchable, states: Ints, rows: Ints) -> None:
         )
 
 
-def explained(evaluator: Searchable, state: int, rows: range) -> InputError:
+def explained(evaluator: RewardSource, state: int, rows: range) -> InputError:
     """Return the error for a state in which a search has seen that the reward is not concave."""
     low, high = evaluator.actions.ends
     rng, count = np.random.default_rng(0), 8 if evaluator.reason else 256

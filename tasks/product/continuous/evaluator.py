@@ -3,7 +3,6 @@
 Where a function gives NaN in compiled form, or cannot be compiled, they call it in Python instead.
 """
 
-import math
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -44,6 +43,14 @@ def row_work(spec: ModelSpec) -> float:
     return 10 * fused_work(spec) * 7 ** len(spec.continuous)
 
 
+def _fill(cuts: Cuts, others: Cuts) -> None:
+    """Do what `Cuts.fill` does. numpy copies records six times faster as plain bytes."""
+    raw = f"V{cuts.actions.itemsize}"
+    cuts._replace(actions=cuts.actions.view(raw)).fill(
+        others._replace(actions=others.actions.view(raw))
+    )
+
+
 class ContinuousEvaluator(FusedEvaluator):
     def __init__(self, spec: ModelSpec, actions: Levels, in_python: bool, noise: float) -> None:
         self.actions, self.dtype = actions, actions.dtype
@@ -69,11 +76,9 @@ class ContinuousEvaluator(FusedEvaluator):
         levels, integers = np.empty(len(self.spec.continuous)), np.zeros(3 + count, np.int64)
         return Exchange(levels, integers, np.empty(count), self.actions.probes)
 
-    def _search_scratch(self, exchange: Exchange, rows: int) -> Scratch:
-        depth, length = (
-            len(exchange.levels),
-            len(self.actions.options[0]) if self.spec.moving else 1,
-        )
+    def _search_scratch(self, exchange: Exchange) -> Scratch:
+        rows, depth = self.n_rows, len(exchange.levels)
+        length = len(self.actions.options[0]) if self.spec.moving else 1
         return Scratch(
             levels=exchange.levels,
             integers=exchange.integers,
@@ -103,11 +108,8 @@ class ContinuousEvaluator(FusedEvaluator):
             linked = links.in_python(self.python, w, exchange)
         with linked as addresses:
             sizes = self.n_rows, bool(self.spec.moving), self.actions.options, self.spec.per_row
-            data, scratch = (
-                Data._make((*addresses, *sizes, self._noise)),
-                self._search_scratch(exchange, self.n_rows),
-            )
-            searches(len(exchange.levels))[kernel](data, scratch, *arguments)
+            data = Data._make((*addresses, *sizes, self._noise))
+            searches(len(exchange.levels))[kernel](data, self._search_scratch(exchange), *arguments)
 
     def on_grid(self, w: Floats) -> Continuation:
         compiled = None if self.reason else (self.kernels["link"], self.data, writable(w))
@@ -154,7 +156,11 @@ class ContinuousEvaluator(FusedEvaluator):
     def best(self, w: Floats, low: Ints, high: Ints, cuts: Cuts) -> None:
         """The range is widened to whole rows."""
         rows = low // self.spec.per_row, high // self.spec.per_row
-        cuts.fill(self.search(self.on_grid(w), cuts.states, rows))
+        _fill(cuts, self.search(self.on_grid(w), cuts.states, rows))
+
+    def most_rewarding(self, states: Ints, rows: Ints) -> Cuts:
+        """Return the levels with the highest reward in each state's row, which is -inf if none."""
+        return self.search(self.on_grid(np.empty(0)), states, (rows, rows))
 
     @cached_property
     def _runs(self) -> tuple[Ints, Ints, int]:
@@ -194,7 +200,7 @@ class ContinuousEvaluator(FusedEvaluator):
             wanted = np.flatnonzero((start <= states) & (states < stop))
             (order := np.empty_like(wanted))[states[wanted] - start] = wanted
             found = found.take(order)
-        cuts.fill(found)
+        _fill(cuts, found)
 
     def bisect(self, w: Floats, cuts: Cuts, dead: np.ndarray | None = None) -> None:
         """Find the best row by the monotone claim, and then its levels."""
@@ -206,7 +212,7 @@ class ContinuousEvaluator(FusedEvaluator):
         is_solved = (rows.actions != DOUBT) & (rows.excess > -np.inf)
         is_solved |= False if dead is None else dead & (rows.actions != DOUBT)
         ranges = rows.actions * is_solved, np.where(is_solved, rows.actions, self.n_rows - 1)
-        cuts.fill(self.search(self.on_grid(w), cuts.states, ranges))
+        _fill(cuts, self.search(self.on_grid(w), cuts.states, ranges))
 
     def totals(self, w: Continuation, states: Ints, actions: Actions) -> tuple[Cuts, np.ndarray]:
         """Return some pairs with their rewards and totals, and whether each leaves a grid."""
@@ -217,35 +223,34 @@ class ContinuousEvaluator(FusedEvaluator):
         )
         self._run("totals", w, cuts, levels, reports := np.zeros(count, np.uint8))
         for t in np.flatnonzero(np.isnan(cuts.excess)).tolist():
-            pair = w.in_python, int(states[t]), actions.item(t)
+            pair = w, int(states[t]), actions.item(t)
             cuts.rewards[t], cuts.excess[t], reports[t] = self._pair_in_python(*pair)
         return cuts._replace(states=states, actions=actions), reports == CLIPPED
 
-    def _pair_in_python(self, w: Any, state: int, action: Any) -> tuple[float, float, int]:
-        if w is None:
+    def _pair_in_python(self, w: Continuation, state: int, action: Any) -> tuple[float, float, int]:
+        """Return a pair's reward, its total, and what its motions report."""
+        if w.in_python is None:
             return (reward := self.python.reward(self.python.values(state, action))), reward, 0
         reward, lottery, clipped = self.python.pair(state, action)
-        values = w([state - state % self.spec.n_x + point for point in lottery]) if lottery else ()
-        terms = (p * value for p, value in zip(lottery.values(), values, strict=True) if p)
-        return reward, reward + math.fsum(terms), CLIPPED * bool(clipped)
+        total = reward + w.mean(state - state % self.spec.n_x, lottery)
+        return reward, total, CLIPPED * bool(clipped)
 
     def at(self, w: Floats, actions: Actions, cuts: Cuts) -> None:
-        cuts.fill(self.totals(self.on_grid(w), cuts.states, actions)[0])
+        _fill(cuts, self.totals(self.on_grid(w), cuts.states, actions)[0])
 
     def improve(self, w: Floats, cuts: Cuts) -> None:
         """Take a Newton step from each action of `cuts` where that gains. `excess` is the total."""
         index, levels = cuts.actions["index"].astype(np.int32), self.actions.levels(cuts.actions)
         self._run("improve", self.on_grid(w), cuts._replace(actions=index), levels)
-        cuts.actions[:] = self.actions.packed(index, levels)
+        self.actions.packed(index, levels, out=cuts.actions)
 
     def along(self, states: Ints, rows: Ints, ends: Floats, count: int) -> Floats:
         """Return the rewards at `count` evenly spaced levels, from ends[t, 0] to ends[t, 1]."""
         out, states, rows = np.empty((len(states), count)), *np.array([states, rows], np.int64)
         self._run("along", w := self.on_grid(np.empty(0)), states, rows, ends, out)
-        for t in np.flatnonzero(np.isnan(out).any(axis=1)).tolist():
-            self._run(
-                "along", w, *(x[t : t + 1] for x in (states, rows, ends, out)), in_python=True
-            )
+        for t in sorted({*(np.flatnonzero(np.isnan(out)) // count).tolist()}):
+            line = (array[t : t + 1] for array in (states, rows, ends, out))
+            self._run("along", w, *line, in_python=True)
         return out
 
     def _python_lottery(self, state: int, choice: int) -> tuple[dict[int, float], str | None]:
@@ -268,14 +273,14 @@ class ContinuousEvaluator(FusedEvaluator):
         return (indptr[firsts], columns, data), np.bincount(pairs, clipped, len(states)) > 0
 
     def audit(self, states: Ints, choices: Actions, probe: Floats) -> None:
-        python = np.full((len(states), 3), np.nan)
+        python, w = np.full((len(states), 3), np.nan), self.on_grid(probe)
         for t, pair in enumerate(zip(states.tolist(), choices.tolist(), strict=True)):
             try:
-                python[t] = self._pair_in_python(probe.take, *pair)
+                python[t] = self._pair_in_python(w, *pair)
             except InputError:  # a pair that no search needs may be faulty
                 continue
         valid = ~np.isnan(python[:, 0])
-        cuts = self.totals(self.on_grid(probe), states[valid], choices[valid])[0]
+        cuts = self.totals(w, states[valid], choices[valid])[0]
         wrong = differences(cuts.rewards, python[valid, 0])
         if (wrong := wrong | differences(cuts.excess, python[valid, 1])).any():
             raise self.disagreement(cuts.states[np.argmax(wrong)])

@@ -8,34 +8,41 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from tasks.cuts import Cuts
+from tasks.arrays import Ints
+from tasks.product.continuous.evaluator import ContinuousEvaluator
 from tasks.product.continuous.operator import ContinuousForm
 from tasks.product.spec import over_product
 
-# The most pairs of a state and a row that are tried in one period.
-_MOST_PAIRS = 512
+# The most pairs of a state and a row that are tried in one period; and the fewest states.
+_MOST_PAIRS, _FEWEST_STATES = 512, 8
 # Feasible levels are wide if they reach this share of each choice's range, one way or the other.
 _WIDE = 1e-3
+
+
+def _tried(evaluator: ContinuousEvaluator, states: Ints) -> tuple[np.ndarray, np.ndarray]:
+    """Mark, by state and row, where the search finds feasible levels, and where those are wide."""
+    rows = np.tile(np.arange(evaluator.n_rows), len(states))
+    best = evaluator.most_rewarding(np.repeat(states, evaluator.n_rows), rows)
+    is_wide = feasible = best.rewards > -np.inf
+    levels, (low, high) = evaluator.actions.levels(best.actions), evaluator.actions.ends
+    for step in np.diag(_WIDE * (high - low)):
+        ends = np.clip(np.stack([levels - step, levels + step], axis=1), low, high)
+        beside = evaluator.along(best.states, rows, ends, 2) > -np.inf
+        is_wide = is_wide & (beside & (ends != levels[:, None]).any(axis=2)).any(axis=1)
+    return feasible.reshape(len(states), 1, -1), is_wide.reshape(len(states), 1, -1)
 
 
 def _found(operator: ContinuousForm, options: np.ndarray) -> np.ndarray:
     """Mark the rows of `options`, each a mask over the rows, that the search finds reliably."""
     evaluator, rng = operator.fused, np.random.default_rng(operator.spec.period)
-    count = max(_MOST_PAIRS // (8 if evaluator.reason else 1) // evaluator.n_rows, 8)
-    states = np.repeat(rng.integers(operator.states.count, size=count), evaluator.n_rows)
-    rows = np.tile(np.arange(evaluator.n_rows), count)
-    best = Cuts.empty(len(states), evaluator.dtype)._replace(states=states)
-    evaluator.best(np.empty(0), first := rows * operator.spec.per_row, first, best)
-    is_wide = feasible = best.rewards > -np.inf
-    levels, (low, high) = evaluator.actions.levels(best.actions), evaluator.actions.ends
-    for step in np.diag(_WIDE * (high - low)):
-        ends = np.clip(np.stack([levels - step, levels + step], axis=1), low, high)
-        beside = (evaluator.along(states, rows, ends, 2) > -np.inf) & (ends != levels[:, None]).any(
-            2
-        )
-        is_wide = is_wide & beside.any(axis=1)
-    by_option = (feasible.reshape(count, 1, -1) & options).any(axis=2)
-    return (is_wide.reshape(count, 1, -1) & options).any(axis=(0, 2)) | (by_option.mean(0) > 0.25)
+    count = max(_MOST_PAIRS // (8 if evaluator.reason else 1) // evaluator.n_rows, _FEWEST_STATES)
+    states = rng.integers(operator.states.count, size=count)
+    # One state with wide levels settles an option, so the first few states usually settle all.
+    for sample in (states[:_FEWEST_STATES], states):
+        feasible, is_wide = _tried(evaluator, sample)
+        if (has_width := (is_wide & options).any(axis=(0, 2))).all():
+            break
+    return has_width | ((feasible & options).any(axis=2).mean(axis=0) > 0.25)
 
 
 def missed_options(operators: Iterable[ContinuousForm], first: ContinuousForm) -> list[str]:

@@ -28,6 +28,13 @@ class Continuation(NamedTuple):
     #: Returns the value at each of some states. None stands for zero, whatever the motions do.
     in_python: Callable[[list[int]], Any] | None
 
+    def mean(self, first: int, lottery: dict[int, float]) -> float:
+        """Return its mean in Python, over grid points that are counted from the state `first`."""
+        if not (self.in_python and lottery):
+            return 0.0
+        values = self.in_python([first + point for point in lottery])
+        return math.fsum(p * value for p, value in zip(lottery.values(), values, strict=True) if p)
+
 
 @contextmanager
 def compiled(link: Kernel, context: Any) -> Iterator[Addresses]:
@@ -63,9 +70,8 @@ def in_python(python: InPython, w: Continuation, exchange: Exchange) -> Iterator
             lottery, clipped = python.lottery(python.values(state := integers.item(STATE), c))
         except InputError:  # it may be an infeasible option's
             return math.nan
-        values = w.in_python([state - state % spec.n_x + point for point in lottery])
         integers[REPORT] = CLIPPED * bool(clipped)
-        return math.fsum(p * value for p, value in zip(lottery.values(), values, strict=True) if p)
+        return w.mean(state - state % spec.n_x, lottery)
 
     def first_feasible(first: int) -> float:
         options = product(*(spec.choices[name].tolist() for name in spec.continuous))
