@@ -328,8 +328,44 @@ def static(reward, options=(0, 2), **fields):
 )
 def test_the_maximum_is_found_at_a_kink_a_constraint_or_a_corner(reward, level, value, either_way):
     solution = bl.solve(static(reward))
-    np.testing.assert_allclose(solution.value, value, rtol=1e-11, atol=1e-14)
+    # At 1e9, round-off is 1e-7, and the slope adds 2e-3 over the range.
+    np.testing.assert_allclose(
+        solution.value, value, rtol=1e-14 if value > 1e8 else 1e-11, atol=1e-14
+    )
     np.testing.assert_allclose(solution.choices["x"], level, atol=1e-3 if value > 1e8 else 1e-7)
+
+
+def shifting(s, x, low, high):
+    assert 0 <= x <= 2
+    return math.log(1 + s + x) - 0.7 * x - (x - 0.1 * s) ** 2 if low <= x <= high else -math.inf
+
+
+@pytest.mark.parametrize("low, high", [(0, 2), (0.3, 1.1), (0.5, 0.5), (0, 1e-9), (2 - 1e-6, 2)])
+def test_levels_leave_and_meet_their_constraints_from_one_state_to_the_next(low, high, either_way):
+    s = np.linspace(0, 30, 301)
+    changes = {"states": {"s": s}, "actions": {"x": [0, 0.5, 2]}, "reward": shifting}
+    solution = bl.solve(static(lambda x: 0.0).replace(**changes, params={"low": low, "high": high}))
+    # The first-order condition is a quadratic in c = 1 + s + x.
+    b = 1.3 + 2.2 * s
+    levels = np.clip((b + np.sqrt(b**2 + 8)) / 4 - 1 - s, low, high)
+    exact = [shifting(*pair, low, high) for pair in zip(s, levels, strict=True)]
+    np.testing.assert_allclose(solution.value[0], exact, rtol=1e-13, atol=1e-14)
+    np.testing.assert_allclose(solution.choices["x"][0], levels, atol=1e-6)
+
+
+def test_each_period_has_its_own_constants_and_its_own_possible_events():
+    def reward(x, luck, t, beta):
+        return t + beta + luck - (x - 0.5 * t) ** 2
+
+    fields = {"horizon": 3, "beta": [0.5, 0.25, 2.0], "reward": reward}
+    events = {"luck": ([0.0, 8.0], lambda luck, t: t / 2 if luck else 1 - t / 2)}
+    for model, values in (
+        (static(lambda x: 0.0).replace(**fields, params={"luck": 0.0}), [1.625, 2.25, 4]),
+        (static(lambda x: 0.0).replace(**fields, events=events), [4.625, 8.25, 12]),
+    ):
+        solution = bl.solve(model)  # a disagreement with Python would warn
+        np.testing.assert_allclose(solution.value[:, 0], values, rtol=1e-13)
+        np.testing.assert_allclose(solution.choices["x"][:, 0], [0, 0.5, 1], atol=1e-6)
 
 
 def three_points(message):
