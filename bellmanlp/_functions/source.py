@@ -25,16 +25,17 @@ def _stable(value: Any) -> str:
     return repr(sorted(map(repr, value)) if isinstance(value, frozenset) else value)
 
 
+@lru_cache(512)  # disassembling is slow, and each function is read several times
+def _loaded_names(code: types.CodeType, *operations: str) -> frozenset[str]:
+    return frozenset(i.argval for i in _instructions(code) if i.opname in operations)
+
+
 def global_names(code: types.CodeType) -> list[str]:
-    return sorted(
-        {i.argval for i in _instructions(code) if i.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
-    )
+    return sorted(_loaded_names(code, "LOAD_GLOBAL", "LOAD_NAME"))
 
 
 def attribute_names(code: types.CodeType) -> list[str]:
-    return sorted(
-        {i.argval for i in _instructions(code) if i.opname in ("LOAD_ATTR", "LOAD_METHOD")}
-    )
+    return sorted(_loaded_names(code, "LOAD_ATTR", "LOAD_METHOD"))
 
 
 def bytecode_digest(code: types.CodeType) -> str:
