@@ -31,6 +31,8 @@ NOISE, ROUGH_NOISE = 4 * UNIT_ROUNDOFF, 1e-11
 _RUN = 128
 # The most levels that one line search may try. A constraint takes some sixty.
 _MOST_TRIED = 400
+# A search keeps the hulls of this many parts of lines, for the states that follow.
+_KEPT_PARTS = 8
 
 
 def search_error(spec: ModelSpec) -> float:
@@ -82,8 +84,11 @@ class ContinuousEvaluator(FusedEvaluator):
         return Scratch(
             levels=exchange.levels,
             integers=exchange.integers,
-            lines=np.empty((rows + 1, 3, length)),
-            line_info=np.full((rows, 4), -1),
+            lines=np.empty((rows + _KEPT_PARTS, 3, length)),
+            line_info=np.full((rows + _KEPT_PARTS, 4), -1),
+            bridges=np.empty((rows + _KEPT_PARTS, 3), np.int64),
+            parts=np.empty((_KEPT_PARTS, 3), np.int64),
+            n_parts=np.zeros(1, np.int64),
             streaks=np.zeros(rows, np.int64),
             recent=np.zeros((rows, 2, depth)),
             segments=np.zeros(rows, np.int64),
@@ -263,14 +268,17 @@ class ContinuousEvaluator(FusedEvaluator):
         if not self.spec.moving:
             return super().rows(states, actions["index"])
         shares = self.actions.positions(actions)[1]
-        weights = np.column_stack([1 - shares, shares])
-        pairs, sides = np.nonzero(weights)
-        (indptr, columns, data), clipped = super().rows(
-            states[pairs], actions["index"][pairs] + sides
-        )
-        data = data * np.repeat(weights[pairs, sides], np.diff(indptr))
-        firsts = np.append(0, np.cumsum(np.count_nonzero(weights, axis=1)))
-        return (indptr[firsts], columns, data), np.bincount(pairs, clipped, len(states)) > 0
+        weights = np.empty(2 * len(shares))
+        weights[::2], weights[1::2] = 1 - shares, shares
+        drawn = np.flatnonzero(weights)
+        pairs = drawn >> 1
+        options = actions["index"][pairs] + (drawn & 1)
+        (indptr, columns, data), clipped = super().rows(states[pairs], options)
+        data = data * weights[drawn].repeat(indptr[1:] - indptr[:-1])
+        firsts = np.zeros(len(states) + 1, np.int64)
+        np.bincount(pairs, minlength=len(states)).cumsum(out=firsts[1:])
+        (is_clipped := np.zeros(len(states), bool))[pairs[clipped]] = True
+        return (indptr[firsts], columns, data), is_clipped
 
     def audit(self, states: Ints, choices: Actions, probe: Floats) -> None:
         python, w = np.full((len(states), 3), np.nan), self.on_grid(probe)

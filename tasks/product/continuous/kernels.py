@@ -55,11 +55,17 @@ class Scratch(NamedTuple):
     #: These two are the callbacks' `Exchange.levels` and `Exchange.integers`.
     levels: Floats
     integers: Ints
-    #: By row, with one more for part of a row: its line, the hull and the hull's slopes.
+    #: By row, and then for some parts of rows: its line, the hull and the hull's slopes. A part
+    #: has only the last two. Such an entry is called a *slot*.
     lines: Floats
-    #: By row: which states' line it holds, the first and last option that lead anywhere, and
+    #: By slot: which states' line it holds, the first and last option that lead anywhere, and
     #: whether any motion is faulty.
     line_info: Ints
+    #: By slot: the start, the deepest point and the end of the last bridge that was split.
+    bridges: Ints
+    #: By part: its row, and its first and last option. And how many parts have been filled in.
+    parts: Ints
+    n_parts: Ints
     #: By row: in how many states running it was feasible, and the levels in the last two.
     streaks: Ints
     recent: Floats
@@ -114,7 +120,28 @@ def _fill_line(d: Data, s: Scratch, row: int) -> None:
         is_faulty |= line[j] != line[j]
     hull, slopes = s.lines[row, 1], s.lines[row, 2]
     info[1], info[2] = concave_hull(d.options[0], line, 0, len(line) - 1, hull, slopes, s.corners)
-    info[3] = is_faulty
+    info[3], s.bridges[row, 2] = is_faulty, -1
+
+
+def _slot_of_part(d: Data, s: Scratch, row: int, left: int, right: int) -> int:
+    """Return the slot with the hull of part of a row's line.
+
+    Neighbouring states split the same bridges, so the latest parts are kept.
+    """
+    key = s.line_info[row, 0]
+    for n in range(min(s.n_parts[0], len(s.parts))):
+        is_same = (s.parts[n, 0] == row) & (s.parts[n, 1] == left) & (s.parts[n, 2] == right)
+        if is_same and s.line_info[d.n_choices + n, 0] == key:
+            return d.n_choices + n
+    n = s.n_parts[0] % len(s.parts)
+    slot, s.n_parts[0] = d.n_choices + n, s.n_parts[0] + 1
+    s.parts[n, 0], s.parts[n, 1], s.parts[n, 2] = row, left, right
+    info, hull, slopes = s.line_info[slot], s.lines[slot, 1], s.lines[slot, 2]
+    info[0], s.bridges[slot, 2] = key, -1
+    info[1], info[2] = concave_hull(
+        d.options[0], s.lines[row, 0], left, right, hull, slopes, s.corners
+    )
+    return slot
 
 
 def _between(grid: Floats, values: Floats, j: int, x: float) -> float:
@@ -141,7 +168,7 @@ def _best_in_row(d: Data, s: Scratch, row: int, best: float) -> tuple[int, float
         s.levels[n] = 2 * recent[0, n] - recent[1, n]
     option, best_reward, levels, streak = 0, -math.inf, levels_of(s.levels), s.streaks[row]
     size, pending, is_whole = 0.0 if d.moves else abs(values[0]), 0, True
-    s.streaks[row] = 0
+    s.streaks[row], slot = 0, row
     while line[2] <= line[3]:
         if is_whole and not streak:
             if call(d.first_feasible, d.context, row * d.per_row) == -math.inf:
@@ -169,16 +196,17 @@ def _best_in_row(d: Data, s: Scratch, row: int, best: float) -> tuple[int, float
                 for n in range(N_CONTINUOUS):
                     s.best[n] = found[n]
             if d.moves and bound - best > TOLERANCE * d.noise * (abs(reward) + abs(bound - reward)):
-                left, deepest, right = bridge(values, line[0], j)
-                s.ranges[pending, 0], s.ranges[pending, 1] = left, deepest
-                s.ranges[pending + 1, 0], s.ranges[pending + 1, 1] = deepest, right
+                known = s.bridges[slot]
+                if not known[0] <= j < known[2]:
+                    known[0], known[1], known[2] = bridge(values, line[0], j)
+                s.ranges[pending, 0], s.ranges[pending, 1] = known[0], known[1]
+                s.ranges[pending + 1, 0], s.ranges[pending + 1, 1] = known[1], known[2]
                 pending += 2
         if not pending:
             break
-        pending, is_whole, hull, slopes = pending - 1, False, s.lines[-1, 1], s.lines[-1, 2]
-        left, right = s.ranges[pending, 0], s.ranges[pending, 1]
-        left, right = concave_hull(grid, values, left, right, hull, slopes, s.corners)
-        line = hull, slopes, left, right
+        pending, is_whole = pending - 1, False
+        slot = _slot_of_part(d, s, row, s.ranges[pending, 0], s.ranges[pending, 1])
+        line = s.lines[slot, 1], s.lines[slot, 2], s.line_info[slot, 1], s.line_info[slot, 2]
     return row * d.per_row + option, best_reward, best
 
 
