@@ -336,7 +336,8 @@ def test_the_maximum_is_found_at_a_kink_a_constraint_or_a_corner(reward, level, 
 
 
 def shifting(s, x, low, high):
-    assert 0 <= x <= 2
+    if not 0 <= x <= 2:  # no search may look beyond the options
+        return math.nan
     return math.log(1 + s + x) - 0.7 * x - (x - 0.1 * s) ** 2 if low <= x <= high else -math.inf
 
 
