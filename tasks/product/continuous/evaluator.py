@@ -3,7 +3,6 @@
 Where a function gives NaN in compiled form, or cannot be compiled, they call it in Python instead.
 """
 
-import math
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -32,6 +31,8 @@ NOISE, ROUGH_NOISE = 4 * UNIT_ROUNDOFF, 1e-11
 _RUN = 128
 # The most levels that one line search may try. A constraint takes some sixty.
 _MOST_TRIED = 400
+# A search keeps the hulls of this many parts of lines, for the states that follow.
+_KEPT_PARTS = 8
 
 
 def search_error(spec: ModelSpec) -> float:
@@ -42,6 +43,14 @@ def search_error(spec: ModelSpec) -> float:
 def row_work(spec: ModelSpec) -> float:
     """Return the work of finding the best levels in one state, for one row."""
     return 10 * fused_work(spec) * 7 ** len(spec.continuous)
+
+
+def _fill(cuts: Cuts, others: Cuts) -> None:
+    """Do what `Cuts.fill` does. numpy copies records six times faster as plain bytes."""
+    raw = f"V{cuts.actions.itemsize}"
+    cuts._replace(actions=cuts.actions.view(raw)).fill(
+        others._replace(actions=others.actions.view(raw))
+    )
 
 
 class ContinuousEvaluator(FusedEvaluator):
@@ -55,7 +64,7 @@ class ContinuousEvaluator(FusedEvaluator):
     def _kernels_for(self) -> tuple[str, dict[str, Kernel], tuple[Any, ...]]:
         from tasks.product.continuous.compiler import kernels_for
 
-        return kernels_for(self.spec, self._possible)
+        return kernels_for(self.spec, self._possible, self.actions)
 
     def _link(self, probabilities: Floats) -> None:
         super()._link(probabilities)
@@ -69,16 +78,17 @@ class ContinuousEvaluator(FusedEvaluator):
         levels, integers = np.empty(len(self.spec.continuous)), np.zeros(3 + count, np.int64)
         return Exchange(levels, integers, np.empty(count), self.actions.probes)
 
-    def _search_scratch(self, exchange: Exchange, rows: int) -> Scratch:
-        depth, length = (
-            len(exchange.levels),
-            len(self.actions.options[0]) if self.spec.moving else 1,
-        )
+    def _search_scratch(self, exchange: Exchange) -> Scratch:
+        rows, depth = self.n_rows, len(exchange.levels)
+        length = len(self.actions.options[0]) if self.spec.moving else 1
         return Scratch(
             levels=exchange.levels,
             integers=exchange.integers,
-            lines=np.empty((rows + 1, 3, length)),
-            line_info=np.full((rows, 4), -1),
+            lines=np.empty((rows + _KEPT_PARTS, 3, length)),
+            line_info=np.full((rows + _KEPT_PARTS, 4), -1),
+            bridges=np.empty((rows + _KEPT_PARTS, 3), np.int64),
+            parts=np.empty((_KEPT_PARTS, 3), np.int64),
+            n_parts=np.zeros(1, np.int64),
             streaks=np.zeros(rows, np.int64),
             recent=np.zeros((rows, 2, depth)),
             segments=np.zeros(rows, np.int64),
@@ -103,11 +113,8 @@ class ContinuousEvaluator(FusedEvaluator):
             linked = links.in_python(self.python, w, exchange)
         with linked as addresses:
             sizes = self.n_rows, bool(self.spec.moving), self.actions.options, self.spec.per_row
-            data, scratch = (
-                Data._make((*addresses, *sizes, self._noise)),
-                self._search_scratch(exchange, self.n_rows),
-            )
-            searches(len(exchange.levels))[kernel](data, scratch, *arguments)
+            data = Data._make((*addresses, *sizes, self._noise))
+            searches(len(exchange.levels))[kernel](data, self._search_scratch(exchange), *arguments)
 
     def on_grid(self, w: Floats) -> Continuation:
         compiled = None if self.reason else (self.kernels["link"], self.data, writable(w))
@@ -154,7 +161,11 @@ class ContinuousEvaluator(FusedEvaluator):
     def best(self, w: Floats, low: Ints, high: Ints, cuts: Cuts) -> None:
         """The range is widened to whole rows."""
         rows = low // self.spec.per_row, high // self.spec.per_row
-        cuts.fill(self.search(self.on_grid(w), cuts.states, rows))
+        _fill(cuts, self.search(self.on_grid(w), cuts.states, rows))
+
+    def most_rewarding(self, states: Ints, rows: Ints) -> Cuts:
+        """Return the levels with the highest reward in each state's row, which is -inf if none."""
+        return self.search(self.on_grid(np.empty(0)), states, (rows, rows))
 
     @cached_property
     def _runs(self) -> tuple[Ints, Ints, int]:
@@ -194,7 +205,7 @@ class ContinuousEvaluator(FusedEvaluator):
             wanted = np.flatnonzero((start <= states) & (states < stop))
             (order := np.empty_like(wanted))[states[wanted] - start] = wanted
             found = found.take(order)
-        cuts.fill(found)
+        _fill(cuts, found)
 
     def bisect(self, w: Floats, cuts: Cuts, dead: np.ndarray | None = None) -> None:
         """Find the best row by the monotone claim, and then its levels."""
@@ -206,7 +217,7 @@ class ContinuousEvaluator(FusedEvaluator):
         is_solved = (rows.actions != DOUBT) & (rows.excess > -np.inf)
         is_solved |= False if dead is None else dead & (rows.actions != DOUBT)
         ranges = rows.actions * is_solved, np.where(is_solved, rows.actions, self.n_rows - 1)
-        cuts.fill(self.search(self.on_grid(w), cuts.states, ranges))
+        _fill(cuts, self.search(self.on_grid(w), cuts.states, ranges))
 
     def totals(self, w: Continuation, states: Ints, actions: Actions) -> tuple[Cuts, np.ndarray]:
         """Return some pairs with their rewards and totals, and whether each leaves a grid."""
@@ -217,35 +228,34 @@ class ContinuousEvaluator(FusedEvaluator):
         )
         self._run("totals", w, cuts, levels, reports := np.zeros(count, np.uint8))
         for t in np.flatnonzero(np.isnan(cuts.excess)).tolist():
-            pair = w.in_python, int(states[t]), actions.item(t)
+            pair = w, int(states[t]), actions.item(t)
             cuts.rewards[t], cuts.excess[t], reports[t] = self._pair_in_python(*pair)
         return cuts._replace(states=states, actions=actions), reports == CLIPPED
 
-    def _pair_in_python(self, w: Any, state: int, action: Any) -> tuple[float, float, int]:
-        if w is None:
+    def _pair_in_python(self, w: Continuation, state: int, action: Any) -> tuple[float, float, int]:
+        """Return a pair's reward, its total, and what its motions report."""
+        if w.in_python is None:
             return (reward := self.python.reward(self.python.values(state, action))), reward, 0
         reward, lottery, clipped = self.python.pair(state, action)
-        values = w([state - state % self.spec.n_x + point for point in lottery]) if lottery else ()
-        terms = (p * value for p, value in zip(lottery.values(), values, strict=True) if p)
-        return reward, reward + math.fsum(terms), CLIPPED * bool(clipped)
+        total = reward + w.mean(state - state % self.spec.n_x, lottery)
+        return reward, total, CLIPPED * bool(clipped)
 
     def at(self, w: Floats, actions: Actions, cuts: Cuts) -> None:
-        cuts.fill(self.totals(self.on_grid(w), cuts.states, actions)[0])
+        _fill(cuts, self.totals(self.on_grid(w), cuts.states, actions)[0])
 
     def improve(self, w: Floats, cuts: Cuts) -> None:
         """Take a Newton step from each action of `cuts` where that gains. `excess` is the total."""
         index, levels = cuts.actions["index"].astype(np.int32), self.actions.levels(cuts.actions)
         self._run("improve", self.on_grid(w), cuts._replace(actions=index), levels)
-        cuts.actions[:] = self.actions.packed(index, levels)
+        self.actions.packed(index, levels, out=cuts.actions)
 
     def along(self, states: Ints, rows: Ints, ends: Floats, count: int) -> Floats:
         """Return the rewards at `count` evenly spaced levels, from ends[t, 0] to ends[t, 1]."""
         out, states, rows = np.empty((len(states), count)), *np.array([states, rows], np.int64)
         self._run("along", w := self.on_grid(np.empty(0)), states, rows, ends, out)
-        for t in np.flatnonzero(np.isnan(out).any(axis=1)).tolist():
-            self._run(
-                "along", w, *(x[t : t + 1] for x in (states, rows, ends, out)), in_python=True
-            )
+        for t in sorted({*(np.flatnonzero(np.isnan(out)) // count).tolist()}):
+            line = (array[t : t + 1] for array in (states, rows, ends, out))
+            self._run("along", w, *line, in_python=True)
         return out
 
     def _python_lottery(self, state: int, choice: int) -> tuple[dict[int, float], str | None]:
@@ -258,24 +268,27 @@ class ContinuousEvaluator(FusedEvaluator):
         if not self.spec.moving:
             return super().rows(states, actions["index"])
         shares = self.actions.positions(actions)[1]
-        weights = np.column_stack([1 - shares, shares])
-        pairs, sides = np.nonzero(weights)
-        (indptr, columns, data), clipped = super().rows(
-            states[pairs], actions["index"][pairs] + sides
-        )
-        data = data * np.repeat(weights[pairs, sides], np.diff(indptr))
-        firsts = np.append(0, np.cumsum(np.count_nonzero(weights, axis=1)))
-        return (indptr[firsts], columns, data), np.bincount(pairs, clipped, len(states)) > 0
+        weights = np.empty(2 * len(shares))
+        weights[::2], weights[1::2] = 1 - shares, shares
+        drawn = np.flatnonzero(weights)
+        pairs = drawn >> 1
+        options = actions["index"][pairs] + (drawn & 1)
+        (indptr, columns, data), clipped = super().rows(states[pairs], options)
+        data = data * weights[drawn].repeat(indptr[1:] - indptr[:-1])
+        firsts = np.zeros(len(states) + 1, np.int64)
+        np.bincount(pairs, minlength=len(states)).cumsum(out=firsts[1:])
+        (is_clipped := np.zeros(len(states), bool))[pairs[clipped]] = True
+        return (indptr[firsts], columns, data), is_clipped
 
     def audit(self, states: Ints, choices: Actions, probe: Floats) -> None:
-        python = np.full((len(states), 3), np.nan)
+        python, w = np.full((len(states), 3), np.nan), self.on_grid(probe)
         for t, pair in enumerate(zip(states.tolist(), choices.tolist(), strict=True)):
             try:
-                python[t] = self._pair_in_python(probe.take, *pair)
+                python[t] = self._pair_in_python(w, *pair)
             except InputError:  # a pair that no search needs may be faulty
                 continue
         valid = ~np.isnan(python[:, 0])
-        cuts = self.totals(self.on_grid(probe), states[valid], choices[valid])[0]
+        cuts = self.totals(w, states[valid], choices[valid])[0]
         wrong = differences(cuts.rewards, python[valid, 0])
         if (wrong := wrong | differences(cuts.excess, python[valid, 1])).any():
             raise self.disagreement(cuts.states[np.argmax(wrong)])
