@@ -50,6 +50,11 @@ def writable(value: Any) -> Any:
     return np.require(value, None, ["C", "W"]) if isinstance(value, np.ndarray) else value
 
 
+def as_bytes(actions: Actions) -> np.ndarray:
+    """Return a view that numpy copies whole. It copies records by field, six times slower."""
+    return actions.view(f"V{actions.itemsize}")
+
+
 def stochastic(matrix: Floats) -> Floats:
     """Return the matrix with each row scaled to sum to one, unless it does so to round-off."""
     sums = matrix.sum(axis=1, keepdims=True)

@@ -135,6 +135,11 @@ class LocalSearch(Part):
         """Whether `step` is worth calling."""
         return False
 
+    @property
+    def steps_move_every_choice(self) -> bool:
+        """Whether no discrete choice is left for a full search to make."""
+        return False
+
     def step(self, iterate: Iterate, threads: int) -> Cuts:
         """Return every state's constraint after a Newton step in its continuous choices."""
         raise NotImplementedError

@@ -32,6 +32,8 @@ from tasks.errors import InputError, nearest, suggest
 Result = TypeVar("Result")
 
 _KINDS = (*LIBRARY, "mdp", "python")
+# With null for these, a point has no horizon or no terminal value, whatever the model has.
+_MAY_BE_NULL = "horizon", "terminal"
 # A point's record holds these fields in full, and also every argument of a model file.
 _RECORDED = "z", "transition"
 # A record is copied about this many times more while it is written and read back.
@@ -148,7 +150,7 @@ class PointModels:
     def __call__(self, changes: dict[str, Any]) -> tuple[Subject, Record | None, PythonFile | None]:
         """Return a point's model and, if a Python file made it, its origin and that file."""
         fields = self._fields(changes)
-        for name in (name for name, value in fields.items() if value is None):
+        for name in (n for n, value in fields.items() if value is None and n not in _MAY_BE_NULL):
             raise InputError(f"{name}: has no value; give it one, or remove it")
         if "kind" not in fields:
             if misspelt := [name for name in fields if nearest(name, ["kind"])]:

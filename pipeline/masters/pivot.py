@@ -14,6 +14,7 @@ import numpy as np
 
 from pipeline.solve.checkpoints import Snapshot
 from pipeline.solve.context import Run
+from tasks.arrays import as_bytes
 from tasks.chains.evaluation import evaluate, scale_of
 from tasks.criteria.discounted import Discounted
 from tasks.cuts import EVERY_STATE, Cuts, largest_excess
@@ -141,11 +142,15 @@ class NewtonMaster(PivotMaster):
         tolerance = problem.residual_for(min(run.settings.tol, 1e-9)) / 8
         self.threshold = max(self.threshold, tolerance)
         self.target, self._steps_left = max(self.target, tolerance / 10), _MOST_STEPS
+        # A grid between two others starts near its solution, and only guides the next.
+        is_between = problem.states.is_coarse and bool(run.history)
+        self._steps_suffice = is_between and problem.operator.local_search.steps_move_every_choice
 
     def _switch_to(self, greedy: Cuts) -> Cuts:
         """Take every state's new action, and return the constraints that are violated."""
         self.greedy = greedy
-        self.policy.actions[:], self.policy.rewards[:] = greedy.actions, greedy.rewards
+        as_bytes(self.policy.actions)[:] = as_bytes(greedy.actions)
+        self.policy.rewards[:] = greedy.rewards
         self.policy.chain.policy_changed()
         return greedy.take(np.flatnonzero(greedy.excess > self.threshold * np.abs(self.scale)))
 
@@ -157,6 +162,8 @@ class NewtonMaster(PivotMaster):
         if self._steps_left and (local_search := self.problem.operator.local_search).takes_steps:
             self._steps_left -= 1
             cuts = self._switch_to(local_search.step(self.iterate, self.run.threads))
+            if self._steps_suffice:
+                return cuts
             if not self.is_optimal(cuts):
                 # Convergence is quadratic, so the step after a small violation would find none.
                 self._steps_left *= self.violation(cuts) > _NEARLY_SOLVED * self.threshold

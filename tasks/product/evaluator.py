@@ -176,9 +176,9 @@ class KernelEvaluator(Evaluator):
             except InputError:  # a pair that no search needs may be faulty
                 continue
         valid = ~np.isnan(python[:, 0])
-        cuts = Cuts.empty(int(valid.sum()))
+        cuts = Cuts.empty(int(valid.sum()), self.dtype)
         cuts.states[:] = states[valid]
-        self.best(self.continuation(probe, 1), choices[valid], choices[valid], cuts)
+        self.at(self.continuation(probe, 1), choices[valid], cuts)
         wrong = differences(cuts.rewards, python[valid, 0])
         wrong |= differences(cuts.excess, python[valid, 1])
         if wrong.any():

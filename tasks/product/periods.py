@@ -18,6 +18,10 @@ from tasks.product.operator import ProductOperator
 from tasks.product.tabulated import TabulatedEvaluator
 from tasks.threads import WORTH_A_THREAD
 
+# With continuous choices, setting up a period can cost as much as its search. So operators are kept
+# if all periods have no more states and choices than this, counting so many for each operator.
+_MOST_KEPT, _OPERATOR_SIZE = 2**19, 2**11
+
 
 class ProductPeriods(Periods):
     """Makes each period's operator from the first's, when it is asked for."""
@@ -29,14 +33,20 @@ class ProductPeriods(Periods):
         self.first, self.calendar, self.terminal = first, first.spec.calendar, terminal
         #: The first period whose dead ends are known.
         self._known = len(self)
+        self._kept: dict[int, ProductOperator] = {}
 
     def __len__(self) -> int:
         return len(self.calendar.betas)
 
     def __getitem__(self, t: Any) -> Any:
-        operator = self.first.in_period(t := range(len(self))[t])
+        if (t := range(len(self))[t]) in self._kept:
+            return self._kept[t]
+        operator = self.first.in_period(t)
         if (dead := self._dead_from(t)) is not None and dead[t : t + 2].any():
             operator.given_dead_ends = DeadEnds(dead[t], dead[t + 1])
+        size = len(self) * (operator.states.count + operator.actions.count + _OPERATOR_SIZE)
+        if operator.spec.continuous and size <= _MOST_KEPT:
+            self._kept[t] = operator
         return operator
 
     @cached_property

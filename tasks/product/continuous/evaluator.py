@@ -12,9 +12,7 @@ from tasks.arrays import UNIT_ROUNDOFF, Actions, Floats, Ints, writable
 from tasks.chains.kernels import Rows
 from tasks.compile.argmax import DOUBT
 from tasks.compile.jit import Kernel
-from tasks.compile.trials import differences
 from tasks.cuts import Cuts
-from tasks.errors import InputError
 from tasks.product.continuous import concavity, links
 from tasks.product.continuous.envelopes import TOLERANCE
 from tasks.product.continuous.kernels import DENTED, Data, Scratch
@@ -279,16 +277,3 @@ class ContinuousEvaluator(FusedEvaluator):
         np.bincount(pairs, minlength=len(states)).cumsum(out=firsts[1:])
         (is_clipped := np.zeros(len(states), bool))[pairs[clipped]] = True
         return (indptr[firsts], columns, data), is_clipped
-
-    def audit(self, states: Ints, choices: Actions, probe: Floats) -> None:
-        python, w = np.full((len(states), 3), np.nan), self.on_grid(probe)
-        for t, pair in enumerate(zip(states.tolist(), choices.tolist(), strict=True)):
-            try:
-                python[t] = self._pair_in_python(w, *pair)
-            except InputError:  # a pair that no search needs may be faulty
-                continue
-        valid = ~np.isnan(python[:, 0])
-        cuts = self.totals(w, states[valid], choices[valid])[0]
-        wrong = differences(cuts.rewards, python[valid, 0])
-        if (wrong := wrong | differences(cuts.excess, python[valid, 1])).any():
-            raise self.disagreement(cuts.states[np.argmax(wrong)])

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tasks.arrays import UNIT_ROUNDOFF, Actions, Floats, Ints, kron, spaced
+from tasks.arrays import UNIT_ROUNDOFF, Actions, Floats, Ints, as_bytes, kron, spaced
 from tasks.bellman import Precision
 from tasks.chains.evaluation import Chain
 from tasks.cuts import Cuts
@@ -97,10 +97,15 @@ class _LocalSearch(LocalSearch):
     def takes_steps(self) -> bool:
         return not (self.operator.dead_ends or self.operator.fused.reason)
 
+    @property
+    def steps_move_every_choice(self) -> bool:
+        return self.operator.fused.n_rows == 1
+
     def step(self, iterate: Iterate, threads: int) -> Cuts:
         operator, (policy, value, _) = self.operator, iterate
         states = np.arange(count := len(value), dtype=np.int32)
-        cuts = Cuts(states, policy.actions.copy(), policy.rewards.copy(), policy.step(value))
+        actions = as_bytes(policy.actions).copy().view(policy.actions.dtype)
+        cuts = Cuts(states, actions, policy.rewards.copy(), policy.step(value))
         improve = partial(operator.fused.improve, operator.expect(value, (0, count), threads))
         work = count * row_work(operator.spec) / 10
         over_spans(lambda a, b: improve(cuts.take(slice(a, b))), 0, count, work, threads)

@@ -195,3 +195,22 @@ def test_a_cluster_file_means_the_same_however_it_was_typed(tmp_path, old, new):
 def test_a_bad_cluster_file_names_the_key(tmp_path, content, message):
     with pytest.raises(bl.InputError, match=message):
         load(write(tmp_path, content), ClusterSpec)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        "kind: savings, n_k: 9",
+        "kind: mdp, R: [[1.0]], Q: [[[1.0]]], beta: 0.5",
+        "kind: mdp, file: tables.npz",
+        "kind: python, file: finite.py",
+    ],
+)
+def test_a_null_horizon_means_none(tmp_path, model):
+    np.savez(tmp_path / "tables.npz", R=[[1.0]], Q=[[[1.0]]], beta=0.5, horizon=2)
+    source = "import bellmanlp as bl\nmodel = bl.Savings(n_k=9, horizon=2)\n"
+    write(tmp_path, source, "finite.py")
+    content = f"model: {{{model}, horizon: 3}}\nsweep: {{horizon: [4, null]}}\n"
+    content += "points: [{}, {horizon: null, terminal: null}]\n"
+    horizons = [point.record["model"].get("horizon") for point in points(tmp_path, content)]
+    assert horizons == [4, None, 3, None]
