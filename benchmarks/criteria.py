@@ -116,9 +116,9 @@ def _ageing(t: int, a: float, y: float, work: int, a_next: float) -> float:
     return math.log(c) - 0.6 * work if c > 0 else -math.inf
 
 
-def _life_cycle(how: str, **more: Any) -> Row:
+def _life_cycle(how: str, points: int = 300, **more: Any) -> Row:
     model = bl.Model(
-        states={"a": 30 * np.linspace(0, 1, 300) ** 2},
+        states={"a": 30 * np.linspace(0, 1, points) ** 2},
         shocks={"y": bl.rouwenhorst(5, 0.9, 0.15)},
         actions={"work": [0, 1]},
         reward=_ageing,
@@ -130,8 +130,8 @@ def _life_cycle(how: str, **more: Any) -> Row:
     ours, shocked = solved(model.replace(taste_shocks={"work": 0.1}), repeats=7, threads=1)
     worth = shocked.value - plain.value
     check(worth.min() >= -1e-9 and worth.max() <= 40 * 0.1 * math.log(2), "the shocks' worth")
-    measure = f"A life cycle of 40 periods with taste shocks on working, and savings {how},"
-    return slower(f"{measure} against the same without them", ours, base)
+    measure = f"A life cycle of 40 periods and {points:,} points, with taste shocks on working and"
+    return slower(f"{measure} savings {how}, against the same without them", ours, base)
 
 
 def rows() -> Iterator[Row]:
@@ -141,4 +141,4 @@ def rows() -> Iterator[Row]:
         yield from _estimation()
         yield _life_cycle("on the grid")
         yield _life_cycle("continuous", continuous="a_next")
-        yield _life_cycle("on the grid under `monotone`", monotone="a")
+        yield _life_cycle("on the grid under `monotone`", 3000, monotone="a")

@@ -76,7 +76,8 @@ def _crossing(lines: Lines, upper: Floats, states: Ints, low: Ints, high: Ints) 
     states, both = states[order], np.column_stack([low[order], high[order]]).ravel()
     sides = [lines.pair_values(np.repeat(s, 2), both) for s in (states, states + lines.stride)]
     rewards, totals = (np.vstack([side[n].reshape(-1, 2).T for side in sides]) for n in (0, 1))
-    size = np.abs(np.where(np.isfinite(totals), totals, 0.0)).sum(axis=0) + np.abs(upper[states])
+    size = np.abs(np.where(np.isfinite(totals), totals, 0.0)).sum(axis=0)
+    size += np.abs(np.nan_to_num(upper[states], neginf=0.0))  # an option may be infeasible
     # A penalty that stands for -inf is the same number in three corners.
     penalty = (rewards == rewards.min(axis=0)).sum(axis=0) > 2
     return states[(totals[1] + totals[2] > totals[0] + totals[3] + NOISE * size) & ~penalty]
@@ -153,17 +154,17 @@ def _failures(
 
 
 def audit(
-    operator: BellmanOperator, lines: Lines, solution: Audit, scan_work: float, block: int = 1
+    operator: BellmanOperator, lines: Lines, solution: Audit, scan_work: float, n_actions: int = 0
 ) -> bool:
     """Raise `FalseClaim` if a test fails. Otherwise return whether every constraint was tried.
 
-    `lines` and `solution` give one number to each `block` of the operator's actions.
+    `lines` and `solution` may number only `n_actions` of the operator's actions, or blocks of them.
     """
     share = solution.share * (_GUIDING_SHARE if solution.only_guides else 1.0)
     if scanned := scan_work <= CHEAP_SCAN * share:
         failed = np.flatnonzero(lines.best(np.arange(operator.states.count)) > solution.upper)
     else:
-        failed = _failures(lines, operator.actions.count // block, solution, scan_work, share)
+        failed = _failures(lines, n_actions or operator.actions.count, solution, scan_work, share)
     if len(failed):
         raise FalseClaim(false_claim(lines.name, operator.states.name(failed[0])))
     return scanned

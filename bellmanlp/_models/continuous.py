@@ -62,11 +62,18 @@ def applied(spec: ModelSpec, names: tuple[str, ...]) -> ModelSpec:
 
 
 def doubts(spec: ModelSpec, real_states: Collection[str]) -> list[str]:
-    """Warn of a continuous action that has far fewer options than the state that it moves."""
+    """Warn of a continuous action that has too few options for what it affects."""
     if not (name := spec.moving) or name not in spec.actions:
         return []
     moved = (state for m in spec.motions if name in m.function.variables for state in m.states)
     count = len(spec.actions[name])
+    for motion in spec.motions:
+        if motion.weight and name in motion.function.variables and count < _FEW_OPTIONS:
+            return [
+                f"continuous: {motion.weight} is worked out at the options of {name} and is linear "
+                f"between them, and there are only {count}; unless it is linear in {name}, give it "
+                "more options"
+            ]
     return [
         f"continuous: a level of {name} moves {state} by a lottery over its two neighbouring "
         f"options, and with only {count} that adds much risk; give {name} options about as close "

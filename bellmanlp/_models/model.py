@@ -470,7 +470,7 @@ class Model(BaseModel):
             events=tuple(map(self._event, self.events)),
             motions=(*self._weights(), *map(motion, self.motion)),
             payoffs=(self._wire("reward", self.reward, "actions", "events"),),
-            monotone=None if self.taste_shocks else self.monotone,
+            monotone=None if f"{self.monotone}_next" in self._tasted else self.monotone,
             dead_ends=self.dead_ends,
             tasted=self._tasted,
             taste_scale=max([criteria.LEAST_SCALE, *(self.taste_shocks or {}).values()]),

@@ -135,12 +135,14 @@ class _Coarsening(Coarsening):
         return guess and self._greedy(guess.value)
 
 
-class _Shortcuts(Shortcuts):
+class LogitShortcuts(Shortcuts):
+    """A back end that has a monotone claim must also test that, within each option."""
+
     operator: LogitOperator
 
     def audit(self, solution: Audit) -> bool:
         actions = _some_of_each(solution.actions)
-        return self.operator.plain.shortcuts.audit(solution._replace(actions=actions))
+        return self.operator.plain.shortcuts.audit(solution._replace(actions=actions, scanned=True))
 
     def without(self, failure: ShortcutFailed) -> tuple[LogitOperator, str]:
         plain, warning = self.operator.plain.shortcuts.without(failure)
@@ -211,7 +213,7 @@ class LogitOperator(BellmanOperator):
     taste_shocks = part(_TasteShocks)
     discounting = part(_Discounting)
     coarsening = part(_Coarsening)
-    shortcuts = part(_Shortcuts)
+    shortcuts = part(LogitShortcuts)
     diagnostics = part(_Diagnostics)
     simulator = part(_Simulator)
     viability = part(_Viability)
@@ -219,6 +221,7 @@ class LogitOperator(BellmanOperator):
     def __post_init__(self) -> None:
         plain = self.plain
         self.beta, self.states, self.cost = plain.beta, plain.states, plain.cost
+        self.monotone = plain.monotone
         self.actions: Mixtures = Mixtures(plain.actions, self.n_options)
         modulus, roundoff, margin = plain.precision
         mixing = (4 + min(self.n_options, 2 * self.n_options**0.5)) * UNIT_ROUNDOFF
@@ -236,7 +239,9 @@ class LogitOperator(BellmanOperator):
         """Return the option that each plain pair takes."""
 
     @abstractmethod
-    def by_option(self, w: Floats, block: Span, threads: int) -> tuple[Actions, Floats, Floats]:
+    def by_option(
+        self, w: Floats, block: Span, exhaustive: bool, threads: int
+    ) -> tuple[Actions, Floats, Floats]:
         """Return the best plain actions, their rewards and their totals, in a row for each option.
 
         The total of an infeasible option is -inf.
@@ -246,7 +251,7 @@ class LogitOperator(BellmanOperator):
         return self.plain.expect(value, block, threads)
 
     def maximize(self, w: Floats, block: Span, exhaustive: bool, threads: int, keep: Keep) -> Cuts:
-        options, rewards, totals = self.by_option(w, block, threads)
+        options, rewards, totals = self.by_option(w, block, exhaustive, threads)
         log_probs, best = np.empty(totals.shape), np.empty((2, totals.shape[1]))
         log_sums(writable(rewards), totals, self.scale, log_probs, best)
         if best[1].min(initial=0.0) == -np.inf:

@@ -7,7 +7,7 @@ import numpy as np
 
 from tasks import claim
 from tasks.actions import index_of
-from tasks.arrays import Actions, Ints, batches, indices
+from tasks.arrays import Actions, Floats, Ints, batches, indices
 from tasks.compile.trials import AUDITED_CALLS
 from tasks.errors import Miscompiled, ShortcutFailed
 from tasks.parts import Audit, Diagnostics, GridEnd, Shortcuts
@@ -29,20 +29,28 @@ class ProductShortcuts(Shortcuts):
         operator.evaluator.audit(*pairs, probe)
         if solution.scanned or not spec.monotone or operator.evaluator.reason:
             return True
-        threads = solution.threads
-        w = operator.expect(solution.next_upper, (0, count), threads)
-        best_between = partial(operator.best_between, w, threads=threads, plain=True)
+        w = operator.expect(solution.next_upper, (0, count), solution.threads)
+        return self.audit_claim(solution, w, range(spec.n_choices))
+
+    def audit_claim(self, solution: Audit, w: Floats, among: range) -> bool:
+        """Test the claim among some choices, of which the policy's should be the best."""
+        operator, spec = self.operator, self.operator.spec
+        assert spec.monotone
+        best_between = partial(operator.best_between, w, threads=solution.threads, plain=True)
+
+        def pair_values(states: Ints, rows: Ints) -> tuple[Floats, Floats]:
+            return best_between(states, first := among.start + rows * spec.per_row, first)[2:]
+
         lines = claim.Lines(
             spec.monotone,
             len(spec.states[spec.monotone]),
             spec.strides[spec.monotone],
-            lambda states, rows: best_between(states, rows * spec.per_row, rows * spec.per_row)[2:],
-            lambda states: best_between(states, 0, spec.n_choices - 1).excess,
+            pair_values,
+            lambda states: best_between(states, among[0], among[-1]).excess,
         )
-        rows = solution._replace(
-            actions=(index_of(solution.actions) // spec.per_row).astype(np.int32)
-        )
-        return claim.audit(operator, lines, rows, operator.cost.scan, spec.per_row)
+        rows = ((index_of(solution.actions) - among.start) // spec.per_row).astype(np.int32)
+        scan, count = operator.cost.scan, len(among) // spec.per_row
+        return claim.audit(operator, lines, solution._replace(actions=rows), scan, count)
 
     def without(self, failure: ShortcutFailed) -> tuple[ProductOperator, str]:
         if isinstance(failure, Miscompiled):

@@ -89,9 +89,9 @@ class ViableEvaluator(Evaluator):
         self.inner.scan(w, cuts, among)
         self._stand_in(w, among[0] if among else 0, cuts)
 
-    def bisect(self, w: Floats, cuts: Cuts) -> None:
-        self.inner.bisect(w, cuts, self.dead[cuts.states])
-        self._stand_in(w, 0, cuts)
+    def bisect(self, w: Floats, cuts: Cuts, among: range | None = None) -> None:
+        self.inner.bisect(w, cuts, among, self.dead[cuts.states])
+        self._stand_in(w, among[0] if among else 0, cuts)
 
     def rows(self, states: Ints, choices: Ints) -> tuple[Rows, np.ndarray]:
         alive = ~self.dead[states]

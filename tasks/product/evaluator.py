@@ -23,6 +23,9 @@ from tasks.product.spec import ModelSpec
 
 #: How many times slower than the kernels Python is.
 SLOWDOWN = 2000
+#: For divide and conquer: the monotone state's stride, and the start and stop of the choices to
+#: try.
+Layout = tuple[int, int, int]
 
 
 def stacked(parts: list[Rows]) -> Rows:
@@ -71,7 +74,7 @@ class Evaluator(ABC):
         self.best(w, low, high, cuts)
 
     @abstractmethod
-    def bisect(self, w: Floats, cuts: Cuts) -> None:
+    def bisect(self, w: Floats, cuts: Cuts, among: range | None = None) -> None:
         """Do what `scan` does, for consecutive states, relying on the monotone claim."""
 
     @abstractmethod
@@ -103,7 +106,7 @@ class KernelEvaluator(Evaluator):
     def _best_by_kernel(self, w: Floats, low: Ints, high: Ints, cuts: Cuts) -> None: ...
 
     @abstractmethod
-    def _bisect_by_kernel(self, w: Floats, stride: int, limits: Ints, cuts: Cuts) -> None: ...
+    def _bisect_by_kernel(self, w: Floats, layout: Layout, limits: Ints, cuts: Cuts) -> None: ...
 
     @abstractmethod
     def _rows_by_kernel(self, states: Ints, choices: Ints) -> tuple[Rows, Flags]:
@@ -128,17 +131,20 @@ class KernelEvaluator(Evaluator):
             cuts.actions[t] = choices[top]
             cuts.rewards[t], cuts.excess[t] = pairs.rewards[top], pairs.excess[top]
 
-    def bisect(self, w: Floats, cuts: Cuts, dead: np.ndarray | None = None) -> None:
+    def bisect(
+        self, w: Floats, cuts: Cuts, among: range | None = None, dead: np.ndarray | None = None
+    ) -> None:
         """A state that seems to have no feasible choice is scanned, unless `dead` marks it."""
         assert self.spec.monotone
-        cuts.actions[:], cuts.excess[:] = 0, -np.inf
+        among = among or range(self.spec.n_choices)
+        cuts.actions[:], cuts.excess[:] = among.start, -np.inf
         if not self.reason:
             limits = np.empty((2, len(self.spec.states[self.spec.monotone])), np.int64)
-            stride = self.spec.strides[self.spec.monotone]
-            self._bisect_by_kernel(w, stride, limits, cuts)
+            layout = self.spec.strides[self.spec.monotone], among.start, among.stop
+            self._bisect_by_kernel(w, layout, limits, cuts)
         is_unsolved = (cuts.actions == DOUBT) | (cuts.excess == -np.inf)
         if len(unsolved := np.flatnonzero(is_unsolved if dead is None else is_unsolved & ~dead)):
-            self.scan(w, scanned := cuts.take(unsolved))
+            self.scan(w, scanned := cuts.take(unsolved), among)
             for column, values in zip(cuts, scanned, strict=True):
                 column[unsolved] = values
 

@@ -16,7 +16,7 @@ from tasks.compile import trials
 from tasks.compile.argmax import DOUBT, TILE
 from tasks.compile.jit import Kernel
 from tasks.cuts import Cuts
-from tasks.product.evaluator import SLOWDOWN, KernelEvaluator
+from tasks.product.evaluator import SLOWDOWN, KernelEvaluator, Layout
 from tasks.product.kernels import FAULTY, Data, Scratch
 from tasks.product.spec import ModelSpec
 
@@ -79,8 +79,8 @@ class FusedEvaluator(KernelEvaluator):
         else:
             self.kernels["best"](self.data, self._scratch(), w, low, high, cuts)
 
-    def _bisect_by_kernel(self, w: Floats, stride: int, limits: Ints, cuts: Cuts) -> None:
-        self.kernels["bisect"](self.data, self._scratch(), w, stride, limits, cuts)
+    def _bisect_by_kernel(self, w: Floats, layout: Layout, limits: Ints, cuts: Cuts) -> None:
+        self.kernels["bisect"](self.data, self._scratch(), w, layout, limits, cuts)
 
     def _rows_by_kernel(self, states: Ints, choices: Ints) -> tuple[Rows, Flags]:
         count, longest = len(states), self.spec.longest_row

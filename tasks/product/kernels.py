@@ -236,20 +236,22 @@ def best(d: Data, s: Scratch, w: Floats, low: Ints, high: Ints, cuts: Any) -> No
         )
 
 
-def bisect(d: Data, s: Scratch, w: Floats, stride: int, limits: Ints, cuts: Any) -> None:
+def bisect(d: Data, s: Scratch, w: Floats, layout: Any, limits: Ints, cuts: Any) -> None:
     """Do what `best` does, for consecutive states, by divide and conquer along the monotone state.
+
+    `layout` is that state's stride, and the range of the choices to try.
 
     There is a tree for each setting of the other states and choices. It is always the whole grid's
     tree, cut down to the ancestors of the states wanted. `limits` is (2, n) scratch for the least
     and the most that each state's descendants may choose. A state that has no feasible choice, or
     whose result is DOUBT, passes on the range that it was given.
     """
-    states, choices, rewards, totals = cuts
+    (states, choices, rewards, totals), (stride, first_choice, stop_choice) = cuts, layout
     start, stop, n = states[0] + 0, states[-1] + 1, limits.shape[1]
     for line in range(start // (n * stride) * stride, ((stop - 1) // (n * stride) + 1) * stride):
         origin = line // stride * stride * n + line % stride
         first, last = max(-((origin - start) // stride), 0), min(-((origin - stop) // stride), n)
-        for others in range(0, d.n_choices if first < last else 0, n):
+        for others in range(first_choice, stop_choice if first < last else 0, n):
             step = 1
             while step < n:
                 step *= 2

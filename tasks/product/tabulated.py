@@ -15,7 +15,7 @@ from tasks.chains.kernels import Rows
 from tasks.compile import trials
 from tasks.cuts import Cuts
 from tasks.product import table_kernels as kernels
-from tasks.product.evaluator import KernelEvaluator
+from tasks.product.evaluator import KernelEvaluator, Layout
 from tasks.product.factors import Factor, flat, numbering
 from tasks.product.fused import fused_work
 from tasks.product.post_decision import (
@@ -184,9 +184,9 @@ class TabulatedEvaluator(KernelEvaluator):
         self.prepare(1)
         kernels.best(self._data, 0, w, low, high, cuts)
 
-    def _bisect_by_kernel(self, w: Floats, stride: int, limits: Ints, cuts: Cuts) -> None:
+    def _bisect_by_kernel(self, w: Floats, layout: Layout, limits: Ints, cuts: Cuts) -> None:
         self.prepare(1)
-        kernels.bisect(self._data, 0, w, stride, limits, cuts)
+        kernels.bisect(self._data, 0, w, layout, limits, cuts)
 
     def reports(self, states: Ints, choices: Ints) -> Flags:
         return self.post_decision.reports(self.spec.period, states, choices)

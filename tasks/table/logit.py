@@ -53,7 +53,9 @@ class TableLogit(LogitOperator):
         )
         return table.offsets[:-1] + options, options, rewards
 
-    def by_option(self, w: Floats, block: Span, threads: int) -> tuple[Actions, Floats, Floats]:
+    def by_option(
+        self, w: Floats, block: Span, exhaustive: bool, threads: int
+    ) -> tuple[Actions, Floats, Floats]:
         (pairs, options, rewards), these = self._pairs, np.s_[:, block[0] : block[1]]
         pairs, options, rewards = pairs[these], options[these], rewards[these]
         totals = np.empty(pairs.size)

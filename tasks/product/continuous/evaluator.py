@@ -186,6 +186,11 @@ class ContinuousEvaluator(FusedEvaluator):
             spec.strides[axis],
         )
 
+    def _rows_among(self, among: range | None) -> tuple[int, int]:
+        """Return the first and the last row of some choices, which are all by default."""
+        among, per_row = among or range(self.spec.n_choices), self.spec.per_row
+        return among[0] // per_row, among[-1] // per_row
+
     def scan(self, w: Floats, cuts: Cuts, among: range | None = None) -> None:
         """The states must be consecutive. Every run that has any of them is searched whole."""
         if not cuts.size:
@@ -196,8 +201,7 @@ class ContinuousEvaluator(FusedEvaluator):
         places = np.cumsum(lengths) - lengths
         states = np.repeat(firsts - places * stride, lengths) + np.arange(lengths.sum()) * stride
         (afresh := np.zeros(len(states), np.uint8))[places] = 1
-        among, per_row = among or range(self.spec.n_choices), self.spec.per_row
-        rows = among[0] // per_row, among[-1] // per_row
+        rows = self._rows_among(among)
         found = self.search(self.on_grid(w), states, rows, afresh)
         if not np.array_equal(states, cuts.states):
             wanted = np.flatnonzero((start <= states) & (states < stop))
@@ -205,16 +209,20 @@ class ContinuousEvaluator(FusedEvaluator):
             found = found.take(order)
         _fill(cuts, found)
 
-    def bisect(self, w: Floats, cuts: Cuts, dead: np.ndarray | None = None) -> None:
+    def bisect(
+        self, w: Floats, cuts: Cuts, among: range | None = None, dead: np.ndarray | None = None
+    ) -> None:
         """Find the best row by the monotone claim, and then its levels."""
         assert self.spec.monotone
-        rows = Cuts(cuts.states, np.zeros(cuts.size, np.int32), cuts.rewards, cuts.excess)
+        first, last = self._rows_among(among)
+        rows = Cuts(cuts.states, np.full(cuts.size, first, np.int32), cuts.rewards, cuts.excess)
         rows.excess[:] = -np.inf
         limits = np.empty((2, len(self.spec.states[self.spec.monotone])), np.int64)
-        self._run("bisect", self.on_grid(w), 0, self.spec.strides[self.spec.monotone], limits, rows)
+        layout = self.spec.strides[self.spec.monotone], first, last + 1
+        self._run("bisect", self.on_grid(w), 0, layout, limits, rows)
         is_solved = (rows.actions != DOUBT) & (rows.excess > -np.inf)
         is_solved |= False if dead is None else dead & (rows.actions != DOUBT)
-        ranges = rows.actions * is_solved, np.where(is_solved, rows.actions, self.n_rows - 1)
+        ranges = np.where(is_solved, rows.actions, first), np.where(is_solved, rows.actions, last)
         _fill(cuts, self.search(self.on_grid(w), cuts.states, ranges))
 
     def totals(self, w: Continuation, states: Ints, actions: Actions) -> tuple[Cuts, np.ndarray]:

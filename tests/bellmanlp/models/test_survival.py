@@ -264,3 +264,19 @@ def test_patience_that_just_offsets_a_constant_risk_is_no_free_wait():
         survival=0.5,
     )
     assert covers(bl.solve(model), [2, 1], 1e-15)
+
+
+@pytest.mark.slow
+def test_a_continuous_effort_may_buy_survival_and_patience():
+    """The value solves v = 1 - e^2 + 0.9 (0.5 + 0.4 e) v, at the best e = 0.18 v."""
+    fields = {"states": {"x": [0]}, "reward": lambda e: 1 - e**2, "continuous": "e"}
+    value = np.roots([0.18**2, -0.55, 1]).min()
+    for weights in (
+        {"beta": 0.9, "survival": lambda e: 0.5 + 0.4 * e},
+        {"beta": lambda e: 0.45 + 0.36 * e},
+    ):
+        solution = bl.solve(bl.Model(actions={"e": np.linspace(0, 1, 6)}, **fields, **weights))
+        assert covers(solution, value, 1e-14)
+        assert solution.choices["e"] == pytest.approx(0.18 * value, 1e-4)
+        with pytest.warns(bl.BellmanWarning, match="linear between them, and there are only 2"):
+            bl.solve(solution.model.replace(actions={"e": [0, 1]}))

@@ -208,3 +208,22 @@ def test_what_cannot_take_them_says_so():
     with pytest.raises(bl.InputError, match="side constraints take none"):
         bl.solve_constrained(model, [bl.Constraint(lambda work: work, 1)], initial={"a": 0})
     assert not hasattr(bl.solve(household()), "probabilities")
+
+
+def means_tested(a, y, work, a_next, grant=0.0):
+    c = 1.02 * a + y * work + 0.2 + grant * (not work and a < 2) - a_next
+    return math.log(c) - 0.6 * work if c > 0 and (work or a < 3.5) else -math.inf
+
+
+@pytest.mark.parametrize("horizon", [None, 3])
+@pytest.mark.parametrize("cheap_scan", [0, 1e9])
+def test_a_monotone_claim_is_used_and_tested_within_each_option(horizon, cheap_scan, monkeypatch):
+    monkeypatch.setattr("tasks.claim.CHEAP_SCAN", cheap_scan)
+    fields = {"states": {"a": np.linspace(0, 4, 200)}, "actions": {"work": [1, 0]}}
+    plain = household(reward=means_tested, taste_shocks={"work": 0.2}, horizon=horizon, **fields)
+    claimed = bl.solve(plain.replace(monotone="a"))
+    assert claimed.search == ("exhaustive" if cheap_scan else "monotone")
+    np.testing.assert_allclose(claimed.value, bl.solve(plain).value, 1e-10)
+    with pytest.warns(bl.BellmanWarning, match="the claim is false"):
+        claimed = bl.solve(plain.replace(monotone="a", grant=1.0))
+    np.testing.assert_allclose(claimed.value, bl.solve(plain.replace(grant=1.0)).value, 1e-10)
