@@ -1,6 +1,8 @@
 """The exceptions and the warning that users see, and helpers for their messages."""
 
 import difflib
+import sys
+import traceback
 import warnings
 from collections.abc import Collection, Iterable
 
@@ -9,6 +11,9 @@ UNREACHABLE = (
     "and needs an exact method. For a Spline, begin the reward with `if <their condition>: return "
     "0.0` instead, and give -inf to any choice that leads there"
 )
+
+# The packages whose frames lie between a user's call and a warning.
+_NOT_THE_USERS = "bellmanlp", "pipeline", "tasks", "functools", "contextlib"
 
 
 class BellmanError(Exception):
@@ -63,7 +68,12 @@ def suggest(word: object, choices: Collection[str]) -> str:
     return f"did you mean {match!r}?" if match else f"choose from {', '.join(choices)}"
 
 
-def warn(messages: Iterable[str], stacklevel: int = 3) -> None:
-    """Issue each message as a `BellmanWarning`, attributed to the caller's caller."""
+def warn(messages: Iterable[str]) -> None:
+    """Issue each message as a `BellmanWarning`, attributed to the user's line that led to it."""
     for message in messages:
-        warnings.warn(message, BellmanWarning, stacklevel=stacklevel)
+        frames = traceback.walk_stack(sys._getframe())
+        packages = (frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in frames)
+        level = next(
+            (n for n, package in enumerate(packages, 1) if package not in _NOT_THE_USERS), 1
+        )
+        warnings.warn(message, BellmanWarning, stacklevel=level)

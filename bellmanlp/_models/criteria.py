@@ -11,9 +11,9 @@ from tasks.errors import InputError, suggest
 #: A scale of zero is the limit of small shocks, under which options that tie are equally likely.
 LEAST_SCALE = 1e-300
 NOTHING_ENDS = (
-    "beta: it is 1, and nothing ends the process, so values are not finite; use "
-    'criterion="average" for the reward per period, survival for the total of an episode, or '
-    "horizon for a fixed number of periods; or choose a number in [0, 1), such as 0.98"
+    "beta: got 1, and nothing ends the process, so values are not finite; use "
+    'criterion="average" for the reward per period, give survival for the total of an episode, or '
+    "set a horizon. To discount, choose a number in [0, 1)"
 )
 
 

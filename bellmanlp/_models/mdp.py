@@ -525,7 +525,7 @@ class MDP(BaseModel):
         reading = _READINGS[is_sorted]
         fix = "to say which, pass the matching s_indices and a_indices with it"
         unclear = [name for name, table in tables.items() if layout.is_ambiguous(name, table)]
-        warn((_AMBIGUOUS.format(name=name, reading=reading, fix=fix) for name in unclear), 5)
+        warn(_AMBIGUOUS.format(name=name, reading=reading, fix=fix) for name in unclear)
         if not is_sorted:
             return changes
         reward, matrix = checks.floats("R", sorted_tables["R"], finite=False), sorted_tables["Q"]

@@ -125,9 +125,9 @@ class HorizonSolution(Solution):
         numpy.ndarray
             Shaped like `value`. Each period's entries sum to the share that survives until then.
         """
-        mass = self._survivors(start := self._initial(initial, stacklevel=6))
+        mass = self._survivors(start := self._initial(initial))
         if self._checks_grid:
-            self._warn(self._grid_warnings(start, _among_survivors(mass).reshape(-1)), 5)
+            self._warn(self._grid_warnings(start, _among_survivors(mass).reshape(-1)))
         return mass
 
     def _survivors(self, start: Floats) -> Floats:

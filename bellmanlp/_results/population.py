@@ -61,8 +61,8 @@ class PopulationSolution(Solution):
         numpy.ndarray
             Shaped like `value`. Its sum is the expected lifetime.
         """
-        visits = self._visits(start := self._initial(initial, stacklevel=6))
-        self._warn(self._grid_warnings(start) if self._checks_grid else [], 5)
+        visits = self._visits(start := self._initial(initial))
+        self._warn(self._grid_warnings(start) if self._checks_grid else [])
         return visits.reshape(self.value.shape).copy()
 
     def distribution(self, initial: Initial = None) -> Floats:

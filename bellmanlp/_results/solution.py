@@ -372,7 +372,7 @@ class Solution(SolutionProbabilities):
 
     def _draw_starts(self, given: Any, field: str, seed: int, count: int) -> Ints:
         """Draw first states from a distribution. `field` is the argument that gave it."""
-        mass = self._initial(given, field, stacklevel=6)
+        mass = self._initial(given, field)
         return np.random.default_rng([seed, 1]).choice(len(mass), count, p=mass)
 
     def _state_paths(self, first: Ints, draws: Floats) -> Ints:

@@ -67,10 +67,10 @@ class SolutionStatistics(GridChecks):
         gain = float(self._result.lower.max() + self._result.upper.min()) / 2
         return summary | ({"gain": gain} if isinstance(problem, Average) else {})
 
-    def _warn(self, messages: list[str], stacklevel: int = 4) -> None:
+    def _warn(self, messages: list[str]) -> None:
         """Issue warnings, or add them to `_deferred` if that is collecting them."""
         if self._deferred is None:
-            warn(messages, stacklevel)
+            warn(messages)
         else:
             self._deferred += [message for message in messages if message not in self._deferred]
 
@@ -90,7 +90,7 @@ class SolutionStatistics(GridChecks):
                     f"the stored ergodic distribution {fault}, so it was computed again; run the "
                     "experiment again to repair the archive"
                 )
-                self._warn([message], stacklevel=6)
+                self._warn([message])
                 result.ergodic = result.shares = None
         return distributions_and_shares(problem, result, self._threads)
 
@@ -187,7 +187,7 @@ class SolutionStatistics(GridChecks):
         start = None if initial is None else self._initial(initial)
         if self._checks_grid:
             matters = len(shares) > 1 and self.model._compares_finer
-            self._warn(self._grid_warnings(start if matters else None), 6)
+            self._warn(self._grid_warnings(start if matters else None))
         if len(shares) == 1:
             return stationary.mass
         if start is None:
@@ -195,7 +195,7 @@ class SolutionStatistics(GridChecks):
                 f"initial: the policy has {len(shares)} recurrent classes, so the long run depends "
                 f"on the start; {self._default_start}"
             )
-            self._warn([message], 6)
+            self._warn([message])
             return self._limit_from_uniform()
         return self._limit_from(start)
 
@@ -377,15 +377,15 @@ class SolutionStatistics(GridChecks):
         self._warn([f"of: its mean is not positive in period {undefined[0]}, so its Gini is NaN"])
         return np.array([sample.gini() if sample.has_total else np.nan for sample in samples])
 
-    def _initial(self, given: Any, field: str = "initial", stacklevel: int = 5) -> Floats:
+    def _initial(self, given: Any, field: str = "initial") -> Floats:
         """Return the flat distribution of the first period. `field` names it in messages."""
         axes = self._problem.operator.states.axes(lazy=bool(self._result.streamed))
         if given is None:
-            self._warn([f"{field}: {self._default_start}"], stacklevel)
+            self._warn([f"{field}: {self._default_start}"])
             given = uniform(math.prod(axes.shape), self._result.dead)
         mass = starts.distribution(field, given, axes, self.model._shock_transitions())
         check_start(field, mass, self._result.dead, self._problem.states)
-        self._warn(starts.doubts(field, given), stacklevel)
+        self._warn(starts.doubts(field, given))
         return mass
 
     def distribution(self, initial: Initial = None) -> Floats:

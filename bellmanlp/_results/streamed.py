@@ -123,7 +123,7 @@ class StreamedSolution(Solution):
             return rng.choice(len(mass), count, p=mass)
         shocks = self.model._shock_transitions()
         states = starts.drawn(field, given, self._stream, shocks, rng, count)
-        self._warn(starts.doubts(field, given), 6)
+        self._warn(starts.doubts(field, given))
         return states
 
     def _default_starts(self, seed: int, count: int) -> Ints:
@@ -245,8 +245,8 @@ class StreamedSolution(Solution):
         series, classes = self._series(of, pool, states), self._shock_classes(states)
         sign = settling.sign_of_slow_mixing(series, classes)
         if sign := sign or self._drift(name, statistic, of, pool, groups):
-            self._warn([settling.not_settled(sign, states.shape[1])], 5)
-        self._warn(self._boundary_warnings(states) if self._checks_grid else [], 5)
+            self._warn([settling.not_settled(sign, states.shape[1])])
+        self._warn(self._boundary_warnings(states) if self._checks_grid else [])
         return estimate(statistic(pool), error)
 
     def mean(self, of: Variable = None, **options: Any) -> Number:
