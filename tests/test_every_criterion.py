@@ -146,7 +146,7 @@ def test_a_solve_goes_on_from_its_checkpoint(kind, tmp_path):
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if not kind.endswith("table")])
 def test_an_equilibrium_finds_the_cost_that_gives_a_value(kind):
     def worth(solution):
-        return getattr(solution, "gain", solution.value.flat[4])
+        return getattr(solution, "gain", solution.value.flat[9])
 
     model, target = NAMES[kind], worth(bl.solve(NAMES[kind].replace(cost=0.3)))
     economy = bl.Equilibrium(
@@ -171,3 +171,18 @@ def test_plots_say_what_they_draw(kind, labels):
     bl.plot_policy(solution, axes[1], choice=labels[1])
     bl.plot_ergodic(solution, axes[2], initial={"wear": 0})
     assert [ax.get_ylabel() for ax in axes] == labels
+
+
+def test_one_file_may_mix_criteria_and_chances_of_survival(tmp_path):
+    (file := tmp_path / "e.yaml").write_text(
+        "model: {kind: mdp, R: [[1, 3]], Q: [[[1], [1]]], beta: 0.5}\n"
+        "points: [{survival: 0.5}, {survival: 1}, {criterion: average}]"
+    )
+    solve_all(load_experiment(file).points, out := tmp_path / "a.zarr")
+    assert call("export", out, "--out", tmp_path / "s.csv", "--states").returncode == 0
+    np.testing.assert_allclose(sorted(pandas.read_csv(tmp_path / "s.csv").lower), [3, 4, 6])
+    lasting = {"lasts": {"mean": "survival", "initial": {"wear": 0}}}
+    swept = bl.sweep(
+        NAMES["mortal"], {"survival": [0.5, 1]}, statistics=lasting, out=tmp_path / "b"
+    )
+    np.testing.assert_allclose(swept.table().lasts, [0.5, 1])

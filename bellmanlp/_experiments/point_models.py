@@ -32,8 +32,8 @@ from tasks.errors import InputError, nearest, suggest
 Result = TypeVar("Result")
 
 _KINDS = (*LIBRARY, "mdp", "python")
-# With null for these, a point has no horizon or no terminal value, whatever the model has.
-_MAY_BE_NULL = "horizon", "terminal"
+# With null for one of these, a point has none, whatever the model has.
+_MAY_BE_NULL = "horizon", "terminal", "survival", "criterion", "taste_shocks"
 # A point's record holds these fields in full, and also every argument of a model file.
 _RECORDED = "z", "transition"
 # A record is copied about this many times more while it is written and read back.
@@ -83,7 +83,13 @@ class PointModels:
         if isinstance(nested := changes.get("model"), dict):
             changes = {**nested, **{name: v for name, v in changes.items() if name != "model"}}
         changes = {str(name).removeprefix("model."): value for name, value in changes.items()}
-        return with_shock_changes(without_rivals(self._base, changes) | changes)
+        base = without_rivals(self._base, changes)
+        if str(base.get("kind")).strip().lower() == "mdp":  # these two take one another's place
+            if changes.get("criterion") == "average":
+                base.pop("beta", None)
+            if "beta" in changes:
+                base.pop("criterion", None)
+        return with_shock_changes(base | changes)
 
     def _tables_key(self, fields: dict[str, Any], any_beta: bool) -> str:
         """Return a key that is equal for fields that give an MDP the same tables."""
@@ -150,7 +156,8 @@ class PointModels:
     def __call__(self, changes: dict[str, Any]) -> tuple[Subject, Record | None, PythonFile | None]:
         """Return a point's model and, if a Python file made it, its origin and that file."""
         fields = self._fields(changes)
-        for name in (n for n, value in fields.items() if value is None and n not in _MAY_BE_NULL):
+        may_be_null = (*_MAY_BE_NULL, *["beta"] * (fields.get("criterion") == "average"))
+        for name in (n for n, value in fields.items() if value is None and n not in may_be_null):
             raise InputError(f"{name}: has no value; give it one, or remove it")
         if "kind" not in fields:
             if misspelt := [name for name in fields if nearest(name, ["kind"])]:

@@ -8,10 +8,8 @@ import numpy as np
 from bellmanlp import _checks as checks
 from tasks.errors import InputError, suggest
 
-#: A scale of zero is the limit of small shocks, under which options that tie are equally likely.
-LEAST_SCALE = 1e-300
 NOTHING_ENDS = (
-    "beta: got 1, and nothing ends the process, so values are not finite; use "
+    "beta: got 1, and nothing ends the process, which a total reward needs; use "
     'criterion="average" for the reward per period, give survival for the total of an episode, or '
     "set a horizon. To discount, choose a number in [0, 1)"
 )

@@ -160,6 +160,8 @@ class MDP(BaseModel):
     _table: ClassVar[TableOperator]
     #: Each feasible pair's chance of survival, if that was given as an array.
     _survival: ClassVar[Floats | None] = None
+    #: Marks the states that count as the end, if there are any.
+    _final: ClassVar[np.ndarray | None] = None
     #: A chance of survival below one that the table's beta includes, in place of its rows.
     _constant_survival: ClassVar[float | None] = None
 
@@ -352,6 +354,7 @@ class MDP(BaseModel):
             return replace(table, beta=beta if survival is None else beta * survival)
         if final is None and survival is None:
             return table
+        self._set(_final=final)
         return mdp_ends.with_survival(
             replace(table, beta=beta), 1.0 if survival is None else survival, final
         )
@@ -541,7 +544,7 @@ class MDP(BaseModel):
 
     def _under_criterion(self, operator: TableOperator) -> Problem:
         """Return the problem of this operator, with any taste shocks."""
-        shocked = partial(TableLogit, scale=max(self.taste_shocks or 0.0, criteria.LEAST_SCALE))
+        shocked = partial(TableLogit, scale=self.taste_shocks or 0.0, final=self._final)
         if not self.horizon:
             only = shocked(operator) if self._tasted else operator
             if self.criterion:

@@ -473,7 +473,7 @@ class Model(BaseModel):
             monotone=None if f"{self.monotone}_next" in self._tasted else self.monotone,
             dead_ends=self.dead_ends,
             tasted=self._tasted,
-            taste_scale=max([criteria.LEAST_SCALE, *(self.taste_shocks or {}).values()]),
+            taste_scale=next(iter((self.taste_shocks or {}).values()), 0.0),
         )
         return continuous.applied(spec, self.continuous) if self.continuous else spec
 

@@ -65,6 +65,12 @@ def as_fields(model: Any, changes: dict[str, Any]) -> dict[str, Any]:
     if model.taste_shocks and not isinstance(fields.get("taste_shocks"), Mapping | None):
         fields["taste_shocks"] = dict.fromkeys(model.taste_shocks, fields["taste_shocks"])
     fields = criteria.switched(model, fields)
+    # A function that is replaced takes away the parameters that it alone had.
+    for name in (n for n in ("beta", "survival") if n in fields and callable(getattr(model, n))):
+        gone = set(_arguments_of(getattr(model, name))) - set(
+            _arguments_of(model._original_fields() | fields)
+        )
+        inherited = {n: value for n, value in inherited.items() if n not in gone}
     checks.known_keys(named, (*model._field_names(), *parameters), "this Model")
     if isinstance(given := fields.get("params", {}), Mapping):
         fields["params"] = {**inherited, **given, **named}

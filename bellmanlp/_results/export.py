@@ -44,12 +44,17 @@ def _csv(archive: Archive, out: Path, states: bool) -> None:
         if not states:
             file.write(tables.as_csv(archive._rows))
         names: list[str] = []
+        # A point that can end has no ergodic distribution, though others of its model may.
+        arrays = (
+            archive._records[row["id"]].get("arrays", ()) for row in tables.solved(archive._rows)
+        )
+        optional = ["ergodic"] * (states and any("ergodic" in each for each in arrays))
         for frame in _states(archive) if states else ():
             if names and (new := set(frame.columns) - set(names)):
                 raise InputError(
                     f"--states: only some points have {new.pop()!r}; export one model's archive"
                 )
-            header, names = not names, names or list(frame.columns)
+            header, names = not names, names or [*dict.fromkeys([*frame.columns, *optional])]
             lines = frame.reindex(columns=names).astype(object).where(pandas.notna, None)
             tables.write_csv(file, [names] * header + lines.to_numpy().tolist())
 

@@ -25,7 +25,7 @@ def by_choice(probs: Floats, options: Mapping[str, np.ndarray]) -> dict[Any, Flo
 
 
 def _columns(data: Any, names: list[str]) -> dict[str, Floats]:
-    """Return the named columns, flat. Of simulated paths, only the periods before their ends."""
+    """Return the named columns, flat. Masked rows are left out, and so are ended paths."""
     if isinstance(data, Simulation):
         alive = data.state >= 0 if "state" not in data.variables else ~np.isnan(data.state)
         data = {name: getattr(data, name)[alive] for name in names}
@@ -43,7 +43,9 @@ def _columns(data: Any, names: list[str]) -> dict[str, Floats]:
         )
     if len(shapes := {column.shape for column in columns.values()}) > 1:
         raise InputError(f"data: its columns have the shapes {sorted(shapes)}; give them one")
-    return {name: column.reshape(-1) for name, column in columns.items()}
+    masks = [np.ma.getmaskarray(data[name]) for name in names if np.ma.isMaskedArray(data[name])]
+    kept = ~np.logical_or.reduce(masks).reshape(-1) if masks else slice(None)
+    return {name: np.asarray(column).reshape(-1)[kept] for name, column in columns.items()}
 
 
 def _nearest(name: str, levels: np.ndarray, column: Floats) -> Ints:
@@ -55,6 +57,10 @@ def _nearest(name: str, levels: np.ndarray, column: Floats) -> Ints:
     else:
         index = np.searchsorted((levels[1:] + levels[:-1]) / 2, column)
     if ((nearest := levels[index]) != column).any():
+        for row in np.flatnonzero(np.isnan(column))[:1]:
+            raise InputError(
+                f"data: {name} = nan in row {row}; drop such rows, as those after an exit"
+            )
         # A file may have kept only single precision.
         allowed = np.minimum(
             1e-6 * np.abs(nearest), 1e-3 * np.diff(1.0 * levels).min(initial=np.inf)
@@ -108,7 +114,7 @@ def log_likelihood(
         chosen = " and ".join(f"{name} = {columns[name][row]:g}" for name in options)
         place = axes.name(entries[row] // math.prod(shape[len(axes.shape) :]))
         raise InputError(
-            f"data: row {row} chooses {chosen}, which is never chosen in {place}, since it is "
-            "infeasible there; correct the row, or allow that choice"
+            f"data: row {row} chooses {chosen}, which has no chance in {place}: it is "
+            "infeasible there, or a policy that you gave does not take it; correct the row"
         )
     return float(terms.sum())

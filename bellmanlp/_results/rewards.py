@@ -14,6 +14,7 @@ import numpy as np
 from bellmanlp._models.base import Absent, BaseModel
 from bellmanlp._models.event_reward import events_taken, realised
 from bellmanlp._models.mdp import MDP
+from bellmanlp._models.model import Model
 from pipeline.methods.policy_evaluation import audited_rewards
 from tasks.arrays import Actions, Floats, Ints
 from tasks.errors import InputError
@@ -73,6 +74,8 @@ class PolicyRewards:
         model: Any = self.model
         if model._constant_survival is not None:
             return np.full(len(entries), model._constant_survival)
+        if isinstance(model, Model) and isinstance(model.survival, float):
+            return np.full(len(entries), model.survival)
         if isinstance(model, MDP):
             states = entries // self.n_options % self._states.n_points
             return model._survival_at(states, self.labels[entries])

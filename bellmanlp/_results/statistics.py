@@ -113,7 +113,8 @@ class Namespace:
         #: Whether "reward" means the period's reward, since the model has no variable of that name.
         self._adds_reward = "reward" not in declared
         is_own = "survival" in (*declared, *getattr(self.rewards.model, "params", ()))
-        self._adds_survival = self.problem.can_end and not is_own
+        has_it = self.problem.can_end or getattr(self.rewards.model, "survival", None) is not None
+        self._adds_survival = has_it and not is_own
         self.names = list(dict.fromkeys([*declared, "reward", *["survival"] * self._adds_survival]))
         self._flat_array = cache(lambda name: self.per_state[name]().reshape(-1))
 

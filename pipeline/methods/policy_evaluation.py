@@ -94,7 +94,9 @@ def _average(problem: Average, labels: Actions, rewards: Floats, threads: int) -
         0.0 if long_run.ergodic is None else 1e-12 * np.ptp(gains) * (long_run.ergodic.labels < 0)
     )
     lower, upper = gains + low - error, gains + high + error
-    scale = np.maximum(np.abs(lower), long_run.scale(float(np.abs(lower).min())))
+    scale = np.maximum(
+        np.abs(lower), max(long_run.scale(float(np.abs(lower).min())), np.ptp(gains))
+    )
     return _Evaluation(value, lower, upper, scale)
 
 

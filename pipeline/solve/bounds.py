@@ -107,6 +107,13 @@ def audited(
     problem: Discounted, run: Run, iterate: Iterate, lower: Floats, upper: Floats
 ) -> Bounds:
     """Audit the shortcuts that the search took, and return the bounds with their gap."""
+    if not (problem.contracts or np.isfinite(upper - lower).all()):
+        raise SolverError(
+            "no finite bound was found, since the process takes too long to end for double "
+            "precision, or max_rounds stopped the solve too soon; lower beta, or raise max_rounds"
+        )
+    if not np.isfinite(upper.max() - lower.min()):
+        raise SolverError("the bounds overflowed or crossed; rescale the rewards")
     labels = problem.operator.actions.to_labels(iterate.policy.actions)
     scanned, parts = run.audit(problem, labels, upper), batches(0, len(upper))
     scale = masked(iterate.scale, problem.dead_states(), np.inf)  # a dead end has no gap

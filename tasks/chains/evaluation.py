@@ -47,7 +47,8 @@ _MATRIX_WORK = 4e3
 # The most Krylov steps in one correction.
 _MOST_STEPS = 300
 # Where a reward is zero, this share of the smallest other one stands in for it in the scale.
-_ZERO_REWARD = 1e-6
+# Where the process can end, states that are worth exactly zero are common, and it is the second.
+_ZERO_REWARD = 1e-6, 1e-4
 #: The discounted number of periods by which tolerances are set, where the true one is not known.
 LONG_EPISODE = 1e4
 #: The `Pace` of Gauss-Seidel sweeps: the slowest rate worth going on with, the sweeps that it is
@@ -195,7 +196,7 @@ class Chain(ABC):
         if matrix.nnz <= self.n_states or matrix.nnz > 0.1 * self.n_states**2:
             return True
         rank = np.argsort(csgraph.reverse_cuthill_mckee(matrix))
-        links = sparse.csr_array(matrix + matrix.T)
+        links = sparse.csr_array(matrix + matrix.T + sparse.eye_array(self.n_states))  # none empty
         envelope = rank - np.minimum.reduceat(rank[links.indices], links.indptr[:-1])
         return bool(np.square(np.maximum(envelope, 0.0)).sum() < 2e4 * self.n_states)
 
@@ -357,7 +358,7 @@ def scale_of(
         )
     if low > 0 or high < 0:
         return value
-    stand_in = replace_zeros(size := np.abs(reward), _ZERO_REWARD)
+    stand_in = replace_zeros(size := np.abs(reward), _ZERO_REWARD[chain.is_weighted])
     # Stand-ins add at most stand_in * horizon, which does not matter if it is under 5% of |value|.
     # The value may be a mere guess, so the rewards of the first two periods must show that too.
     if fresh and 0 in (low, high):

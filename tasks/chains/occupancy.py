@@ -6,7 +6,7 @@ Markov Decision Processes, section 6.9). The method is that of `evaluation`, on 
 
 import numpy as np
 
-from tasks.arrays import Floats
+from tasks.arrays import UNIT_ROUNDOFF, Floats
 from tasks.chains.evaluation import Chain, evaluate
 from tasks.errors import SolverError
 
@@ -26,6 +26,14 @@ def occupancy(chain: Chain, initial: Floats, beta: float | None = None) -> Float
     `beta` is the chain's own, unless it is given.
     """
     x = visits(transposed := chain.transposed(chain.beta if beta is None else beta), initial, 1e-14)
-    if not np.abs(initial + transposed.expect(x) - x).sum() <= 1e-11 * x.sum():
+    residual = np.abs(initial + transposed.expect(x) - x).sum()
+    # The visits are exact for weights that differ from `initial` by the residual.
+    is_accurate = residual + 4 * UNIT_ROUNDOFF * x.sum() <= 1e-6 * initial.sum()
+    if (chain.is_weighted or beta is not None) and not is_accurate:
+        raise SolverError(
+            "the expected visits cannot be found to six digits, since the process takes about a "
+            "billion periods or more to end; raise its chance of ending"
+        )
+    if not residual <= 1e-11 * x.sum():
         raise SolverError("the occupancy did not settle; use fewer states")
     return x

@@ -39,16 +39,18 @@ def _normalised(log_probs: Floats, out: Floats) -> None:
 def log_sums(rewards: Floats, totals: Floats, scale: float, log_probs: Floats, out: Floats) -> None:
     """Fill in the best mixture of each column of options, and in `out` its reward and its total.
 
-    Totals are taken relative to the largest, so that no scale is small enough to overflow.
+    Totals are taken relative to the largest, so that no scale is small enough to overflow. At a
+    scale of zero, the first best option is certain.
     """
     for s in range(totals.shape[1]):
-        best, weights, reward = -math.inf, 0.0, 0.0
+        best, first, weights, reward = -math.inf, 0, 0.0, 0.0
         for j in range(len(totals)):
-            best = best if totals[j, s] <= best else totals[j, s]
+            if best == best and not totals[j, s] <= best:  # a NaN stays, to be reported
+                best, first = totals[j, s], j
         for j in range(len(totals)):
-            is_feasible = totals[j, s] != -math.inf
+            log = max((totals[j, s] - best) / scale, _LEAST_LOG) if scale else _LEAST_LOG
             log = log_probs[j, s] = (
-                max((totals[j, s] - best) / scale, _LEAST_LOG) if is_feasible else -math.inf
+                0.0 if j == first else log if totals[j, s] > -math.inf else -math.inf
             )
             weight = math.exp(log)
             weights += weight

@@ -32,6 +32,8 @@ _WORTH_A_MATRIX = 2e7
 _MOST_STEPS = 300
 # The most states whose matrix is factorised for speed, and the most shocks that a sweep mixes.
 _MOST_FACTORISED, _MOST_MIXED = 1500, 64
+# After this many Krylov steps, a larger chain is factorised too, if it is narrow.
+_MANY_STEPS = 100
 # With this few states, a dense factorisation costs less than building one of SciPy's matrices.
 _TINY = 160
 
@@ -211,6 +213,12 @@ class ProductChain(Chain):
         if not self._cheap and (count := self.n_states) <= _MOST_FACTORISED:
             dense = (size := self._size) > 0.03 * count**2
             self._cheap = steps * (6e4 + size) >= 1e6 + 50 * size + dense * count**3 / 60
+        # With next to no discounting, a chain that mixes slowly has no limit on its steps.
+        is_stalling = (
+            steps >= _MANY_STEPS and self.beta > 0.999 and self.n_states > _MOST_FACTORISED
+        )
+        if self._cheap is None and is_stalling:
+            self._cheap = self._small and self.factorises_cheaply()
         return bool(self._cheap)
 
     def factorise(self) -> Operator:

@@ -1,5 +1,6 @@
 """Taste shocks on the actions of a table. Each action is an option."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -31,8 +32,11 @@ class _MixedChain(TableChain):
         return matrix
 
 
+@dataclass(eq=False)
 class TableLogit(LogitOperator):
     plain: TableOperator
+    #: Marks any states that are the end. Nothing is chosen there, so only the first action counts.
+    final: np.ndarray | None = None
 
     @property
     def n_options(self) -> int:
@@ -51,6 +55,8 @@ class TableLogit(LogitOperator):
             actions,
             table.reward,
         )
+        if self.final is not None:
+            rewards[self.final & (options > 0)] = -np.inf
         return table.offsets[:-1] + options, options, rewards
 
     def by_option(

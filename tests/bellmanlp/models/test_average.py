@@ -204,3 +204,17 @@ def test_fields_that_do_not_go_together_are_refused(fields, message):
 def test_methods_that_need_discounting_are_refused(method):
     with pytest.raises(bl.InputError, match=r"method: .*'auto'"):
         bl.solve(lost_sales.inventory(1), method)
+
+
+def test_a_model_of_a_queue_at_full_load_is_factorised():
+    """With a threshold K, each of the K + 1 lengths is equally likely."""
+    model = bl.Model(
+        states={"n": range(6000)},
+        actions={"admit": [0, 1]},
+        events={"arrives": ([0, 1], [0.5, 0.5])},
+        motion={"n": lambda n, admit, arrives: min(n + admit, 5999) if arrives else max(n - 1, 0)},
+        reward=lambda n, admit, arrives: 10 * admit * arrives * (n < 5999) - 1e-6 * n,
+        criterion="average",
+    )
+    K = np.arange(6000)
+    assert covers(bl.solve(model), (5 * K / (K + 1) - 1e-6 * K / 2).max(), 1e-14)

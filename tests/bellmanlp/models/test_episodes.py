@@ -3,6 +3,7 @@
 import gymnasium
 import numpy as np
 import pytest
+from scipy import sparse
 
 import bellmanlp as bl
 from tests.criteria import covers, random_tables, total_by_lp
@@ -184,3 +185,42 @@ def test_side_constraints_limit_the_total_cost_of_an_episode():
     model = bl.MDP([[-1, -1]], [[[1], [1]]], 1, survival=[[0.9, 0.5]])
     best = bl.solve_constrained(model, [bl.Constraint([[0, 1]], 1.0)], initial=[1])
     assert best.value == pytest.approx(-6) and best.costs[0] == pytest.approx(1)
+
+
+def test_a_long_walk_is_stopped_where_its_concave_hull_touches_the_prize():
+    n, prize = 2001, np.zeros(2001)
+    prize[[500, 1500]] = 1, 2
+    walk = sparse.diags_array([0.5, 0.5], offsets=[-1, 1], shape=(n, n))
+    (survival := np.zeros((n, 2)))[1:-1, 0] = 1
+    Q = sparse.kron(walk, [[1], [0]]).multiply(survival.reshape(-1, 1))
+    model = bl.MDP(np.column_stack([0 * prize, prize]), Q, 1, survival=survival)
+    hull = np.interp(range(n), [0, 500, 1500, 2000], [0, 1, 2, 0])
+    assert covers(bl.solve(model, tol=1e-7), hull, 1e-15)
+
+
+def test_a_state_that_is_worth_nothing_does_not_spoil_the_gap():
+    Q = [[[0, 0, 1], [1, 0, 0]], [[1, 0, 0], [0, 1, 0]], [[0, 0.4, 0.6], [0, 1, 0]]]
+    solution = bl.solve(
+        bl.MDP([[1, 2], [-1, 0], [0, 2]], Q, 1, survival=[[0, 0], [0.5, 1], [1, 0]])
+    )
+    assert solution.converged and covers(solution, [2, 0, 2], 0)
+
+
+def test_an_end_that_doubles_cannot_reach_is_an_error():
+    def failing(size, beta):
+        return bl.Model(
+            states={"x": range(size)},
+            events={"up": ([0, 1], [0.9, 0.1])},
+            motion={"x": lambda x, up: max(x + 2 * up - 1, 0)},
+            survival=lambda x, up, size: x + up < size,
+            reward=lambda: 1.0,
+            params={"size": size},
+            beta=beta,
+        )
+
+    lifetime = sum((9 ** (n + 1) - 1) / 0.8 for n in range(6))
+    assert bl.solve(failing(6, 1)).population({"x": 0}).sum() == pytest.approx(lifetime, 1e-9)
+    with pytest.raises(bl.SolverError, match="too long to end"):
+        bl.solve(failing(20, 1))
+    with pytest.raises(bl.SolverError, match="billion periods or more"):
+        bl.solve(failing(15, 0.9)).population({"x": 0})

@@ -280,3 +280,9 @@ def test_a_continuous_effort_may_buy_survival_and_patience():
         assert solution.choices["e"] == pytest.approx(0.18 * value, 1e-4)
         with pytest.warns(bl.BellmanWarning, match="linear between them, and there are only 2"):
             bl.solve(solution.model.replace(actions={"e": [0, 1]}))
+
+
+def test_a_function_that_is_replaced_takes_its_parameters_with_it():
+    model = machine(beta=lambda damage, rate=0.1: math.exp(-rate * damage)).replace(rate=0.2)
+    assert not model.replace(beta=0.9).params and not model.replace(criterion="average").params
+    assert model.replace(survival=0.9).params == {"rate": 0.2}

@@ -75,7 +75,7 @@ def test_tiny_scales_give_the_plain_solution_and_a_finite_likelihood(scale):
     state = int(np.argmax(plain.policy != 0))
     loss = float(plain.action_values(state=state)[0]) - plain.value[state]
     likelihood = solution.log_likelihood({"state": [state], "action": [0]})
-    assert likelihood == pytest.approx(max(loss / max(scale, 1e-300), -1e300), 1e-6)
+    assert likelihood == pytest.approx(loss / scale if scale else -1e300, 1e-6)
 
 
 GRID, (Y, P) = np.linspace(0, 4, 9), bl.rouwenhorst(2, 0.6, 0.3)
@@ -227,3 +227,13 @@ def test_a_monotone_claim_is_used_and_tested_within_each_option(horizon, cheap_s
     with pytest.warns(bl.BellmanWarning, match="the claim is false"):
         claimed = bl.solve(plain.replace(monotone="a", grant=1.0))
     np.testing.assert_allclose(claimed.value, bl.solve(plain.replace(grant=1.0)).value, 1e-10)
+
+
+@pytest.mark.parametrize("scale", [1.0, 0.0])
+def test_nothing_is_chosen_at_the_end_of_a_route(scale):
+    solution = bl.solve(
+        bl.MDP([[-1, -1], [0, 0]], np.eye(2)[[[1, 1], [1, 1]]], 1, taste_shocks=scale)
+    )
+    assert solution.converged and covers(solution, [scale * math.log(2) - 1, 0], 1e-15)
+    masked = {"state": np.ma.array([0, 7], mask=[0, 1]), "action": [0, 9]}
+    assert solution.log_likelihood(masked) == pytest.approx(-scale * math.log(2))
