@@ -15,9 +15,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from tasks.arrays import BATCH, Floats, Ints, batches, sums_by
+from tasks.arrays import BATCH, Flags, Floats, Ints, batches, sums_by
 from tasks.bellman import BellmanOperator
+from tasks.chains.kernels import csr_rows
 from tasks.chains.reach import endless, may_end, steps_from
+from tasks.compile.jit import kernel
 from tasks.errors import InputError
 from tasks.threads import memory_limit
 
@@ -90,6 +92,26 @@ def routes(pairs: Pairs, goals: np.ndarray) -> Pairs:
     return pairs.take(useful := progress > 0).best_in_each_state(progress[useful])
 
 
+@kernel
+def _peel(
+    starts: Ints, leading_in: Ints, states: Ints, counts: Ints, kept: Flags, stack: Ints
+) -> None:
+    """Drop the pairs that can lead to a state which has none left, and so on.
+
+    `leading_in` lists by state the pairs that can lead to it, and `counts` its own that are kept.
+    """
+    size = 0
+    for state in range(len(counts)):
+        stack[size], size = state, size + (counts[state] == 0)
+    while size:
+        state, size = stack[size - 1], size - 1
+        for pair in leading_in[starts[state] : starts[state + 1]]:
+            if kept[pair]:
+                kept[pair] = 0
+                counts[states[pair]] -= 1
+                stack[size], size = states[pair], size + (counts[states[pair]] == 0)
+
+
 def free_components(operator: BellmanOperator) -> tuple[Ints, Pairs]:
     """Return the largest end components that pay nothing: a label or -1 by state, and their pairs.
 
@@ -102,7 +124,14 @@ def free_components(operator: BellmanOperator) -> tuple[Ints, Pairs]:
         leaves = pairs.chance_of(labels[pairs.matrix.indices] != labels[pairs.sources]) > 0
         if not leaves.any():
             return np.where(np.isin(np.arange(len(labels)), pairs.states), labels, -1), pairs
-        pairs = pairs.take(~leaves)
+        pairs, count = pairs.take(~leaves), len(labels)
+        starts, leading_in, _ = csr_rows(sparse.csr_array(pairs.matrix.T))
+        counts, kept = (
+            np.bincount(pairs.states, minlength=count),
+            np.ones(len(pairs.states), np.uint8),
+        )
+        _peel(starts, leading_in, pairs.states, counts, kept, np.empty(count + 1, np.int64))
+        pairs = pairs.take(kept > 0)
 
 
 def goes_on_for_ever(place: str, is_unbounded: bool) -> InputError:
