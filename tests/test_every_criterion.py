@@ -146,9 +146,12 @@ def test_a_solve_goes_on_from_its_checkpoint(kind, tmp_path):
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if not kind.endswith("table")])
 def test_an_equilibrium_finds_the_cost_that_gives_a_value(kind):
     def worth(solution):
-        return getattr(solution, "gain", solution.value.flat[9])
+        return getattr(solution, "gain", solution.value.flat[0])
 
-    model, target = NAMES[kind], worth(bl.solve(NAMES[kind].replace(cost=0.3)))
+    model = NAMES[kind]
+    if kind == "episode":  # or else it would end itself, and never pay for a repair
+        model = model.replace(survival=lambda knock: 1 - 0.1 * knock)
+    target = worth(bl.solve(model.replace(cost=0.3)))
     economy = bl.Equilibrium(
         model=lambda cost: model.replace(cost=cost),
         unknowns={"cost": (0.05, 1.0)},

@@ -174,6 +174,9 @@ class Estimator:
         own, start = solution.model._real_grids, self.start
         if (sizes := tuple(map(len, {**own, **grids}.values()))) not in self._summaries:
             run = self.run.aside(warm_start(solution), to_the_end=True, only_guides=True)
+            are_thinned = all(np.isin(points, own[name]).all() for name, points in grids.items())
+            is_in_doubt = solution._result.warnings or solution._run or solution._stored
+            run.is_audited = are_thinned and not is_in_doubt
             other = solved_exactly(type(solution), solution.model._regridded(grids), run)
             other._run, other._deferred, other._checks_grid = run, [], False
             if start is not None:

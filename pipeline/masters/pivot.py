@@ -29,7 +29,7 @@ _COARSE_RESIDUAL = 0.1
 # After this many restarts of the sweeps, a full search does more good than further local pivots.
 _MOST_RESTARTS = 12
 # Among continuous actions, a coarse grid is done when this share of its states is still violated.
-_STRAGGLERS = 0.02
+_STRAGGLERS = 0.1
 # The most rounds of local steps in continuous choices that may come between two full searches.
 _MOST_STEPS = 12
 # They end once the largest violation is within this many times the threshold.
@@ -178,6 +178,11 @@ class NewtonMaster(PivotMaster):
 
     def swap(self, cuts: Cuts) -> None:
         self.value += self.greedy.excess  # a step of value iteration comes free
+
+    def add(self, cuts: Cuts) -> None:
+        super().add(cuts)
+        if not self._steps_left:  # a full search comes next, and may be the last
+            self.accuracy = self.target
 
 
 class GaussSeidelMaster(PivotMaster):

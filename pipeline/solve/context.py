@@ -68,6 +68,8 @@ class Run:
     on_progress: Callable[[str], None] = field(default_factory=Logbook)
     #: Whether its result is a step towards another, as a coarse solve or an equilibrium's trial is.
     only_guides: bool = False
+    #: Whether the model has passed its audit on grids that include these, and so needs no other.
+    is_audited: bool = False
     started: float = field(default_factory=clock.now)
     _last_searched: BellmanOperator | None = None
     _full_searches: int = 0
@@ -105,6 +107,8 @@ class Run:
     def audit(self, problem: Problem, labels: Actions, upper: Floats, gain: float = 0.0) -> bool:
         """Test what the search assumed, and return whether every constraint was tried."""
         scans = self.settings.scans(problem)
+        if self.is_audited:
+            return scans
         return problem.audit(labels, upper, scans, self.threads, self.only_guides, gain)
 
     def each(self, task: Task, pieces: Sequence[Any]) -> Iterator[Any]:

@@ -219,7 +219,8 @@ def test_an_end_that_doubles_cannot_reach_is_an_error():
         )
 
     lifetime = sum((9 ** (n + 1) - 1) / 0.8 for n in range(6))
-    assert bl.solve(failing(6, 1)).population({"x": 0}).sum() == pytest.approx(lifetime, 1e-9)
+    population = bl.solve(failing(6, 1), tol=1e-8).population({"x": 0})
+    assert population.sum() == pytest.approx(lifetime, 1e-9)
     with pytest.raises(bl.SolverError, match="too long to end"):
         bl.solve(failing(20, 1))
     with pytest.raises(bl.SolverError, match="billion periods or more"):
