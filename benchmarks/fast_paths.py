@@ -90,7 +90,7 @@ _CASES: dict[str, tuple[str, str, Any]] = {
         lambda _: False,
     ),
     "Tables of a `Model`": ("inventory", "tasks.product.tabulated.ModelTables.fit", False),
-    "Sweeps against a clock": ("a reservoir", "tasks.product.chain._MOST_MIXED", 0),
+    "Sweeps against a clock": ("a reservoir", "tasks.chains.lotteries._MOST_MIXED", 0),
     "Chains by post-decision states": (
         "car rental",
         "tasks.product.chain.PostDecisionChain.suits",

@@ -138,6 +138,11 @@ KINDS = {
     "false claim with a horizon": lambda seed: false_claim(seed, horizon=3),
     "tensor spline": lambda seed: false_claim(seed, bl.Spline(partitions=2)),
     "streamed model": lambda seed: false_claim(seed, bl.Spline(partitions=2, streamed=True)),
+    "spline by HiGHS": lambda seed: false_claim(seed, bl.Spline(partitions=2, master="highs")),
+    "spline with a horizon": lambda seed: false_claim(seed, bl.Spline(partitions=2), horizon=3),
+    "streamed horizon": lambda seed: false_claim(
+        seed, bl.Spline(partitions=2, streamed=True), horizon=3
+    ),
     "events and motions": lambda seed: every_ingredient(seed, random_models.RICH),
     "ageing": lambda seed: every_ingredient(seed, random_models.AGEING),
 }

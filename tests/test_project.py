@@ -99,6 +99,7 @@ def test_nothing_is_public_by_accident():
         ("life_cycle", "-2.11761502 -2.07728532 -2.02365717\nrichest at first: -1.31617711"),
         pytest.param("hours", "mean assets 5.59", marks=pytest.mark.slow),
         ("lost_sales", "lead time 4: average cost 4.728526"),
+        pytest.param("criss_cross", "the least cost is about 220", marks=pytest.mark.slow),
         ("bus_engines", "x = 89: replaced with 0.0727027"),
         pytest.param("firms", "tax 0.2: price 1.040, mean workforce 26.6", marks=pytest.mark.slow),
         ("retirement", "m = 1: value 7.51405"),

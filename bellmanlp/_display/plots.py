@@ -25,6 +25,7 @@ from bellmanlp._results.population import PopulationSolution
 from bellmanlp._results.solution import Solution
 from bellmanlp._results.statistics import is_pooled
 from bellmanlp._results.streamed import StreamedSolution
+from bellmanlp._results.streamed_by_period import StreamedHorizonSolution
 from tasks.arrays import Floats, spaced
 from tasks.chains.ergodic import Stationary
 from tasks.errors import InputError, suggest
@@ -364,9 +365,13 @@ def plot_ergodic(
 
     view = _view(solution, x, y, at)
     masses: Iterable[tuple[str | None, Floats]]
-    if isinstance(solution, HorizonSolution):
-        if y is None and "t" not in (view.x, *view.fixed):
-            view = _view(solution, "t", view.x, at)
+    if solution._has_horizon and y is None and "t" not in (view.x, *view.fixed):
+        view = _view(solution, "t", view.x, at)
+    if isinstance(solution, StreamedHorizonSolution):
+        shares = view.shares(solution._paths(initial))
+        by_period = shares.sum(axis=tuple(range(1, shares.ndim)), keepdims=True)
+        name, masses = "share of simulated paths", [(None, shares / np.maximum(by_period, 1e-300))]
+    elif isinstance(solution, HorizonSolution):
         name, masses = "probability", [(None, solution.distribution(initial))]
     elif isinstance(solution, PopulationSolution):
         name, masses = "share of the population", [(None, solution.distribution(initial))]
@@ -439,7 +444,7 @@ def plot_lorenz(
         shown = np.searchsorted(population, np.linspace(0, 1, _POINTS)[:-1])
         shown = np.append(shown, len(population) - 1)
         shown = np.union1d(shown, np.maximum(shown - 1, 0))
-        period = f"t = {t}: " * (isinstance(solution, HorizonSolution) and not is_pooled(pool))
+        period = f"t = {t}: " * (solution._has_horizon and not is_pooled(pool))
         ax.plot(population[shown], share[shown], label=f"{period}Gini {samples[t].gini():.3f}")
     ax.plot([0, 1], [0, 1], color="grey", linewidth=0.8)
     name = last if of is None else of if isinstance(of, str) else "the total"

@@ -13,7 +13,6 @@ from bellmanlp._display import html, plots
 from bellmanlp._display.views import View
 from bellmanlp._results import tables
 from bellmanlp._results.archive import Archive
-from bellmanlp._results.by_period import HorizonSolution
 from bellmanlp._results.solution import Solution
 from storage.format import Record, StorageError
 from tasks.arrays import spaced
@@ -111,7 +110,7 @@ def _point_image(archive: Archive, row: Record) -> tuple[str, int]:
         panels.append(plots.plot_ergodic)
     if solution.equilibrium:
         panels.append(plots.plot_excess)
-    elif not isinstance(solution, HorizonSolution):
+    elif not solution._has_horizon:
         panels.append(plots.plot_convergence)
     lines = [panels[first : first + 3] for first in range(0, len(panels), 3)]
     figure = Figure(figsize=(13, 3 * len(lines)), layout="constrained")

@@ -26,9 +26,9 @@ from bellmanlp._models.mdp import from_arrays
 from bellmanlp._models.model import Model
 from bellmanlp._results import earlier_releases
 from bellmanlp._results.grid_error import GridError
+from bellmanlp._results.kinds import solution_of
 from bellmanlp._results.parts import EquilibriumResult
 from bellmanlp._results.solution import Solution
-from bellmanlp._results.streamed import solution_of
 from pipeline.methods.solver import Solver
 from pipeline.methods.verdict import unmet_conditions
 from pipeline.solve.context import Run
@@ -137,10 +137,13 @@ class Case:
     def preflight(self, states: bool = True) -> list[str]:
         """Make the models' costlier checks, and return their warnings.
 
-        Checks over all states are made only if `states` is true and the method does not stream.
+        Checks over all states are made only if `states` is true and the method would not make them
+        itself.
         """
         models = self.first_models()
-        states = states and not self.method._for(self._problem(models[0]), self.memory)._streams
+        if states:
+            problem = self._problem(models[0])
+            states = self.method._for(problem, self.memory)._reads_every_state(problem)
         return [warning for model in models for warning in model._preflight(states)]
 
     def _problem(self, model: BaseModel) -> Problem:

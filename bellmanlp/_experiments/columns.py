@@ -14,6 +14,7 @@ from bellmanlp._functions import portable
 from bellmanlp._functions.purity import reaches_out
 from bellmanlp._models.base import BaseModel
 from bellmanlp._results import tables
+from bellmanlp._results.parts import estimate
 from bellmanlp._results.solution import Solution
 from bellmanlp._results.statistics import Namespace, is_pooled
 from storage.format import Record, record_digest
@@ -63,14 +64,21 @@ class Statistic:
             arguments = dict(self.definition)
             kind, t = arguments.pop("kind"), arguments.pop("t", None)
             value = getattr(solution, kind)(**arguments)
-            value = value if t is None else value[t]
+            if t is not None:
+                errors, value = getattr(value, "standard_error", None), value[t]
+                value = value if errors is None else estimate(value, errors[t])
         array = checks.floats("its result", value, finite=False)
         if array.ndim > 1 or array.size > 10_000 or not np.isfinite(array).any():
             raise InputError(f"got {checks.shown(value)}; return a finite number, or a short list")
-        entry = {"value": np.where(np.isfinite(array), array, None).tolist()}  # type: ignore[call-overload]
+        entry = {"value": _listed(array)}
         if (error := getattr(value, "standard_error", None)) is not None:
-            entry["standard_error"] = np.array(error).tolist()
+            entry["standard_error"] = _listed(error)
         return entry
+
+
+def _listed(numbers: Any) -> Any:
+    """Return a number or an array as JSON, with null for whatever is not finite."""
+    return np.where(np.isfinite(numbers), numbers, np.array(None)).tolist()
 
 
 def _named(field: str, given: Mapping[str, Any]) -> Statistic:

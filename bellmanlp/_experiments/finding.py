@@ -11,11 +11,12 @@ import numpy as np
 from bellmanlp._experiments.refinement import refined
 from bellmanlp._methods.base import Method
 from bellmanlp._methods.exact import Auto
+from bellmanlp._methods.spline import Spline
 from bellmanlp._models.base import BaseModel
 from bellmanlp._models.equilibrium import Equilibrium, Subject
+from bellmanlp._results.kinds import solution_of
 from bellmanlp._results.parts import EquilibriumResult
 from bellmanlp._results.solution import Solution
-from bellmanlp._results.streamed import solution_of
 from pipeline.methods.equilibrium import Root, Trials, find_root
 from pipeline.methods.solver import Solver
 from pipeline.solve.context import Run
@@ -40,8 +41,9 @@ def checked_solver(problem: Problem, method: Method, memory: int | None) -> Solv
         solver.check_size(problem, memory)
         if isinstance(method, Auto):
             return solver
-    # Whatever the master, a triangular LP is solved by substitution.
-    solver = (Auto() if isinstance(problem, FiniteHorizon) else method)._solver(copy.copy(problem))
+    # Whatever the exact method, a triangular LP is solved by substitution.
+    is_triangular = isinstance(problem, FiniteHorizon) and not isinstance(method, Spline)
+    solver = (Auto() if is_triangular else method)._solver(copy.copy(problem))
     solver.check_size(problem, memory)
     return solver
 

@@ -26,6 +26,10 @@ class Method(checks.Specification, ABC):
         """Whether it keeps no array over the states."""
         return bool(getattr(self, "streamed", False))
 
+    def _reads_every_state(self, problem: Problem) -> bool:
+        """Whether it holds the model's tables, so that checking every state first costs little."""
+        return not self._streams
+
     def _check_model(self, model: object) -> None:
         """Raise an error if the model asks for something that this method cannot do."""
 

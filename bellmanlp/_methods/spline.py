@@ -22,12 +22,12 @@ from tasks.arrays import Floats
 from tasks.criteria.base import Problem
 from tasks.criteria.finite_horizon import FiniteHorizon
 from tasks.errors import BellmanError, InputError
-from tasks.streams.stream import stream_of
+from tasks.streams.horizon import streams_of
 
 if TYPE_CHECKING:
     from tasks.bases import FunctionBasis
 
-_SPLINE_ONLY = ("partitions", "smoothness", "knots", "adapt", "max_partitions", "terms")
+_SPLINE_ONLY = ("partitions", "smoothness", "knots", "adapt", "max_partitions", "terms", "at")
 # Past this, an exact solve is quicker by far.
 _MOST_PARTITIONS = 1000
 
@@ -36,26 +36,37 @@ _MOST_PARTITIONS = 1000
 class Spline(Method):
     """Solve the LP approximately, over a spline for each shock, with bounds on the exact solution.
 
-    The unknowns are the spline's coefficients, in place of a value for each state. The model may
-    not have a horizon. All arguments are keywords, and the method's name as a string is "spline".
+    The unknowns are the spline's coefficients, in place of a value for each state. All arguments
+    are keywords, and the method's name as a string is "spline".
 
     Parameters
     ----------
     target_gap : float, optional
-        The relative gap to reach. With several states, or with `streamed`, it is all that need be
-        set, since knots are then added where the gap comes from.
+        The relative gap to reach. It is all that need be set, since knots are then added where the
+        gap comes from. Under "pivot" the default is 0.01, unless `partitions`, `knots` or `adapt`
+        is given.
+    at : dict, optional
+        Levels of states and shocks, by name, which must be on their grids. `gap` and the target are
+        then for those states alone. Any that is left out ranges over its grid, but the period `t`
+        is by default 0. The bounds hold in every state all the same. It needs "pivot".
+    master : {"pivot", "highs"}, optional
+        How the coefficients are found. "pivot" fits linear splines with full terms and millions of
+        coefficients, and `value` is its best estimate. It is the default for several states, under
+        a horizon, and for `degree=1`. "highs" solves the LP itself, for a few thousand
+        coefficients, and `value` is its solution, which lies above the exact value. It serves
+        cubics, other bases, sums of terms, `weights` and `shape`.
     streamed : bool, optional
         Keep no array over the states. By default this is done only if the arrays would not fit.
     degree : int, optional
-        1 or 3. The default is 3 for one state, and 1 for several. For "chebyshev" it is the degree
-        of the polynomial, by default 20.
+        1 or 3. The default is 3 for one state, and 1 for several or under "pivot". For "chebyshev"
+        it is the degree of the polynomial, by default 20.
     terms : {"full", "pairs"}, optional
         "full" is one tensor product over all states. "pairs" is a sum of products over one or two
-        states, and is the default from four states on.
+        states, and under "highs" is the default from four states on.
     partitions : int or dict, optional
-        The number of pieces. For one state the default is 20, unless `knots` lists them. For
-        several it is up to 3 with a target, and otherwise gives about 600 coefficients. Like
-        `knots` and `max_partitions`, it is one setting for all states, or a dict by their names.
+        The number of pieces, or with a target the number to start from. For a cubic in one state
+        the default is 20, unless `knots` lists them. Like `knots` and `max_partitions`, it is one
+        setting for all states, or a dict by their names.
     knots : {"uniform", "geometric"}, array_like or dict, default "uniform"
         The spacing of the knots, or the increasing ends of the pieces.
     smoothness : int, optional
@@ -71,8 +82,8 @@ class Spline(Method):
         Split the pieces where this gap is largest, up to `max_partitions` or until the gap meets
         `target_gap`.
     max_partitions : int or dict, optional
-        Where splitting stops. The default is twice `partitions`; or with a target, 1,000 for one
-        state.
+        Where splitting stops. The default is twice `partitions`; or with a target, 1,000 for a
+        cubic in one state, and otherwise every grid point.
     basis : {"spline", "chebyshev"}, array_like or callable, default "spline"
         For one state, the basis may instead be Chebyshev polynomials, an (n_k, m) matrix of
         features, or a function from an array of k to such a matrix.
@@ -106,9 +117,13 @@ class Spline(Method):
     degree: int | None = None
     terms: str | None = None
     streamed: bool | None = None
+    master: str | None = None
+    at: Mapping[str, float] | None = None
 
     #: Whether `_for` has found that the model calls for a tensor spline.
     _is_tensor = False
+    #: The memory that `_for` was given, if any.
+    _memory: int | None = None
 
     def __post_init__(self) -> None:
         self._set(_given=tuple(name for name in self._given if getattr(self, name) is not None))
@@ -141,9 +156,49 @@ class Spline(Method):
             raise InputError("streamed: applies to basis='spline' only; remove one of the two")
         if self._family == "spline":
             self._check_pieces()
+        self._check_master()
         for name in _SPLINE_ONLY if self._family != "spline" else ():
             if getattr(self, name) is not None:
                 raise InputError(f"{name}: applies to basis='spline' only; remove it")
+
+    def _check_master(self) -> None:
+        if self.at is not None:
+            if not (isinstance(self.at, Mapping) and self.at):
+                raise InputError(
+                    f'at: got {checks.shown(self.at)}; give levels by name, as in {{"stock": 0}}'
+                )
+            self._set(at={str(n): checks.number(f"at[{n!r}]", x) for n, x in self.at.items()})
+        if self.master is not None:
+            self._set(master=checks.choice("master", self.master, ("pivot", "highs")))
+        if self.at and self.master == "highs":
+            raise InputError("at: needs master='pivot'; remove one of the two")
+        if (self.at or self.master == "pivot") and (option := self._for_highs_alone):
+            field = "at: needs master='pivot', which" if self.at else "master: 'pivot'"
+            raise InputError(f"{field} fits a linear spline with full terms; remove {option}")
+
+    @property
+    def _for_highs_alone(self) -> str | None:
+        """An option that was given and that pivots cannot honour, if there is any."""
+        given = self._options
+        needs_highs = {
+            "basis": self._family != "spline",
+            "degree=3": self.degree == 3,
+            "smoothness": "smoothness" in given and self.degree != 1,
+            "terms='pairs'": self.terms == "pairs",
+            "weights": "weights" in given,
+            "shape": "shape" in given,
+            "master='highs'": self.master == "highs",
+        }
+        return next((option for option, is_given in needs_highs.items() if is_given), None)
+
+    def _pivots(self, problem: Problem) -> bool:
+        """Whether pivots fit the spline. For one state with no horizon, the default is cubic."""
+        is_linear = self.degree == 1 or self.master == "pivot" or bool(self.at)
+        is_linear = is_linear or isinstance(problem, FiniteHorizon) or len(problem.states.grids) > 1
+        return is_linear and not self._for_highs_alone
+
+    def _reads_every_state(self, problem: Problem) -> bool:
+        return not self._pivots(problem) and super()._reads_every_state(problem)
 
     @property
     def _family(self) -> str:
@@ -246,15 +301,25 @@ class Spline(Method):
             )
 
     def _for(self, problem: Problem, memory: int | None) -> Spline:
+        stream, settled = streams_of(problem), copy.copy(self)
         if isinstance(problem, FiniteHorizon):
-            raise InputError("method: a spline takes a model with no horizon; use method 'auto'")
-        stream, settled = stream_of(problem), copy.copy(self)
+            if stream is None:
+                raise InputError(
+                    "method: under a horizon a spline needs grids, and an MDP has none; use method "
+                    "'auto'"
+                )
+            if option := self._for_highs_alone:
+                raise InputError(
+                    f"method: under a horizon a spline is linear, and fitted by pivots; remove "
+                    f"{option}"
+                )
         is_linear = self.degree == 1 and self._family == "spline"
         by_state = any(isinstance(value, dict) for value in self._options.values())
-        is_tensor = is_linear or self.terms or self.streamed or by_state
+        is_tensor = is_linear or self.terms or self.streamed or by_state or self._pivots(problem)
         if stream is None and is_tensor:
             raise InputError(
-                "method: an MDP has no grid to stream or to name; remove streamed, terms and degree"
+                "method: an MDP has no grid to stream or to name; remove streamed, terms, degree, "
+                "master and at"
             )
         if stream is None or self._family != "spline":
             if stream and len(stream.states.grids) > 1:
@@ -264,14 +329,18 @@ class Spline(Method):
             streamed = bool(shortage(problem, SPLINE_BYTES * problem.states.count, memory))
             settled._set(streamed=streamed, _given=(*self._given, "streamed"))
         settled._set(_is_tensor=bool(is_tensor or settled.streamed or len(stream.states.grids) > 1))
+        settled._set(_memory=memory)
         return settled
 
     def _solver(self, problem: Problem) -> Solver:
+        from bellmanlp._methods.linear import linear_solver
         from bellmanlp._methods.tensor import tensor_solver
         from pipeline.methods.spline import SplineSolver
 
-        if self._is_tensor and (stream := stream_of(problem)):
-            return tensor_solver(self._options, stream)
+        if self._is_tensor and (stream := streams_of(problem)):
+            if self._pivots(problem):
+                return linear_solver(self._options, stream, self._memory)
+            return tensor_solver(self._options, stream.in_period(0))
         k, weights = problem.states.k, self.weights
         basis = self._basis(k)
         basis.check(k)
@@ -279,7 +348,9 @@ class Spline(Method):
             weights = checks.weights("weights", weights, problem.states.axes().shape)
         most = _MOST_PARTITIONS if self.target_gap else 2 * (len(basis.knots) - 1)
         orders = tuple(SHAPES[word] for word in self.shape or ())
-        adapt = self.adapt or ("relative" if self.max_partitions and self.smoothness != 3 else None)
+        can_split = self._family == "spline" and self.smoothness != 3
+        is_wanted = self.max_partitions or self.target_gap
+        adapt = self.adapt or ("relative" if is_wanted and can_split else None)
         limit = self.max_partitions or most
         return SplineSolver(basis, weights, orders, adapt, limit, self.target_gap)
 

@@ -25,7 +25,7 @@ _MANY_STATES = 4
 
 
 @dataclass
-class _BasisBuilder:
+class BasisBuilder:
     """Builds tensor bases from the options that were given, and fills in the rest."""
 
     #: The options that the user gave.
@@ -86,7 +86,7 @@ class _BasisBuilder:
         for pairs in dict.fromkeys([self.pairs, True]):
             for count in (200, 100, 50, 30, 20, 12, 8, 6, 4, 3, 2, 1):
                 trial = {**self.given, "terms": "pairs" if pairs else "full", "partitions": count}
-                seconds = lp_seconds(_BasisBuilder(trial, stream).basis(count, True), stream)
+                seconds = lp_seconds(BasisBuilder(trial, stream).basis(count, True), stream)
                 if seconds < LONGEST_LP / 6:
                     fix = f"use partitions={count}" + " and terms='pairs'" * (pairs != self.pairs)
                     fix += ", or degree=1" * (self.degree == 3 and len(stream.states.grids) > 1)
@@ -102,7 +102,7 @@ class _BasisBuilder:
 
 def tensor_solver(given: Mapping[str, Any], stream: Stream) -> TensorSolver:
     """Return the solver for the options that the user gave a `Spline`."""
-    builder, target = _BasisBuilder(given, stream), given.get("target_gap")
+    builder, target = BasisBuilder(given, stream), given.get("target_gap")
     basis, weights = builder.default(), given.get("weights")
     if lp_seconds(basis, stream) > LONGEST_LP:
         raise builder.too_slow_error(basis)

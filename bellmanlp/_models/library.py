@@ -2,9 +2,8 @@
 
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -27,14 +26,14 @@ from bellmanlp._models.terminal import (
 from storage.format import Array, Record
 from tasks.arrays import Actions, Floats, Ints
 from tasks.criteria.base import Problem
-from tasks.criteria.finite_horizon import FiniteHorizon, Periods
+from tasks.criteria.finite_horizon import FiniteHorizon, Listed, Periods, TerminalValue
 from tasks.errors import BellmanWarning, InputError
 from tasks.grid.form import GridForm
 from tasks.grid.lottery import LotteryOperator
 from tasks.grid.rewards import Consumption
 from tasks.grid.spacing import Grid
-from tasks.product.forms import Terminal
 from tasks.product.spec import Draw, ModelSpec
+from tasks.product.terminal import Terminal
 from tasks.states import MOST_STATES
 
 _LOGS_HINT = (
@@ -45,13 +44,18 @@ _LOGS_HINT = (
 _OMITTED = [("choice", "grid"), ("spacing", "even")]
 
 
-def _finite_terminal(terminal: Callable[[], Floats]) -> Floats:
-    if (values := terminal()).min() == -np.inf:
+def _finite(values: Floats) -> Floats:
+    if values.min() == -np.inf:
         raise InputError(
             "terminal: is -inf in some states, and here it must be finite; move the grid's end "
             "away from them, or write the model as a Model, which can forbid ending in a state"
         )
     return values
+
+
+class _FiniteTerminal(Terminal):
+    def _evaluated(self, states: dict[str, np.ndarray]) -> Floats:
+        return _finite(super()._evaluated(states))
 
 
 @checks.specification
@@ -86,9 +90,9 @@ class ConsumptionModel(OnGrid):
         periods = Periods([replace(operator, beta=beta) for beta in self._betas])
         return FiniteHorizon(periods, self._terminal())
 
-    def _terminal(self) -> Callable[[], Floats]:
+    def _terminal(self) -> TerminalValue:
         if isinstance(self.terminal, np.ndarray):
-            return self.terminal.flatten
+            return Listed(self.terminal)
         shock = Draw({"z": self.z}, self.transition)
         spec, function = ModelSpec((shock,), {"k": self.k}, {}, (), (), ()), None
         if self.terminal is not None:
@@ -96,7 +100,7 @@ class ConsumptionModel(OnGrid):
             function = wire(
                 "terminal", self.terminal, ["k", "z"], constants, {}, {}, has_params=False
             )
-        return partial(_finite_terminal, Terminal(spec, function))
+        return _FiniteTerminal(spec, function)
 
     def _check_terminal(self) -> None:
         """Check what comes after the last period, once the grid and the shocks are known."""
@@ -113,7 +117,7 @@ class ConsumptionModel(OnGrid):
         elif self.terminal is not None:
             given = without_solution(self.terminal)
             values = terminal_values(given, self._operator().states.axes())
-            self._set(terminal=_finite_terminal(lambda: values))
+            self._set(terminal=_finite(values))
             self._set(_solved_terminal=given if isinstance(given, SolvedValue) else None)
 
     def _routed(self, changes: dict[str, Any]) -> dict[str, Any]:

@@ -26,7 +26,7 @@ from tasks.chains.kernels import csr_rows
 from tasks.criteria.average import Average
 from tasks.criteria.base import Problem
 from tasks.criteria.discounted import Discounted
-from tasks.criteria.finite_horizon import FiniteHorizon, Periods
+from tasks.criteria.finite_horizon import FiniteHorizon, Listed, Periods
 from tasks.criteria.total import Total
 from tasks.errors import InputError, warn
 from tasks.logit.operator import LogitPeriods
@@ -556,7 +556,7 @@ class MDP(BaseModel):
         periods = Periods([by_beta[beta] for beta in self._betas])
         terminal = np.zeros(operator.states.count) if self.terminal is None else self.terminal
         periods = LogitPeriods(periods, shocked) if self._tasted else periods
-        return FiniteHorizon(periods, partial(np.array, terminal))
+        return FiniteHorizon(periods, Listed(np.asarray(terminal)))
 
     @property
     def _tasted(self) -> tuple[str, ...]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from types import MappingProxyType
@@ -52,9 +52,11 @@ from tasks.actions import index_of
 from tasks.arrays import Actions, Floats, Ints
 from tasks.compile.wired import Wired
 from tasks.criteria.base import Problem
+from tasks.criteria.finite_horizon import Listed, TerminalValue
 from tasks.errors import InputError, warn
 from tasks.product import forms
 from tasks.product.spec import Draw, ModelSpec, Motion
+from tasks.product.terminal import Terminal
 from tasks.states import MOST_STATES, MOST_STREAMED
 
 _MAPPINGS = (*variables.FIELDS, "motion", "params")
@@ -485,10 +487,10 @@ class Model(BaseModel):
         barred = dict.fromkeys(later, reason)
         return self._wire("terminal", self.terminal, **barred)
 
-    def _terminal(self) -> Callable[[], Floats]:
+    def _terminal(self) -> TerminalValue:
         if isinstance(self.terminal, np.ndarray):
-            return self.terminal.flatten
-        return forms.Terminal(self._spec, self._wired_terminal())
+            return Listed(self.terminal)
+        return Terminal(self._spec, self._wired_terminal())
 
     @property
     def _functions(self) -> list[Captured]:

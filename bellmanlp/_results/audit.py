@@ -208,8 +208,13 @@ def compare(point: str, old: Any, new: Any) -> Finding:
     distance = np.abs(before["value"] - after["value"])
     size = np.maximum(np.abs(before["lower"]), np.abs(before["upper"]))
     overlap = (before["lower"] <= after["upper"]) & (after["lower"] <= before["upper"])
-    agree = same and bool(overlap.all())
-    if old._result.fit and not old._result.fit.tensor:
+    fits = old._result.fit, new._result.fit
+    is_refitted = all(fits) and (
+        any(f.tensor for f in fits) or not np.array_equal(*(f.knots["k"] for f in fits))
+    )
+    # A spline that places its knots otherwise may meet a target that it missed before.
+    agree = (same or bool(is_refitted and new.converged)) and bool(overlap.all())
+    if fits[0] and not is_refitted:
         agree &= bool((distance <= _SPLINE_AGREEMENT * size).all())
     verdict = "agrees within its bounds" if agree else "DIFFERS"
     largest = (distance / (size + 1e-300)).max()

@@ -30,6 +30,21 @@ def _among_survivors(mass: Floats) -> Floats:
     return mass / np.where((totals > 0) & (totals < 1 - 1e-12), totals, 1.0)
 
 
+def pooled_shares(pool: Pool, alive: Floats) -> Floats:
+    """Return the weight of each period, given the share that survives until then."""
+    if not np.ndim(pool):
+        return alive
+    shares = checks.floats("pool", pool, 1)
+    if len(shares) != len(alive) or shares.min() < 0 or not shares.any():
+        raise InputError(
+            f"pool: got {checks.shown(pool)}; give True, or a weight that is not negative "
+            f"for each of the {len(alive)} periods"
+        )
+    for t in np.flatnonzero((shares > 0) & (alive == 0))[:1]:
+        raise InputError(f"pool: nobody survives to period t = {t}; give it no weight")
+    return shares
+
+
 class HorizonSolution(Solution):
     """The solution of a finite horizon. Its arrays and statistics have the period as first axis.
 
@@ -53,16 +68,7 @@ class HorizonSolution(Solution):
         if not is_pooled(pool):
             return self._samples(of, initial)
         mass = self.population(initial)
-        shares = alive = mass.reshape(len(mass), -1).sum(axis=1)
-        if np.ndim(pool):
-            shares = checks.floats("pool", pool, 1)
-            if len(shares) != len(mass) or shares.min() < 0 or not shares.any():
-                raise InputError(
-                    f"pool: got {checks.shown(pool)}; give True, or a weight that is not negative "
-                    f"for each of the {len(mass)} periods"
-                )
-            for t in np.flatnonzero((shares > 0) & (alive == 0))[:1]:
-                raise InputError(f"pool: nobody survives to period t = {t}; give it no weight")
+        shares = pooled_shares(pool, mass.reshape(len(mass), -1).sum(axis=1))
         mass[shares == 0] = 0.0
         samples = self._namespace().samples(of, _among_survivors(mass).reshape(-1))
         return iter([WeightedValues.pooled([*samples], shares)])

@@ -57,7 +57,7 @@ class PolicyRewards:
         if self.streamed:
             distinct, inverse = np.unique(entries, return_inverse=True)
             actions = self.streamed.actions(distinct)
-            return self.streamed.stream.moves(distinct, actions).rewards[inverse]
+            return self.streamed.stream.rewards(distinct, actions)[inverse]
         if self.known is None:
             problem = self.model._problem().without_taste_shocks()
             policies = map(np.ascontiguousarray, self.labels.reshape(-1, self.n_options).T)

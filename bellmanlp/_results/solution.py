@@ -86,8 +86,6 @@ class Solution(SolutionProbabilities):
     history : dict of str to numpy.ndarray
         Arrays with an entry for each round: `n_k`, `rows` (of the master problem), `cuts` (violated
         constraints found), `violation` (the largest, relative), `full_searches` and `seconds`.
-    spline : SplineFit or None
-        The knots, coefficients and gaps of the approximation, if the method was a `Spline`.
     equilibrium : EquilibriumResult or None
         The unknowns and the residuals of the conditions, if an `Equilibrium` was solved.
 
@@ -117,7 +115,12 @@ class Solution(SolutionProbabilities):
         self.search = result.search
         self.seconds = result.seconds
         self.history: dict[str, Floats] = dict(zip(Round._fields, result.history.T, strict=True))
-        self.spline = SplineFit.of(result)
+
+    @cached_property
+    def spline(self) -> SplineFit | None:
+        """The knots, coefficients and gaps of the approximation, if the method was a `Spline`."""
+        self._measure_ergodic_gap()
+        return SplineFit.of(self._result)
 
     def _lay_out(self) -> None:
         """Set the axes, and the policy as an array of indices over them."""

@@ -26,6 +26,7 @@ from bellmanlp._results.statistics import (
 )
 from pipeline.solve.dead_ends import check_start, uniform
 from pipeline.solve.long_run import (
+    add_ergodic_gap,
     distributions_and_shares,
     exact_shares,
     long_run_summary,
@@ -40,6 +41,7 @@ from tasks.chains.shares import class_shares
 from tasks.criteria.average import Average
 from tasks.errors import InputError, warn
 from tasks.parts import GridEnd
+from tasks.streams.linear_bounds import LinearBounds
 from tasks.threads import allowed_cpus
 
 # Rough shares of the classes will do for the grid's error if they leave out no more than this.
@@ -62,10 +64,18 @@ class SolutionStatistics(GridChecks):
 
     def _summarised(self) -> Record:
         """Compute the stationary distributions, and return an archive's summary of them."""
+        self._measure_ergodic_gap()
         problem = copy.copy(self._problem)
         summary = long_run_summary(problem, self._result, self._threads)
         gain = float(self._result.lower.max() + self._result.upper.min()) / 2
         return summary | ({"gain": gain} if isinstance(problem, Average) else {})
+
+    def _measure_ergodic_gap(self) -> None:
+        """A spline by pivots leaves this until it is read, since it can outlast the solve."""
+        fit, is_wanted = self._result.fit, self._has_long_run and not self._stored
+        if is_wanted and fit and isinstance(fit.tensor, LinearBounds) and np.isnan(fit.ergodic_gap):
+            relative = fit.tensor.whole("relative_gaps")
+            add_ergodic_gap(copy.copy(self._problem), self._result, relative, self._threads)
 
     def _warn(self, messages: list[str]) -> None:
         """Issue warnings, or add them to `_deferred` if that is collecting them."""

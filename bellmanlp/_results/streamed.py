@@ -11,31 +11,28 @@ from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 
 from bellmanlp import _checks as checks
-from bellmanlp._methods.base import Method
-from bellmanlp._models.base import BaseModel, Variables
+from bellmanlp._models.base import Variables
 from bellmanlp._results import settling, starts
-from bellmanlp._results.by_period import HorizonSolution
 from bellmanlp._results.lazy_policy import LazyPolicy
 from bellmanlp._results.parts import Number, Variable, estimate
-from bellmanlp._results.population import PopulationSolution
 from bellmanlp._results.solution import Solution
 from bellmanlp._results.starts import Initial
 from bellmanlp._results.statistics import Measure, Namespace, WeightedValues, quantile_levels
 from pipeline.solve.long_run import PILE, pile_warning
-from pipeline.solve.result import Result
 from storage.format import Record
 from tasks.arrays import Floats, Ints, spaced
 from tasks.chains.ergodic import Stationary, moments
-from tasks.criteria.base import Problem
-from tasks.criteria.finite_horizon import FiniteHorizon
 from tasks.errors import InputError
+from tasks.parts import GridEnd
 from tasks.streams.certified import Walk
 
 _PATHS, _PERIODS = 256, 200
 # A standard error is the spread of a statistic among this many groups of paths.
-_GROUPS = 32
+GROUPS = 32
 # A quantile's standard error allows the cumulative mass to be off by this many standard errors.
 _MASS_ERRORS = 3
+#: Gives a floor for a standard error, from the whole sample and its groups.
+LeastError = Callable[[WeightedValues, list[WeightedValues]], Floats] | None
 
 
 def _standard_error(by_group: list[Any]) -> Floats:
@@ -57,6 +54,14 @@ def _quantile_error(levels: Floats, pool: WeightedValues, groups: list[WeightedV
     return np.maximum(*jumps) / _MASS_ERRORS
 
 
+def error_of(
+    statistic: Measure, whole: WeightedValues, groups: list[WeightedValues], least: LeastError
+) -> Floats:
+    """Return a statistic's standard error, from a sample and the groups that make it up."""
+    error = _standard_error([statistic(group) for group in groups])
+    return np.maximum(error, least(whole, groups)) if least else error
+
+
 class StreamedSolution(Solution):
     """A solution with lazy arrays: `np.asarray(solution.upper[0, 5:9])` computes just that part.
 
@@ -69,7 +74,7 @@ class StreamedSolution(Solution):
     def _lay_out(self) -> None:
         assert self._result.streamed
         self._bounds = bounds = self._result.streamed
-        self._stream, self._axes = bounds.stream, bounds.stream.states.axes(lazy=True)
+        self._stream, self._axes = bounds.stream.in_period(0), bounds.stream.states.axes(lazy=True)
         self._lazy_policy = LazyPolicy(self.model, bounds)
         self.policy = self._lazy_policy.indices()
 
@@ -178,10 +183,12 @@ class StreamedSolution(Solution):
         subgrid = [np.union1d(spaced(n, 16), [min(1, n - 1), max(n - 2, 0)]) for n in sizes]
         messages = []
         for end in self._stream.on_points(subgrid).diagnostics.open_ends():
-            share = (points[end.axis] == end.at % len(grids[end.axis])).mean()
-            if share > PILE and self.model._is_open(end):
-                messages.append(pile_warning(self._axes, end, share))
+            is_there = points[end.axis] == end.at % len(grids[end.axis])
+            messages += self._pile_warnings(end, is_there) if self.model._is_open(end) else []
         return messages
+
+    def _pile_warnings(self, end: GridEnd, is_there: np.ndarray) -> list[str]:
+        return [pile_warning(self._axes, end, share)] if (share := is_there.mean()) > PILE else []
 
     def _series(self, of: Any, pool: WeightedValues, states: Ints) -> Iterator[tuple[str, Floats]]:
         """Yield the name and the paths of each variable whose persistence can bias a statistic.
@@ -228,20 +235,14 @@ class StreamedSolution(Solution):
         statistic: Measure,
         of: Any,
         options: dict[str, Any],
-        least_error: Callable[[WeightedValues, list[WeightedValues]], Floats] | None = None,
+        least_error: LeastError = None,
     ) -> Any:
-        """Estimate a statistic and its standard error, and warn if the paths have not settled.
-
-        `least_error` gives a floor for the standard error, from the pooled sample and the groups.
-        """
+        """Estimate a statistic and its standard error, and warn if the paths have not settled."""
         checks.known_keys(options, ("initial", "paths", "periods", "seed"), "a simulated statistic")
         self._cached_namespace.checked(of)
         states = self._paths(**options)
-        groups, pool = np.array_split(states, min(_GROUPS, len(states))), self._sample(of, states)
-        samples = [self._sample(of, group) for group in groups]
-        error = _standard_error([statistic(sample) for sample in samples])
-        if least_error:
-            error = np.maximum(error, least_error(pool, samples))
+        groups, pool = np.array_split(states, min(GROUPS, len(states))), self._sample(of, states)
+        error = error_of(statistic, pool, [self._sample(of, g) for g in groups], least_error)
         series, classes = self._series(of, pool, states), self._shock_classes(states)
         sign = settling.sign_of_slow_mixing(series, classes)
         if sign := sign or self._drift(name, statistic, of, pool, groups):
@@ -259,13 +260,15 @@ class StreamedSolution(Solution):
         **options
             `paths` (256 by default) are simulated for `periods` (200) each, after a burn-in of half
             as many, with the random `seed` (0). They start from `initial`, which is given as in
-            `Solution.distribution`, or by default from the long run of a coarse grid.
+            `Solution.distribution`, or by default from the long run of a coarse grid. Under a
+            horizon, `paths` (2,048) run through all of it, and `pool` is as in `Solution.mean`.
 
         Returns
         -------
         float
             The estimate. Its `standard_error` attribute covers the simulation alone, and not the
-            difference between the spline's policy and the optimal one.
+            difference between the spline's policy and the optimal one. Under a horizon both are
+            arrays by period.
 
         Raises
         ------
@@ -334,12 +337,15 @@ class StreamedSolution(Solution):
         """
         return self._simulated("gini", WeightedValues.gini, of, options)
 
-    def _summarised(self) -> Record:
-        """Compute what an archive keeps: the actions that a report draws, and moments of k."""
+    def _keep_shown(self) -> None:
         from bellmanlp._display.views import View
 
         shown = View(self._axes, None, None, None, thin=True).states()
         self._bounds.shown = Walk(shown, self._bounds.actions(shown))
+
+    def _summarised(self) -> Record:
+        """Compute what an archive keeps: the actions that a report draws, and moments of k."""
+        self._keep_shown()
         self._deferred, self._checks_grid = [], True
         mean: Any = self.mean()
         sample = self._sample(None, self._paths())
@@ -347,10 +353,3 @@ class StreamedSolution(Solution):
         one_class = Stationary(sample.weights, np.zeros(len(sample.weights), np.int32))
         table = moments(one_class, sample.values).tolist()
         return {"classes": None, "moments": table, "mean_se": mean.standard_error}
-
-
-def solution_of(model: BaseModel, method: Method, problem: Problem, result: Result) -> Solution:
-    """Return a solution of the class that suits the problem and the result."""
-    kind = PopulationSolution if problem.can_end else Solution
-    kind = HorizonSolution if isinstance(problem, FiniteHorizon) else kind
-    return (StreamedSolution if result.streamed else kind)(model, method, problem, result)

@@ -8,7 +8,7 @@ from pipeline.solve.result import Result
 from tasks.criteria.base import Problem
 from tasks.errors import InputError
 from tasks.states import MOST_STATES
-from tasks.streams.stream import stream_of
+from tasks.streams.horizon import streams_of
 from tasks.threads import memory_limit
 
 _STREAMING = (
@@ -53,19 +53,22 @@ class Solver(ABC):
         """Raise `InputError` if the problem is too large for this solver."""
         if reason := shortage(problem, self.memory(problem), memory):
             field, fix = problem.states.size_advice()
-            alternative = _STREAMING * (stream_of(problem) is not None)
+            alternative = _STREAMING * (streams_of(problem) is not None)
             raise InputError(
                 f"{field}: {problem.states.count:,} states {reason}; {fix} or ask for more "
                 f"memory{alternative}"
             )
+
+    def remarks(self, problem: Problem, result: Result, run: Run) -> list[str]:
+        """Return any warnings about what a result's policy does."""
+        return [] if result.streamed else problem.remarks(result.policy, run.threads)
 
     def solve(self, problem: Problem, run: Run) -> Result:
         """Solve the problem. If a shortcut fails its audit, warn and start again without it."""
 
         def attempt(problem: Problem) -> Result:
             result = self.attempt(problem, run)
-            if not result.streamed:
-                result.warnings += problem.remarks(result.policy, run.threads)
+            result.warnings += self.remarks(problem, result, run)
             return result
 
         return with_safe_shortcuts(problem, attempt, run.restart)

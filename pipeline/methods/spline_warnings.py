@@ -53,10 +53,16 @@ def _states_at_knots(certified: CertifiedBounds) -> Ints:
     return np.union1d(basis.join(shocks, with_midpoints), basis.join(shocks, on_knots))
 
 
+def _watched(result: Result) -> Ints | None:
+    return result.fit.tensor.watched_states if result.fit and result.fit.tensor else None
+
+
 def _batched_bounds(result: Result) -> Iterator[tuple[Floats, Floats]]:
     """Yield the bounds in batches: of every state, or of samples if the result is streamed."""
     parts: list[Ints] | list[slice]
-    if result.streamed:
+    if (watched := _watched(result)) is not None:
+        parts = [watched]
+    elif result.streamed:
         parts = [_uniform_states(len(result.lower)), _states_at_knots(result.streamed)]
     else:
         parts = list(batches(0, len(result.lower)))
@@ -74,7 +80,7 @@ def _least_size(result: Result) -> float:
     if ranges[:, 0].min() > 0 or ranges[:, 1].max() < 0:
         return 0.0
     states = _uniform_states(len(result.lower))
-    samples = [(result.lower[states], result.upper[states])]
+    samples = [(result.lower[states], result.upper[states])] * (_watched(result) is None)
     for lower, upper in chain(samples, _batched_bounds(result)):
         if (nonzero := (lower > 0) | (upper < 0)).any():
             return float(np.median(np.maximum(-lower, upper)[nonzero]))

@@ -14,7 +14,7 @@ from tasks.threads import Span, in_order, split
 
 if TYPE_CHECKING:
     from pipeline.cluster.pool import Pool
-    from tasks.streams.stream import Stream, TrialBounds
+    from tasks.streams.stream import Maximizer, TrialBounds
 
 Check = Callable[[], None]
 
@@ -30,7 +30,7 @@ class Task(NamedTuple):
     """A call `function(stream, trial, piece)` for each piece, and the total work of those calls."""
 
     function: Callable[..., Any]
-    stream: Stream
+    stream: Maximizer
     trial: TrialBounds
     work: float
 
@@ -69,7 +69,7 @@ class OnWorkers(Executor):
         self.pool, self.blocks = pool, blocks
         self._sent: BellmanOperator | None = None
         self._parts: list[tuple[Any, Span]] = []
-        self._stream: tuple[Stream, Any] | None = None
+        self._stream: tuple[Maximizer, Any] | None = None
 
     def width(self, threads: int) -> int:
         self.pool.wait_for_a_worker()

@@ -43,7 +43,7 @@ class Fit:
 
     #: By state: the ends of its partitions.
     knots: dict[str, Floats]
-    #: (shocks, functions): those of the upper function.
+    #: (shocks, functions): those of the function that estimates the value.
     coefficients: Floats
     #: (2, the partitions of each state in turn): the largest absolute and relative gap in each.
     gaps: Floats
@@ -58,7 +58,7 @@ class Fit:
     def of_tensor(cls, tensor: CertifiedBounds, gaps: Floats, steps: Floats) -> Fit:
         axes = zip(tensor.stream.states.grids, tensor.splines.basis.axes, strict=True)
         knots = {name: axis.knots for name, axis in axes}
-        return cls(knots, tensor.splines.coefficients[0], gaps, steps, tensor=tensor)
+        return cls(knots, tensor.fitted, gaps, steps, tensor=tensor)
 
 
 class Bounds(NamedTuple):

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from pipeline.methods.linear import verification as linear
 from pipeline.methods.tensor import passes
 from pipeline.solve import gain_bounds
 from pipeline.solve.bounds import policy_bounds
@@ -24,6 +25,7 @@ from tasks.criteria.infinite_horizon import InfiniteHorizon
 from tasks.criteria.total import Total
 from tasks.cuts import EVERY_STATE
 from tasks.errors import InputError, SolverError
+from tasks.streams.linear_bounds import LinearBounds
 from tasks.threads import allowed_cpus
 
 
@@ -120,6 +122,7 @@ def bound_faults(problem: Problem, result: Result, run: Run | None = None) -> li
     settings = Settings(exhaustive=result.search == "exhaustive")
     run = replace(run, settings=settings) if run else Run(settings, allowed_cpus())
     check = passes.faults if result.streamed else _array_faults
+    check = linear.faults if isinstance(result.streamed, LinearBounds) else check
     try:
         return with_safe_shortcuts(problem, partial(check, result, run))
     except InputError as error:

@@ -12,12 +12,15 @@ from storage.format import DEAD_STATES, Array, Record
 from tasks.chains.ergodic import Stationary
 from tasks.criteria.base import Problem
 from tasks.streams.certified import CertifiedBounds, Walk
-from tasks.streams.stream import TrialBounds, stream_of
+from tasks.streams.horizon import streams_of
+from tasks.streams.linear_bounds import LinearBounds, LinearSplines
+from tasks.streams.stream import TrialBounds
 
 _MINOR = {"history", "ergodic_class", "class_shares", "steps", "absolute_gaps", "relative_gaps"}
-_MINOR |= {f"spline_{name}" for name in ("layout", "points", "shifts", "starts")}
+_MINOR |= {f"spline_{name}" for name in ("layout", "points", "shifts", "starts", "at")}
 _VALUES = "value", "lower", "upper"
 _FUNCTIONS = "coefficients", "spline_lower", "spline_scale"
+_LINEAR_FUNCTIONS = "spline_upper", "spline_lower", "spline_floor", "coefficients"
 _WALKS = {"long_run": ("spline_path", "spline_period"), "shown": ("spline_shown",)}
 
 
@@ -31,11 +34,15 @@ def _tensor_arrays(certified: CertifiedBounds, streamed: bool) -> dict[str, Arra
         "spline_points": Array(np.concatenate([axis.marks for axis in axes]), ("knot",)),
         "spline_shifts": Array(certified.shifts, ("spline_bound",)),
     }
-    for name, values in zip(_FUNCTIONS, splines.coefficients, strict=True):
+    names, guide_dims = [*_FUNCTIONS], ["shock_number"]
+    if isinstance(splines, LinearSplines):
+        names, guide_dims = [*_LINEAR_FUNCTIONS], ["spline_bound", "spline_line"]
+        arrays["spline_at"] = Array(splines.watched, ("spline_axis",))
+    for name, values in zip(names, splines.coefficients, strict=True):
         arrays[name] = Array(values, ("shock_number", "coefficient"))
     if streamed and splines.guide.size:
-        arrays["spline_guide"] = Array(splines.guide, ("shock_number", "spline_step"))
-    if streamed:
+        arrays["spline_guide"] = Array(splines.guide, (*guide_dims, "spline_step"))
+    if streamed and len(certified.starts):
         arrays["spline_starts"] = Array(certified.starts, ("spline_start",))
     for name, dims in _WALKS.items():
         for part, values in zip(Walk._fields, getattr(certified, name) or (), strict=False):
@@ -49,18 +56,26 @@ def _stored_tensor(problem: Problem, record: Record, load: Load) -> CertifiedBou
     """Rebuild the bounds that `_tensor_arrays` stored."""
     from tasks.streams.tensor import Axis, Tensor
 
-    stream = stream_of(problem, record["certified_by"] == "exhaustive")
+    stream = streams_of(problem, record["certified_by"] == "exhaustive")
     assert stream
     layout = load("spline_layout")
     marks = np.split(load("spline_points"), np.cumsum(layout[:-1, 0]))
     axes = zip(stream.states.grids.values(), marks, layout.tolist(), strict=True)
     basis = Tensor(tuple(Axis(grid, at, *row[1:3]) for grid, at, row in axes), bool(layout[0, 3]))
-    coefficients = np.array([*map(load, _FUNCTIONS)])
-    splines = TrialBounds.of(basis, coefficients, problem.operator.beta * stream.transition)
-    if "spline_guide" in record["arrays"]:
-        splines = replace(splines, guide=np.array(load("spline_guide")))
     starts = load("spline_starts") if "spline_starts" in record["arrays"] else np.empty(0, np.int64)
-    certified = CertifiedBounds(stream, splines, load("spline_shifts"), starts)
+    guide: Record = (
+        {"guide": np.array(load("spline_guide"))} if "spline_guide" in record["arrays"] else {}
+    )
+    shifts = load("spline_shifts")
+    certified: CertifiedBounds
+    if "spline_at" in record["arrays"]:
+        coefficients = np.array([*map(load, _LINEAR_FUNCTIONS)])
+        linear = LinearSplines(stream, basis, coefficients, load("spline_at"), **guide)
+        certified = LinearBounds(stream, linear, shifts, starts)
+    else:
+        discounted = problem.operator.beta * stream.in_period(0).transition
+        splines = TrialBounds.of(basis, np.array([*map(load, _FUNCTIONS)]), discounted)
+        certified = CertifiedBounds(stream, replace(splines, **guide), shifts, starts)
     for name in _WALKS:
         if f"spline_{name}_states" in record["arrays"]:
             walk = Walk(*(load(f"spline_{name}_{part}") for part in Walk._fields))

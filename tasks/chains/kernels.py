@@ -32,6 +32,17 @@ def csr_rows(matrix: csr_array) -> Rows:
     )
 
 
+def stacked(parts: list[Rows]) -> Rows:
+    """Stack several sets of sparse rows into one."""
+    if len(parts) == 1:
+        return parts[0]
+    parts = [(np.zeros(1, np.int64), np.empty(0, np.int32), np.empty(0)), *parts]
+    ends = np.cumsum([0, *(len(data) for *_, data in parts)])
+    indptr = [part[0][1:] + end for part, end in zip(parts, ends, strict=False)]
+    _, columns, data = zip(*parts, strict=True)
+    return np.concatenate([ends[:1], *indptr]), np.concatenate(columns), np.concatenate(data)
+
+
 @summing_kernel
 def _dot_run(indices: Ints, data: Floats, first: int, last: int, shift: int, v: Floats) -> float:
     """Return the product of entries first..last-1 with v. A dense row starts at entry `shift`."""

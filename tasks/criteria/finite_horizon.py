@@ -8,6 +8,7 @@ Each period has its own operator. As a linear program this is triangular (Puterm
 from __future__ import annotations
 
 import copy
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -26,10 +27,12 @@ from tasks.states import Axes, StateSpace
 
 
 @contextmanager
-def naming_period(t: int) -> Iterator[None]:
+def naming_period(t: int | None) -> Iterator[None]:
     try:
         yield
     except InputError as error:
+        if t is None:
+            raise
         raise type(error)(f"{error} (in period t = {t})") from None
 
 
@@ -48,6 +51,29 @@ class _StatesByPeriod(StateSpace):
         return f"{self._in_one_period.name(within)}, in period t = {t}"
 
 
+class TerminalValue(ABC):
+    """The value after the last period."""
+
+    @abstractmethod
+    def __call__(self) -> Floats:
+        """Return it in every state."""
+
+    @abstractmethod
+    def at(self, states: Ints) -> Floats:
+        """Return it in some states, with no array over all of them."""
+
+
+@dataclass(eq=False)
+class Listed(TerminalValue):
+    values: Floats
+
+    def __call__(self) -> Floats:
+        return self.values.flatten()
+
+    def at(self, states: Ints) -> Floats:
+        return self.values.take(states)
+
+
 class Periods(Sequence[BellmanOperator]):
     """Each period's operator, with nothing cached. A back end may work on many periods at once."""
 
@@ -59,6 +85,10 @@ class Periods(Sequence[BellmanOperator]):
 
     def __getitem__(self, t: Any) -> Any:
         return copy.copy(self._operators[t])
+
+    def all_viable(self) -> Periods:
+        """Return the periods, on the promise that no state is a dead end."""
+        return self
 
     def changed(self, change: Callable[[Any], Any]) -> Periods:
         return Periods([change(operator) for operator in self._operators])
@@ -89,8 +119,8 @@ class Periods(Sequence[BellmanOperator]):
 @dataclass(eq=False)
 class FiniteHorizon(Problem):
     operators: Periods
-    #: Gives the value after the last period, which counts `terminal_weight` times.
-    terminal: Callable[[], Floats]
+    #: It counts `terminal_weight` times.
+    terminal: TerminalValue
     terminal_weight: float = 1.0
 
     def __post_init__(self) -> None:

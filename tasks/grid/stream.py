@@ -21,7 +21,7 @@ from tasks.grid.operator import GridOperator
 from tasks.grid.spacing import Grid
 from tasks.grid.windows import Best, Window
 from tasks.searches import divide_and_conquer
-from tasks.streams.stream import Each, PairRows, Residuals, Stream, TrialBounds
+from tasks.streams.stream import Each, PairRows, Residuals, Stream, Totals, TrialBounds
 
 _TILE = 2**16
 # A guide has at most _GUIDE steps for each shock, and a step is at least _LEAST_STEP points.
@@ -162,6 +162,7 @@ class GridStream(Stream):
         operator, self.n_k = self.operator, self.states.n_points
         cheap = not operator.concave and operator.cost.scan <= _CHEAP_SCAN
         self.scans = exhaustive or not operator.monotone or cheap or self.n_k < 2
+        self.needs_a_guide = not self.scans
         self.step = max(_LEAST_STEP, 1 << ((self.n_k - 1) // _GUIDE).bit_length())
         width = self.step * -(-self.n_k // (self.step * _SPANS))
         self.spans = np.append(np.arange(0, self.n_k - 1, width), self.n_k - 1)
@@ -235,11 +236,14 @@ class GridStream(Stream):
             self._test_claim(trial, search, points, k, best)
         return search.residuals(points, k, best)
 
+    def totals_of_tile(self, trial: TrialBounds, tile: int) -> Totals:
+        return Totals.of([self.maximize_tile(alone, tile) for alone in trial.apart])
+
     def _test_claim(
         self, trial: TrialBounds, search: _ShockSearch, points: Ints, k: Floats, best: Best
     ) -> None:
         """Test the monotone claim on a tile, by trying other actions where `tasks.claim` does."""
-        states, actions = search.j * self.n_k + points, best.actions
+        states, actions = search.j * self.n_k + points, best.actions.astype(np.int64, copy=False)
 
         def check(places: Ints, rival: Best) -> None:
             self._check_against(trial, states[places], best.totals[places], rival)

@@ -22,9 +22,10 @@ from tasks.compile.guard import guarded
 from tasks.compile.jit import Kernel, inline, specialised
 from tasks.compile.plain import plain
 from tasks.compile.wired import Wired
-from tasks.product import kernels, spline_kernels
+from tasks.product import kernels, linear_kernels, spline_kernels
 from tasks.product.placing import place, ruler
 from tasks.product.spec import ModelSpec, Motion, over_product
+from tasks.streams.linear import clamped, locate
 
 #: copy(function, globals, name) returns a template's function with other globals, ready to call.
 Copier = Callable[[Any, dict[str, Any], str], Any]
@@ -168,6 +169,51 @@ class Writer:
         self.lines += ["def spline(tables, w, spot):", *(f"    {line}" for line in body)]
         self.lines.append("    return total")
 
+    def reached(self) -> None:
+        spec, body = self.spec, []
+        levels = {name: self.variables[choice] for choice, name in spec.chosen.items()}
+        for number, motion in enumerate(spec.motions):
+            moved = {name: f"x{number}_{n}" for n, name in enumerate(motion.states)}
+            targets = ", ".join(moved.values()) + "," * motion.returns_tuple
+            body.append(f"{targets} = {self.call(motion.function)}")
+            levels |= moved
+        body.append(f"return ({''.join(f'1.0 * {levels[name]}, ' for name in spec.states)})")
+        self.define("reached", body, "math.nan, " * len(spec.states))
+
+    def interpolated(self) -> None:
+        """Write `interpolated`. It keeps in `memo` what neighbouring states are likely to share.
+
+        That is both splines at either end of the last axis's partition, given the other levels.
+        """
+        *outer, last = axes = range(len(self.spec.states))
+
+        def along(n: int, index: str, function: int) -> str:
+            if n == last:
+                return f"w[at(2 * ({index}) + {function})]"
+            low, high = (along(n + 1, index + side, function) for side in ("", f" + step{n}"))
+            return f"(1.0 - b{n}) * ({low}) + b{n} * ({high})"
+
+        ends = [along(0, f"corner{side}", f) for f in (0, 1) for side in ("", f" + step{last}")]
+        kept = [
+            *ends,
+            *(f"edges[{n}]" for n in range(3)),
+            " + ".join(["0.0", *(f"out{n}" for n in outer)]),
+        ]
+        kept += [f"x[{n}]" for n in outer]
+        same = ["memo[4] <= level", "level < memo[5]", *(f"memo[{8 + n}] == x[{n}]" for n in outer)]
+        body = [f"level, beyond = clamped(x[{last}], rulers[{last}])"]
+        body.append(f"if not ({' & '.join(f'({test})' for test in same)}):")
+        for n in axes:
+            body += [f"    y, out{n} = clamped(x[{n}], rulers[{n}])"]
+            body += [f"    i{n}, step{n}, edges = locate(y, rulers[{n}])"]
+            body += [f"    b{n} = (y - edges[0]) * edges[2]"]
+        body.append(f"    corner = {' + '.join(f'i{n}' for n in axes)}")
+        body += [f"    memo[{n}] = {expression}" for n, expression in enumerate(kept)]
+        body.append("b = (level - memo[4]) * memo[6]")
+        both = (f"(1.0 - b) * memo[{n}] + b * memo[{n + 1}]" for n in (0, 2))
+        body.append(f"return {', '.join(both)}, beyond + memo[7]")
+        self.lines += ["def interpolated(rulers, w, x, memo):", *(f"    {line}" for line in body)]
+
     def flags(self) -> None:
         spec = self.spec
         last_states = list(spec.states)[len(spec.states) - len(spec.inner) :]
@@ -230,7 +276,8 @@ def finished(
     def compile_all() -> dict[str, Kernel]:
         pairs = enumerate(zip(codes, functions, strict=True))
         given = {f"function_{n}": compiled(code, wired.digest) for n, (code, wired) in pairs}
-        given |= {"math": math, "place": place, "guarded": guarded, "int64": np.int64}
+        given |= {"math": math, "guarded": guarded, "int64": np.int64}
+        given |= {"place": place, "clamped": clamped, "locate": locate}
         names = copies((spline_kernels, kernels, *more), copy, source, **given)
         return {name: names[name] for name in entries}
 
@@ -256,3 +303,11 @@ def spline_kernel_for(
     writer.spots()
     writer.spline(widths, terms)
     return finished(writer)[1]["maximize"], tuple(writer.values)
+
+
+def linear_kernel_for(spec: ModelSpec, possible: Ints) -> tuple[Kernel, tuple[Any, ...]]:
+    """Return `linear_kernels.totals` and its values."""
+    writer = Writer(spec, possible)
+    writer.reached()
+    writer.interpolated()
+    return finished(writer, [linear_kernels], ["totals"])[1]["totals"], tuple(writer.values)

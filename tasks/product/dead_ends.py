@@ -14,9 +14,9 @@ import numpy as np
 
 from tasks.arrays import Actions, Floats, Ints
 from tasks.chains.kernels import Rows
+from tasks.chains.lotteries import through_shocks
 from tasks.cuts import Cuts
 from tasks.errors import InputError
-from tasks.product.chain import through_shocks
 from tasks.product.evaluator import Evaluator, KernelEvaluator
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from tasks.arrays import Actions, Flags, Floats, Ints
-from tasks.chains.kernels import Rows
+from tasks.chains.kernels import Rows, stacked
 from tasks.compile import trials
 from tasks.compile.argmax import DOUBT
 from tasks.compile.trials import differences
@@ -26,17 +26,6 @@ SLOWDOWN = 2000
 #: For divide and conquer: the monotone state's stride, and the start and stop of the choices to
 #: try.
 Layout = tuple[int, int, int]
-
-
-def stacked(parts: list[Rows]) -> Rows:
-    """Stack several sets of sparse rows into one."""
-    if len(parts) == 1:
-        return parts[0]
-    parts = [(np.zeros(1, np.int64), np.empty(0, np.int32), np.empty(0)), *parts]
-    ends = np.cumsum([0, *(len(data) for *_, data in parts)])
-    indptr = [part[0][1:] + end for part, end in zip(parts, ends, strict=False)]
-    _, columns, data = zip(*parts, strict=True)
-    return np.concatenate([ends[:1], *indptr]), np.concatenate(columns), np.concatenate(data)
 
 
 class Evaluator(ABC):
@@ -153,12 +142,12 @@ class KernelEvaluator(Evaluator):
 
     def _python_row(self, state: int, choice: int) -> tuple[Rows, int]:
         lottery, clipped = self._python_lottery(state, choice)
-        columns = np.array(list(lottery), np.int32) + np.int32(state - state % self.spec.n_x)
+        columns = np.array([*lottery], self.spec.index) + (state - state % self.spec.n_x)
         row = np.array([0, len(lottery)]), columns, np.array(list(lottery.values()))
         return row, CLIPPED * bool(clipped)
 
     def rows(self, states: Ints, choices: Ints) -> tuple[Rows, np.ndarray]:
-        states, choices = (np.require(a, np.int32, ["C", "W"]) for a in (states, choices))
+        states, choices = (np.require(a, self.spec.index, ["C", "W"]) for a in (states, choices))
         reports, done, parts = np.zeros(len(states), np.uint8), 0, list[Rows]()
         while done < len(states):
             (indptr, columns, data), latest = self._rows_by_kernel(states[done:], choices[done:])

@@ -1,20 +1,16 @@
-"""Choosing a back end for a `ModelSpec` by its structure, and computing its terminal value."""
+"""Choosing a back end for a `ModelSpec` by its structure."""
 
-import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from tasks.arrays import Floats, kron, spaced
 from tasks.bellman import BellmanOperator
-from tasks.compile import trials
-from tasks.compile.wired import Wired
 from tasks.criteria.average import Average
 from tasks.criteria.base import Problem
 from tasks.criteria.discounted import Discounted
-from tasks.criteria.finite_horizon import FiniteHorizon, Periods
+from tasks.criteria.finite_horizon import FiniteHorizon, Periods, TerminalValue
 from tasks.criteria.total import Total
 from tasks.errors import InputError
 from tasks.grid.form import GridForm
@@ -29,7 +25,6 @@ from tasks.product.logit import ProductLogit
 from tasks.product.operator import ProductOperator
 from tasks.product.periods import ProductPeriods
 from tasks.product.spec import ModelSpec, over_product
-from tasks.product.tabulation import Points, Tabulator
 
 
 def _on_one_grid(spec: ModelSpec) -> Callable[[ModelSpec, float], GridForm]:
@@ -96,9 +91,7 @@ def average(spec: ModelSpec) -> Average:
     return Average(_with_taste_shocks(_product_form(spec, 1.0)))
 
 
-def finite(
-    spec: ModelSpec, betas: Sequence[float], terminal: Callable[[], Floats]
-) -> FiniteHorizon:
+def finite(spec: ModelSpec, betas: Sequence[float], terminal: TerminalValue) -> FiniteHorizon:
     """Return the problem with a horizon, on the fastest back end."""
     first = _product_form(spec := spec.over(np.array(betas)), betas[0])
     if first.tries_tables or not _suits_a_grid(spec) or _forbids_an_end(terminal):
@@ -142,30 +135,3 @@ def missed_options(problem: Problem) -> list[str]:
     periods = np.random.default_rng(0).permutation(spaced(len(problem.operators), 100))
     operators = (first.in_period(t) if first.spec.calendar else first for t in periods.tolist())
     return feasibility.missed_options(operators, first)
-
-
-@dataclass(eq=False)
-class Terminal:
-    """A callable that returns each state's value after the last period."""
-
-    spec: ModelSpec
-    function: Wired | None
-
-    def __call__(self) -> Floats:
-        return self._values
-
-    @cached_property
-    def _values(self) -> Floats:
-        """Evaluate the function along the axes that it reads, and broadcast along the others."""
-        sizes, function = self.spec.axes.sizes, self.function
-        if function is None:
-            return np.zeros(math.prod(sizes.values()))
-        axes = self.spec.axes.along(function.variables)
-        states = over_product(list(axes.values()))
-        points = Points({}, states, {}, {})
-        values = Tabulator(function, None, points, compile_it=False)(points).reshape(-1)
-        for n in np.flatnonzero(~(values < np.inf))[:1].tolist():
-            InPython(self.spec).allowed(function, {name: x.item(n) for name, x in states.items()})
-            raise trials.disagreement(function.name, "the last period", sped_up=False)
-        shape = [size if axis in axes else 1 for axis, size in sizes.items()]
-        return np.broadcast_to(values.reshape(shape), tuple(sizes.values())).flatten()

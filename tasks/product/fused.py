@@ -5,7 +5,7 @@ to compile, and calls the functions again in every search, for every combination
 """
 
 import math
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from tasks.compile.jit import Kernel
 from tasks.cuts import Cuts
 from tasks.product.evaluator import SLOWDOWN, KernelEvaluator, Layout
 from tasks.product.kernels import FAULTY, Data, Scratch
+from tasks.product.linear_kernels import MEMOS
 from tasks.product.spec import ModelSpec
 
 # Entries of rows that a kernel writes at a time: they stay in cache until they are copied out.
@@ -85,7 +86,7 @@ class FusedEvaluator(KernelEvaluator):
     def _rows_by_kernel(self, states: Ints, choices: Ints) -> tuple[Rows, Flags]:
         count, longest = len(states), self.spec.longest_row
         room, reports = min(_ROOM, count * longest) + longest, np.full(count, FAULTY, np.uint8)
-        out = np.zeros(count + 1, np.int64), np.empty(room, np.int32), np.empty(room)
+        out = np.zeros(count + 1, np.int64), np.empty(room, self.spec.index), np.empty(room)
         if not self.reason:
             count = self.kernels["rows"](self.data, self._scratch(), states, choices, reports, out)
         size = out[0][count]
@@ -98,3 +99,13 @@ class FusedEvaluator(KernelEvaluator):
         maximize, values = spline_kernel_for(self.spec, self._possible, widths, terms)
         data = self.data._replace(values=values)
         return lambda *rest: maximize(data, self._scratch(), *rest)
+
+    @cached_property
+    def against_linear_splines(self) -> Kernel:
+        """`linear_kernels.totals`, with its first two arguments supplied."""
+        from tasks.product.compiler import linear_kernel_for
+
+        totals, values = linear_kernel_for(self.spec, self._possible)
+        data = self.data._replace(values=values)
+        shape = MEMOS, 7 + len(self.spec.states)
+        return lambda *rest: totals(data, self._scratch(), np.empty(shape), *rest)

@@ -20,10 +20,11 @@ from scipy.sparse import csr_array
 from tasks.arrays import Actions, Floats, Ints, stochastic as scaled
 from tasks.bellman import BellmanOperator, Cost, Keep, Precision
 from tasks.chains.evaluation import Chain
+from tasks.chains.lotteries import through_shocks, with_shocks
 from tasks.criteria.ending import doomed_to_go_on
 from tasks.cuts import Cuts
 from tasks.errors import UNREACHABLE, InputError, warn
-from tasks.product.chain import PostDecisionChain, ProductChain, through_shocks, with_shocks
+from tasks.product.chain import PostDecisionChain, ProductChain
 from tasks.product.choices import Choices
 from tasks.product.dead_ends import DeadEnds, ViableEvaluator, dead_before, no_plan
 from tasks.product.evaluator import Evaluator, KernelEvaluator

@@ -49,6 +49,10 @@ class ProductPeriods(Periods):
             self._kept[t] = operator
         return operator
 
+    def all_viable(self) -> ProductPeriods:
+        (twin := ProductPeriods(self.first, self.terminal))._dead = None
+        return twin
+
     @cached_property
     def _dead(self) -> np.ndarray | None:
         """Marks on the dead ends of each period and of the end, if there can be any."""

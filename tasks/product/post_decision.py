@@ -19,9 +19,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tasks.arrays import Flags, Floats, Ints
-from tasks.chains.kernels import Rows
+from tasks.chains.kernels import Rows, stacked
 from tasks.product import table_kernels as kernels
-from tasks.product.evaluator import stacked
 from tasks.product.factors import Factor, flat, numbering
 from tasks.product.kernels import FAULTY
 from tasks.product.placing import ruler

@@ -17,7 +17,7 @@ import numpy as np
 from tasks.arrays import ENDING, Floats, Ints
 from tasks.compile.wired import Wired
 from tasks.grid.spacing import Grid
-from tasks.states import Axes, StateSpace
+from tasks.states import MOST_STATES, Axes, StateSpace
 
 #: A next value within this share of a step from a grid point is that point, off by round-off.
 SNAP = 1e-11
@@ -176,6 +176,11 @@ class ModelSpec:
     def n_x(self) -> int:
         """The number of combinations of grid points."""
         return math.prod(map(len, self.states.values()))
+
+    @property
+    def index(self) -> Any:
+        """The type of a state's number. Only a stream has too many states for 32 bits."""
+        return np.int32 if self.space.count <= MOST_STATES else np.int64
 
     @cached_property
     def strides(self) -> dict[str, int]:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from tasks.arrays import Actions, Floats, Ints, kron, writable
+from tasks.chains.kernels import Rows
 from tasks.compile.argmax import DOUBT
 from tasks.compile.trials import differences
 from tasks.criteria.discounted import Discounted
@@ -20,7 +21,8 @@ from tasks.errors import UNREACHABLE, InputError
 from tasks.product.in_python import InPython
 from tasks.product.operator import ProductOperator
 from tasks.product.paths import Paths
-from tasks.streams.stream import PairRows, Residuals, Stream, TrialBounds
+from tasks.product.spec import SNAP
+from tasks.streams.stream import PairRows, Residuals, Stream, Totals, TrialBounds
 from tasks.streams.survey import StateSample
 from tasks.streams.tensor import Axis
 
@@ -127,6 +129,47 @@ class ProductStream(Stream):
         wrong = differences(fast, python) & ~(np.abs(fast - python) <= trial.roundoff)
         if wrong.any():
             raise self.operator.fused.disagreement(states[wrong.any(axis=0).argmax()])
+
+    def totals(self, trial: TrialBounds, states: Ints, roughly: bool = False) -> Totals:
+        count, evaluator = len(states), self.operator.fused
+        states = np.require(states, np.int64, ["C", "W"])
+        out = Totals(
+            states, np.full((2, count), DOUBT), np.empty((2, count)), np.empty(count, bool)
+        )
+        if not evaluator.reason:
+            search = evaluator.against_linear_splines
+            search(trial.knots.rulers, trial.interleaved, states, tuple(out[1:]))
+        choices = np.arange(self.spec.n_choices)
+        for t in np.flatnonzero(out.actions[0] == DOUBT).tolist():
+            totals = self._totals(trial, np.full(len(choices), states[t]), choices)[[0, -1]]
+            out.actions[:, t], out.totals[:, t] = totals.argmax(axis=1), totals.max(axis=1)
+            if out.totals[0, t] == -np.inf:
+                raise self.no_feasible_choice(states[t])
+            out.clipped[t] = bool(self._python.pair(states.item(t), out.actions.item(1, t)).clipped)
+        count = len(trial.continuation)
+        return out._replace(actions=out.actions[:count], totals=out.totals[:count])
+
+    def roundoff(self, trial: TrialBounds) -> float:
+        """The model snaps a next value to a grid point that is very near, and `totals` does not."""
+        w = trial.continuation.reshape(-1, *trial.knots.shape)
+        steps = (np.abs(np.diff(w, axis=n)).max(initial=0.0) for n in range(1, w.ndim))
+        return trial.roundoff + SNAP * float(sum(steps))
+
+    def audit_totals(self, trial: TrialBounds, share: float) -> None:
+        count = max(int(share * _AUDITED) // self.spec.n_events, 8)
+        sample = StateSample((0,), 2 * count, np.empty(0, np.int64))
+        found = self.totals(trial, states := sample.states(trial.basis, self.states.n_shocks))
+        fast, python = found.totals[-1], self._totals(trial, states, found.actions[-1])[-1]
+        wrong = differences(fast, python) & ~(np.abs(fast - python) <= self.roundoff(trial))
+        if wrong.any():
+            raise self.operator.fused.disagreement(states[wrong.argmax()])
+
+    def lotteries(self, states: Ints, actions: Actions) -> Rows:
+        return self.operator.fused.rows(states, actions)[0]
+
+    @property
+    def clocks(self) -> list[str]:
+        return self.spec.clocks
 
     @cached_property
     def _paths(self) -> Paths:

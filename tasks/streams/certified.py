@@ -14,6 +14,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyder
 
 from tasks.arrays import Actions, Floats, Ints
+from tasks.streams.horizon import HorizonStream
 from tasks.streams.lazy import LazyArray
 from tasks.streams.stream import Stream, TrialBounds
 
@@ -25,7 +26,7 @@ class Walk(NamedTuple):
     actions: Actions
 
 
-def walk(stream: Stream, choose: Any, starts: Ints, draws: Floats) -> Walk:
+def walk(stream: Stream | HorizonStream, choose: Any, starts: Ints, draws: Floats) -> Walk:
     """Simulate a policy from each start, given a row of uniform draws for each.
 
     `choose` returns the actions of distinct, sorted states.
@@ -43,7 +44,7 @@ def walk(stream: Stream, choose: Any, starts: Ints, draws: Floats) -> Walk:
 class CertifiedBounds:
     """Trial bounds, with the shifts that make them true bounds, and their greedy policy."""
 
-    stream: Stream
+    stream: Stream | HorizonStream
     splines: TrialBounds
     #: The constants that are added to the upper function, and taken from the lower.
     shifts: Floats
@@ -69,10 +70,24 @@ class CertifiedBounds:
         """Estimate the value by the unshifted upper function, but no less than the lower bound."""
         return np.maximum(self._function(0, states), self.lower(states))
 
+    @property
+    def watched_states(self) -> Ints | None:
+        """The states that stand for those at which the gap counts, unless it does at all."""
+        return None
+
+    @property
+    def fitted(self) -> Floats:
+        """The coefficients of the function that estimates the value."""
+        return self.splines.coefficients[0]
+
+    def greedy(self, states: Ints) -> Actions:
+        """Work out the policy in some distinct, sorted states."""
+        return self.stream.in_period(0).maximize(self.splines, states).actions
+
     def evaluate(self, levels: Floats, derivative: int) -> Floats:
-        """Return the upper function, or a derivative, under each shock. There must be one grid."""
+        """Return that function, or a derivative, under each shock. There must be one grid."""
         axis = self.splines.basis.axes[0]
-        cubics = (polyder(axis.cubics(f), derivative, axis=1) for f in self.splines.coefficients[0])
+        cubics = (polyder(axis.cubics(f), derivative, axis=1) for f in self.fitted)
         levels = np.require(levels, None, ["C", "W"])
         padding = (0, 0), (0, derivative)
         return np.array([axis.along(np.pad(table, padding), levels) for table in cubics])
@@ -84,7 +99,7 @@ class CertifiedBounds:
         stored = np.isin(distinct, self.known.states, assume_unique=True)
         actions[stored] = self.known.actions[np.searchsorted(self.known.states, distinct[stored])]
         if not stored.all():
-            actions[~stored] = self.stream.maximize(self.splines, distinct[~stored]).actions
+            actions[~stored] = self.greedy(distinct[~stored])
         return actions[inverse]
 
     def remember(self, *pairs: Walk) -> None:

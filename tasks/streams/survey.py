@@ -171,7 +171,7 @@ def _anywhere(axis: Axis, rng: np.random.Generator, count: int) -> Ints:
     return np.where(rng.random(count) < _ON_A_KNOT, rng.choice(axis.marks, count), inside)
 
 
-def _around(axis: Axis, rng: np.random.Generator, points: Ints, reach: Floats) -> Ints:
+def around(axis: Axis, rng: np.random.Generator, points: Ints, reach: Floats | float) -> Ints:
     """Draw a grid point near each of `points`, at about `reach` times its partition's width."""
     widths = np.diff(np.append(axis.marks, 1))[axis.pieces(points)]
     steps = rng.normal(size=len(points)) * np.maximum(reach * widths, 1.0)
@@ -196,7 +196,7 @@ class StateSample(NamedTuple):
             j, points = basis.split(rng.choice(self.focus, self.size // 2))
             reach = 2 ** rng.uniform(-7, -1, len(j))
             axes = zip(basis.axes, points, strict=True)
-            parts.append(basis.join(j, [_around(axis, rng, at, reach) for axis, at in axes]))
+            parts.append(basis.join(j, [around(axis, rng, at, reach) for axis, at in axes]))
         return np.unique(np.concatenate(parts))
 
 
@@ -218,7 +218,7 @@ def _climbed(stream: Stream, trial: TrialBounds, sample: StateSample, residuals:
     for reach in _REACHES:
         shocks, points = basis.split(np.repeat(states, _TRIES))
         axes = zip(basis.axes, points, strict=True)
-        nearby = [_around(axis, rng, index, np.full(len(index), reach)) for axis, index in axes]
+        nearby = [around(axis, rng, index, reach) for axis, index in axes]
         tried, inverse = np.unique(basis.join(shocks, nearby), return_inverse=True)
         scores = height(stream.maximize_roughly(trial, tried))[inverse].reshape(-1, _TRIES)
         top = np.arange(len(states)) * _TRIES + scores.argmax(axis=1)

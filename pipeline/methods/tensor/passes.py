@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from datetime import timedelta
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,9 +19,10 @@ from pipeline.solve.context import Run
 from pipeline.solve.executors import Task
 from pipeline.solve.result import Result
 from tasks.actions import index_of
-from tasks.arrays import Floats
+from tasks.arrays import Actions, Floats
 from tasks.criteria.base import Problem
-from tasks.streams.stream import Stream, TrialBounds, stream_of
+from tasks.streams.certified import CertifiedBounds
+from tasks.streams.stream import Maximizer, Stream, TrialBounds, stream_of
 from tasks.streams.survey import Survey, survey_block
 from tasks.threads import split
 
@@ -63,7 +65,7 @@ def _with_progress(results: Iterable[Any], count: int, what: str, run: Run) -> I
         yield result
 
 
-def guided(stream: Stream, splines: TrialBounds, run: Run) -> TrialBounds:
+def guided(stream: Maximizer, splines: TrialBounds, run: Run) -> TrialBounds:
     """Return the splines with the guide that the stream needs to maximise against them."""
 
     def each(function: Callable[..., Any], pieces: Sequence[Any]) -> Iterable[Any]:
@@ -74,7 +76,7 @@ def guided(stream: Stream, splines: TrialBounds, run: Run) -> TrialBounds:
 
 
 def block_results(
-    function: Callable[..., Any], stream: Stream, splines: TrialBounds, run: Run, first: int = 0
+    function: Callable[..., Any], stream: Maximizer, splines: TrialBounds, run: Run, first: int = 0
 ) -> Iterable[tuple[int, Any]]:
     """Yield the number of tiles done and the result, for each block from tile `first` on."""
     work = stream.states.count * stream.state_work
@@ -114,34 +116,43 @@ def full_pass(
     return certificate(stream, splines, total)
 
 
+def guide_fits(stored: Actions, fresh: Actions, stream: Maximizer) -> bool:
+    fits = stored.shape == fresh.shape
+    return bool(fits and stored.min() >= 0 and stored.max() < stream.states.n_points)
+
+
+def gap_faults(are_violated: np.ndarray, gap: float, stored: float) -> list[str]:
+    """Describe each bound that is violated; or if neither is, a gap that is wider than stored."""
+    messages = "the upper bound violates a constraint", "the lower bound is too high"
+    if are_violated.any() or gap <= 1.01 * stored + 1e-9:
+        return [*compress(messages, are_violated)]
+    return [f"the gap is {gap:.3g}, and not {stored:.3g} as stored"]
+
+
+def policy_faults(certified: CertifiedBounds) -> list[str]:
+    """Compare a sample of the stored actions with those that the splines give."""
+    known = certified.known.states
+    if len(states := known[:: len(known) // 2000 + 1]):
+        fresh, stored = index_of(certified.greedy(states)), index_of(certified.actions(states))
+        if (np.abs(fresh - stored) > 1e-3).mean() > 0.01:
+            return ["the stored actions are not the policy's"]
+    return []
+
+
 def faults(result: Result, run: Run, problem: Problem) -> list[str]:
     """Check a streamed result's splines against a model again, and describe what fails."""
     stream = stream_of(problem, run.settings.exhaustive)
     assert stream and result.streamed
-    certified = replace(result.streamed, stream=stream)
-    stored, gap = result.streamed.splines, result.gap
+    certified, stored = replace(result.streamed, stream=stream), result.streamed.splines
     if not (np.isfinite(stored.coefficients).all() and np.isfinite(certified.shifts).all()):
         return ["a bound is not finite"]
     fresh = guided(stream, stored, run)
     upper = lower = full_pass(stream, fresh, run)
     if not np.array_equal(fresh.guide, stored.guide):  # another machine broke a tie otherwise
-        fits = fresh.guide.shape == stored.guide.shape
-        if not (fits and stored.guide.min() >= 0 and stored.guide.max() < stream.states.n_points):
+        if not guide_fits(stored.guide, fresh.guide, stream):
             return ["the stored policy does not fit the grid"]
         lower = full_pass(stream, stored, run)
     # The shifts include an allowance for round-off, which this machine's arithmetic may use up.
-    allowed, messages = stream.problem.residual_for(certified.shifts), []
-    if upper.tally.violations[0] > allowed[0]:
-        messages.append("the upper bound violates a constraint")
-    if lower.tally.violations[1] > allowed[1]:
-        messages.append("the lower bound is too high")
-    if not messages and lower.gap > 1.01 * gap + 1e-9:
-        messages.append(f"the gap is {lower.gap:.3g}, and not {gap:.3g} as stored")
-    known = certified.known.states
-    if not messages and len(states := known[:: len(known) // 2000 + 1]):
-        greedy = stream.maximize(stored, states)
-        if (
-            np.abs(index_of(greedy.actions) - index_of(certified.actions(states))) > 1e-3
-        ).mean() > 0.01:
-            messages.append("the stored actions are not the policy's")
-    return messages
+    violations = np.array([upper.tally.violations[0], lower.tally.violations[1]])
+    are_violated = violations > stream.problem.residual_for(certified.shifts)
+    return gap_faults(are_violated, lower.gap, result.gap) or policy_faults(certified)

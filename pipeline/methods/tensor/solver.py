@@ -51,6 +51,15 @@ def lp_seconds(basis: Tensor, stream: Stream) -> float:
     return 4.5e-7 * float(shocks * basis.size) ** 2.3 * basis.overlap * (1 + nonzero)
 
 
+def check_length_of_a_pass(problem: Problem, stream: Stream) -> None:
+    if (years := 1e-9 * problem.states.count * stream.state_work / 3.15e7) > _MOST_YEARS:
+        field, fix = problem.states.size_advice()
+        raise InputError(
+            f"{field}: one pass over every state and action would take some {years:,.0f} "
+            f"years of one processor's time; {fix} or let a monotone claim cut the search"
+        )
+
+
 @dataclass(frozen=True)
 class TensorSolver(Solver):
     basis: Tensor
@@ -79,12 +88,7 @@ class TensorSolver(Solver):
 
     def attempt(self, problem: Problem, run: Run) -> Result:
         stream = _stream(problem, run.settings)
-        if (years := 1e-9 * stream.states.count * stream.state_work / 3.15e7) > _MOST_YEARS:
-            field, fix = problem.states.size_advice()
-            raise InputError(
-                f"{field}: one pass over every state and action would take some {years:,.0f} "
-                f"years of one processor's time; {fix} or let a monotone claim cut the search"
-            )
+        check_length_of_a_pass(problem, stream)
         return _AdaptiveFit(self, stream, run).result()
 
 

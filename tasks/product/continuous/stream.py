@@ -12,7 +12,7 @@ from tasks.product.continuous import concavity
 from tasks.product.continuous.evaluator import ContinuousEvaluator, search_error
 from tasks.product.continuous.links import Continuation
 from tasks.product.stream import ProductStream, axis_table
-from tasks.streams.stream import Residuals, TrialBounds
+from tasks.streams.stream import Residuals, Stream, TrialBounds
 from tasks.streams.survey import StateSample
 
 
@@ -50,6 +50,8 @@ class ContinuousStream(ProductStream):
         shortfall = search_error(self.spec) * (2 * np.abs(best.rewards) + np.abs(best.excess))
         residuals = best.excess + shortfall - upper, lower - following.excess
         return Residuals(states, best.actions, upper, lower, floor, *residuals, clipped)
+
+    totals, audit_totals, roundoff = Stream.totals, Stream.audit_totals, Stream.roundoff
 
     def audit(self, trial: TrialBounds) -> None:
         super().audit(trial)

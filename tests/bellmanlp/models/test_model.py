@@ -12,7 +12,7 @@ import bellmanlp as bl
 from benchmarks import inventory
 from examples import dams
 from tasks import claim
-from tasks.product import chain
+from tasks.chains import lotteries
 from tests import random_models
 from tests.awkward import two_dams
 from tests.oracles import EXACT_METHODS
@@ -102,7 +102,7 @@ def test_a_side_constraint_matches_the_dual_lp(either_evaluator):
 def test_threads_blocks_and_recomputed_rows_change_no_bit(client, monkeypatch, either_evaluator):
     one = bl.solve(model := dams.model(19), threads=1)
     others = [bl.solve(model, threads=3), bl.solve(model, client=client, blocks=5)]
-    monkeypatch.setattr(chain, "spare_bytes", lambda n_states: 0)
+    monkeypatch.setattr(lotteries, "spare_bytes", lambda n_states: 0)
     for other in [*others, bl.solve(model)]:
         for name in ("value", "lower", "upper", "policy"):
             np.testing.assert_array_equal(getattr(one, name), getattr(other, name))
@@ -112,8 +112,8 @@ def test_threads_blocks_and_recomputed_rows_change_no_bit(client, monkeypatch, e
 @pytest.mark.slow
 def test_a_chain_too_large_for_its_matrix_has_the_same_distribution(monkeypatch, either_evaluator):
     expected = bl.solve(model := dams.model(23)).ergodic()
-    monkeypatch.setattr(chain, "_WORTH_A_MATRIX", 0)
-    monkeypatch.setattr(chain.ProductChain, "build_matrix", None)
+    monkeypatch.setattr(lotteries, "_WORTH_A_MATRIX", 0)
+    monkeypatch.setattr(lotteries.LotteryChain, "build_matrix", None)
     found = bl.solve(model).ergodic()
     np.testing.assert_array_equal(found.classes, expected.classes)
     np.testing.assert_allclose(found.distributions[0], expected.distributions[0], atol=1e-9)

@@ -59,7 +59,8 @@ def test_what_needs_an_array_says_what_to_do(household, name):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the bounds are wide:")
 def test_states_past_two_to_the_31_are_numbered_rightly():
-    small = bl.solve(two_dams(101), bl.Spline(streamed=True, partitions=4))._result.streamed.splines
+    method = bl.Spline(streamed=True, partitions=4, master="highs")
+    small = bl.solve(two_dams(101), method)._result.streamed.splines
     stream = stream_of(two_dams(50_001)._problem())
     axes = [
         type(a)(g, a.marks * 500, 1, 0)
@@ -71,6 +72,11 @@ def test_states_past_two_to_the_31_are_numbered_rightly():
     assert seen.states[-1] == 2 * 50_001**2 - 1 > 2**32 and seen.actions[-1] == same.actions[0]
     assert seen.above[-1] == pytest.approx(same.above[0], abs=1e-10)
     stream.audit(large)
+    found = stream.totals_of_tile(large, stream.tiles - 1)
+    np.testing.assert_allclose(found.totals[0], seen.upper + seen.above, 1e-12)
+    _, knots, weights = large.knots.projected(stream.lotteries(seen.states[-1:], seen.actions[-1:]))
+    total = stream.rewards(seen.states[-1:], seen.actions[-1:])
+    assert total + weights @ large.continuation[0].flat[knots] == pytest.approx(found.totals[0, -1])
 
 
 @pytest.mark.slow

@@ -197,7 +197,7 @@ def test_bad_options_are_named(options, message):
 
 each_kind = pytest.mark.parametrize(
     "kind",
-    [{}, {"degree": 1}, {"streamed": True}],
+    [{}, {"degree": 1, "master": "highs"}, {"streamed": True}],
     ids=["one state", "tensor", "streamed"],
 )
 # Log utility is negative in one period and positive in the next, and the value is small.

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import bellmanlp as bl
+from examples import criss_cross
 from pipeline.methods.spline_warnings import width_warnings
 from pipeline.methods.tensor import fitting, passes
 from pipeline.solve import context
@@ -53,13 +54,14 @@ def test_kinked_and_wavy_models_do_too(seed):
     assert_bounds(bl.solve(model, method), exact(model, wavy_rewards(model))[0])
 
 
+@pytest.mark.parametrize("master", ["pivot", "highs"])
 @pytest.mark.parametrize("streamed", [False, True])
 @LOOSE
-def test_a_model_with_every_ingredient_does(streamed):
+def test_a_model_with_every_ingredient_does(streamed, master):
     model, fields = random_model(*RICH)
     value = random_models.exact(fields)[0]
-    assert_bounds(bl.solve(model, bl.Spline(partitions=1, streamed=streamed)), value)
-    solution = bl.solve(model, bl.Spline(streamed=streamed))
+    assert_bounds(bl.solve(model, bl.Spline(partitions=1, streamed=streamed, master=master)), value)
+    solution = bl.solve(model, bl.Spline(streamed=streamed, master=master))
     assert solution.gap < 1e-6  # pointwise
     assert_bounds(solution, value)
 
@@ -69,9 +71,10 @@ def test_a_model_with_every_ingredient_does(streamed):
 @LOOSE
 def test_more_random_models_do(seed):
     rng = np.random.default_rng(seed)
-    on = [name for name in INGREDIENTS if rng.random() < 0.45 and name != "horizon"]
+    on = [name for name in INGREDIENTS if rng.random() < 0.45]
     model, fields = random_model(seed, on)
-    method = bl.Spline(partitions=1, streamed=seed % 2 > 0, terms=("full", "pairs")[seed // 2 % 2])
+    terms = "pairs" if seed // 2 % 2 and "horizon" not in on else "full"
+    method = bl.Spline(partitions=1, streamed=seed % 2 > 0, terms=terms)
     assert_bounds(bl.solve(model, method), random_models.exact(fields)[0])
 
 
@@ -116,11 +119,11 @@ def test_the_gap_covers_a_shift_of_any_size(violation):
 
 
 @pytest.mark.slow
-def test_a_target_is_all_that_a_user_sets():
+def test_highs_adds_knots_in_several_states():
     model = two_dams(41)
     value = bl.solve(model).value
     for streamed, target in ((False, 0.02), (True, 0.04)):
-        solution = bl.solve(model, bl.Spline(target_gap=target, streamed=streamed))
+        solution = bl.solve(model, bl.Spline(target_gap=target, streamed=streamed, master="highs"))
         assert solution.converged and solution.gap <= target
         assert_bounds(solution, value)
         assert solution.spline.knots["top"][1] < 20  # the value bends most near empty
@@ -161,10 +164,11 @@ def test_four_states_get_a_sum_of_small_terms(degree):
         reward=_spend,
         beta=0.9,
     )
-    solution = bl.solve(model, bl.Spline(streamed=True, partitions=3, degree=degree))
+    options = {"streamed": True, "partitions": 3, "master": "highs"}
+    solution = bl.solve(model, bl.Spline(**options, degree=degree))
     assert solution.spline.coefficients.size == 6 * (3 + degree) ** 2
     # No three states act together in this model, so the sum loses little.
-    full = bl.solve(model, bl.Spline(streamed=True, partitions=3, terms="full"))
+    full = bl.solve(model, bl.Spline(**options, terms="full"))
     assert solution.gap < 1.05 * full.gap
     assert_bounds(solution, bl.solve(model).value)
 
@@ -224,7 +228,7 @@ def test_a_target_that_cannot_be_met_says_why():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"partitions": 300}, r"181,202 columns, which would take some .* hour.*use partitions=30"),
+        ({"partitions": 300, "master": "highs"}, r"181,202 columns, .* hour.*use partitions=30"),
         ({"partitions": {"tip": 3}}, "tip.*did you mean 'top'"),
         ({"partitions": {"top": 0}}, r"partitions\['top'\]"),
         ({"knots": {"low": [50, 200]}}, "knots: they span 50 to 200"),
@@ -259,26 +263,11 @@ def test_a_fault_that_only_the_real_grid_meets_names_its_state():
         bl.solve(model, STREAMED)
 
 
-def _route(a, b, c, serve, event):
-    if event < 2:
-        return min(a + (event == 0), 50), b, min(c + (event == 1), 50)
-    if event == 2 and serve == 0 and a > 0 and b < 50:
-        return a - 1, b + 1, c
-    return a, max(b - (event == 4), 0), max(c - (event == 3 and serve == 1), 0)
-
-
 @pytest.mark.slow
 def test_a_cost_that_comes_out_as_a_gain_draws_a_warning():
-    model = bl.Model(
-        states=dict.fromkeys("abc", np.arange(51)),
-        actions={"serve": [0, 1]},
-        events={"event": (range(5), np.array([0.6, 0.6, 2, 2, 1]) / 6.2)},
-        motion={("a", "b", "c"): _route},
-        reward=lambda a, b, c: -(a + b + c),
-        beta=0.99,
-    )
+    model = criss_cross.network(50)
     with pytest.warns(bl.BellmanWarning, match=r"are wide: .* from -[\d.]+ to [\d.]+; set a"):
-        solution = bl.solve(model, bl.Spline())
+        solution = bl.solve(model, bl.Spline(master="highs"))
     assert solution.converged and solution.lower[0, 0, 0] < -220 < 0 < solution.value[0, 0, 0]
 
 

@@ -1,0 +1,1 @@
+"""Linear tensor splines, fitted by block pivots on their knots and lifted into bounds."""
