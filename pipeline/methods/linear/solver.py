@@ -151,11 +151,11 @@ class _AdaptiveFit:
         accuracy = max(accuracy or _ACCURACY**2, _LEAST_ERROR)
         while True:
             (envelope := self._envelope(basis, coarser)).sketch(accuracy)
-            is_enough = self.has_horizon or self.run.out_of_rounds or accuracy <= _LEAST_ERROR
-            if is_enough or not self.target / self.growth < envelope.gap < 10 * accuracy:
+            least = max(_ACCURACY * self.target, _LEAST_ERROR)
+            is_enough = self.has_horizon or self.run.out_of_rounds or accuracy <= least
+            if is_enough or envelope.gap >= 10 * accuracy:
                 break
-            accuracy = max(_ACCURACY * (self.target or accuracy / 100), _LEAST_ERROR)
-            coarser = envelope.splines
+            accuracy, coarser = max(accuracy / 1000, least), envelope.splines
         self._record_step(envelope.splines, envelope.shifts, self.growth * envelope.gap, "sampled ")
         return envelope
 

@@ -108,14 +108,21 @@ class Stationary(Envelope):
         A lift that is level causes none, and costs little where paths seldom go.
         """
         weights, shape = self.weights(True), (-1, *self.splines.knots.shape)
-        size = weights @ self.splines.gaps(np.zeros(2))[1]
-        cost = self.problem.residual_for(_PADDING_COST * target * size / 2)
-        for side, lifts in enumerate(more):
+        scale, watched = self.splines.gaps(np.zeros(2))[1], self.splines.watched_knots()
+        allowed, accuracy = (
+            _PADDING_COST * target / 2,
+            self.problem.residual_for(_PADDING_COST * target / 20),
+        )
+        cost = self.problem.residual_for(allowed * weights @ scale)
+        for side, (lifts, chain) in enumerate(zip(more, self._bounds.chains, strict=True)):
             if lifts.any():
                 visits = self._visits(side, weights).reshape(shape)
                 for axis in [*range(1, len(shape))] * 2:
                     visits = ndimage.convolve1d(visits, np.ones(3), axis, mode="nearest")
                 padding = _padding(visits.ravel() / visits.sum(), _PADDING * lifts.max(), cost)
+                # The weights stand for the widest gaps so far, and the padding may widen others.
+                evaluate(chain, padding, wider := np.zeros(len(scale)), scale, accuracy, accuracy)
+                padding *= allowed / max((wider / scale)[watched].max(), allowed)
                 np.maximum(lifts, padding, out=lifts)
         return more
 
@@ -127,7 +134,9 @@ class Stationary(Envelope):
         self.widths += more.sum(axis=0)
         if self._excesses and target:
             rate = min(excess / (self._excesses[-1] + TINY), 1.0)
-            more = self._padded(more, target) if excess * rate**3 > target else more
+            more = (
+                self._padded(more, target) if excess * rate ** (_MOST_LIFTS // 2) > target else more
+            )
         self._bounds.reward(SIGNS * more)
         self._excesses.append(excess)
         self._heights, self.shifts = None, np.zeros(2)

@@ -327,3 +327,10 @@ def test_the_kernels_agree_with_the_general_basis(seed):
         np.bincount(knots, weights, 2 * basis.size), totals[0] @ design, atol=1e-11
     )
     assert ends[-1] == len(set(knots))
+
+
+def test_values_that_span_many_magnitudes_meet_the_target():
+    model = bl.Growth(n_k=30_001, **HARD)
+    solution = bl.solve(model, bl.Spline(degree=1, streamed=True))
+    assert_overlaps(solution, bl.solve(model))
+    assert solution.converged and len(solution.spline.knots) < 6000
