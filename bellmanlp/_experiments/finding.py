@@ -32,6 +32,10 @@ from tasks.parts import WarmStart
 # A trial is near another if they are fewer steps apart than this, with each unknown's range cut
 # into as many steps as the grid.
 _NEAR_STEPS = 30
+_SIMULATED = (
+    "the conditions take statistics that a streamed spline simulates, so the unknowns are no more "
+    "exact than those; see their standard_error, and raise paths or set streamed=False"
+)
 
 
 def checked_solver(problem: Problem, method: Method, memory: int | None) -> Solver:
@@ -155,6 +159,8 @@ class _Search:
     def __init__(self, finder: Finder, economy: Equilibrium, n_k: int) -> None:
         self.finder, self.economy, self.n_k = finder, economy, n_k
         self.trials = Trials(self._try, list(economy.unknowns), economy.max_solves, finder.run, n_k)
+        if isinstance(finder.method, Spline):
+            self.trials.against_jumps = "lower the spline's target_gap, or use an exact method"
         #: The latest trial for each sign of the first residual. In the end they bracket the root.
         self.sides: dict[bool, tuple[Floats, Solution]] = {}
         self.unsolved: list[str] = []
@@ -204,7 +210,7 @@ class _Search:
         residuals, result = self.economy._residuals(root.point, solution), solution._result
         converged = root.converged and not self.unsolved
         result.warnings = [*root.warnings, *self.unsolved[:1], *result.warnings]
-        result.warnings += solution._deferred
+        result.warnings += solution._deferred + [_SIMULATED] * solution._has_simulated
         result.converged = solution.converged = solution.converged and converged
         result.seconds = solution.seconds = self.finder.run.seconds
         record = {

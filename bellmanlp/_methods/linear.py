@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from bellmanlp._methods.tensor import BasisBuilder
+from bellmanlp._methods.tensor import MANY_STATES, BasisBuilder, option_for
 from pipeline.methods.linear.solver import LinearSolver, bytes_for
-from tasks.arrays import Ints
+from tasks.arrays import Ints, spaced
 from tasks.errors import InputError, suggest
+from tasks.grid.spacing import Grid
 from tasks.states import StateSpace
 from tasks.streams.horizon import HorizonStream
 from tasks.streams.stream import Stream
@@ -16,12 +17,31 @@ from tasks.streams.tensor import Tensor
 from tasks.threads import memory_limit
 
 _DEFAULT_TARGET = 0.01
+# Each state doubles the corners of a cell, and the time to compile their sum.
+_MOST_STATES = 12
+# With many states, partitions that would give more coefficients than this were meant for a sum.
+_LARGEST_PRODUCT = 10**6
 # Where none are given, the most partitions of a state and the most coefficients for each shock: to
 # start adapting from, and to stay with.
 _FIRST, _FIXED = (7, 5000), (20, 100_000)
 # A clock with no more points than this has a knot at each, since between knots it would run at
 # random.
 _LONGEST_CLOCK = 400
+
+
+def takes_the_default(given: Mapping[str, Any]) -> bool:
+    """Whether these options leave the knots to the default target."""
+    return not given.keys() & {"target_gap", "partitions", "knots", "adapt"}
+
+
+def suits_a_sum(given: Mapping[str, Any], grids: Mapping[str, Grid]) -> bool:
+    """Whether there are so many states that, with these options, a full product is no default."""
+    size = 1
+    for name, grid in grids.items():
+        knots, partitions = (option_for(given, option, name) for option in ("knots", "partitions"))
+        size *= min(len(knots) if np.ndim(knots) else (partitions or 1) + 1, len(grid))
+    is_large = len(grids) >= MANY_STATES and size > _LARGEST_PRODUCT and "terms" not in given
+    return is_large or len(grids) > _MOST_STATES
 
 
 def _index_of(name: str, level: float, space: StateSpace) -> tuple[str, np.ndarray]:
@@ -64,10 +84,12 @@ def _first_basis(builder: BasisBuilder, stream: Stream, most: tuple[int, int]) -
         basis = builder.basis(count)
         marks = [axis.marks for axis in basis.axes]
         for n, (name, grid) in enumerate(stream.states.grids.items()):
-            is_set = builder.option("partitions", name) or np.ndim(builder.option("knots", name))
-            is_set = is_set or builder.option("max_partitions", name)
-            if name in stream.clocks and len(grid) <= _LONGEST_CLOCK and not is_set:
+            if builder.option("partitions", name) or np.ndim(builder.option("knots", name)):
+                continue
+            if name in stream.clocks and len(grid) <= _LONGEST_CLOCK:
                 marks[n] = np.arange(len(grid))
+            if limit := builder.option("max_partitions", name):
+                marks[n] = marks[n][spaced(len(marks[n]), limit + 1)]
         if (basis := basis.with_marks(marks)).size <= most[1]:
             break
     return basis
@@ -78,7 +100,12 @@ def linear_solver(
 ) -> LinearSolver:
     """Return the solver for the options that the user gave a `Spline`."""
     stream, target = streams.in_period(0), given.get("target_gap")
-    if not (target or given.keys() & {"partitions", "knots", "adapt"}):
+    if (count := len(stream.states.grids)) > _MOST_STATES:
+        raise InputError(
+            f"method: pivots fit a spline in up to {_MOST_STATES} states, and this model has "
+            f"{count}; use method 'auto', or with no horizon and no at, master='highs'"
+        )
+    if takes_the_default(given):
         target = _DEFAULT_TARGET
     builder = BasisBuilder({**given, "degree": 1, "terms": "full"}, stream)
     adapt = given.get("adapt", "relative" if target else None)
@@ -97,5 +124,4 @@ def linear_solver(
         builder.option("max_partitions", n) or (len(axis.grid) if target else 2 * axis.partitions)
         for n, axis in zip(stream.states.grids, basis.axes, strict=True)
     )
-    streamed, is_given = bool(given.get("streamed")), "target_gap" in given
-    return LinearSolver(basis, streamed, watched, room, adapt, limits, target, is_given)
+    return LinearSolver(basis, bool(given.get("streamed")), watched, room, adapt, limits, target)

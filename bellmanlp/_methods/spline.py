@@ -13,6 +13,8 @@ from bellmanlp import _checks as checks
 from bellmanlp._functions.capture import Captured, capture
 from bellmanlp._methods.base import Method
 from bellmanlp._methods.knots import SHAPES, knot_levels, read_knots
+from bellmanlp._methods.linear import linear_solver, suits_a_sum, takes_the_default
+from bellmanlp._methods.tensor import tensor_solver
 from bellmanlp._models.base import stored
 from bellmanlp._models.fields import UNSET, Checked, Function, MatrixLike
 from pipeline.methods.solver import SPLINE_BYTES, Solver, shortage
@@ -193,9 +195,12 @@ class Spline(Method):
 
     def _pivots(self, problem: Problem) -> bool:
         """Whether pivots fit the spline. For one state with no horizon, the default is cubic."""
-        is_linear = self.degree == 1 or self.master == "pivot" or bool(self.at)
-        is_linear = is_linear or isinstance(problem, FiniteHorizon) or len(problem.states.grids) > 1
-        return is_linear and not self._for_highs_alone
+        grids = problem.states.grids
+        if self._for_highs_alone:
+            return False
+        if self.master or self.at or isinstance(problem, FiniteHorizon):
+            return True
+        return self.degree == 1 if len(grids) < 2 else not suits_a_sum(self._options, grids)
 
     def _reads_every_state(self, problem: Problem) -> bool:
         return not self._pivots(problem) and super()._reads_every_state(problem)
@@ -235,8 +240,6 @@ class Spline(Method):
             self._set(adapt=checks.choice("adapt", self.adapt, ("absolute", "relative")))
             if self.smoothness == 3:
                 raise InputError("adapt: with smoothness 3 a spline is one cubic; lower smoothness")
-        if self.max_partitions is not None and not (self.adapt or self.target_gap):
-            raise InputError("max_partitions: needs a rule for splitting; set adapt='relative'")
         least = self.partitions if isinstance(self._options.get("partitions"), int) else 1
         self._check_by_state("max_partitions", lambda name, given: checks.whole(name, given, least))
 
@@ -290,7 +293,8 @@ class Spline(Method):
         )
         for what in (what for what, has_it in needs.items() if has_it):
             raise InputError(
-                "method: a spline's bounds need one constant beta below one, so it takes no model "
+                "method: a spline's bounds need plain discounting and a plain maximum, so it takes "
+                "no model "
                 f"""with {what.replace("criterion", 'criterion="average"')}; use method 'auto'"""
             )
         if getattr(model, "dead_ends", False):
@@ -313,6 +317,11 @@ class Spline(Method):
                     f"method: under a horizon a spline is linear, and fitted by pivots; remove "
                     f"{option}"
                 )
+        has_target = self.target_gap or (self._pivots(problem) and takes_the_default(self._options))
+        if self.max_partitions is not None and not (self.adapt or has_target):
+            raise InputError(
+                "max_partitions: needs a rule for splitting; set adapt='relative', or target_gap"
+            )
         is_linear = self.degree == 1 and self._family == "spline"
         by_state = any(isinstance(value, dict) for value in self._options.values())
         is_tensor = is_linear or self.terms or self.streamed or by_state or self._pivots(problem)
@@ -333,8 +342,6 @@ class Spline(Method):
         return settled
 
     def _solver(self, problem: Problem) -> Solver:
-        from bellmanlp._methods.linear import linear_solver
-        from bellmanlp._methods.tensor import tensor_solver
         from pipeline.methods.spline import SplineSolver
 
         if self._is_tensor and (stream := streams_of(problem)):

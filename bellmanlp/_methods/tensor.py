@@ -20,8 +20,14 @@ from tasks.streams.tensor import Axis, Tensor
 _FEW_POINTS = 8
 # Without a target, the default partitions give about this many columns; with one, it starts here.
 _COLUMNS, _FIRST_PARTITIONS, _DEFAULT_PARTITIONS = 600, 3, 20
-# From this many states on, the default is a sum of terms in two.
-_MANY_STATES = 4
+#: From this many states on, the default is a sum of terms in two.
+MANY_STATES = 4
+
+
+def option_for(given: Mapping[str, Any], name: str, state: str) -> Any:
+    """Return an option's value for one state, or None if it has none."""
+    value = given.get(name)
+    return value.get(state) if isinstance(value, Mapping) else value
 
 
 @dataclass
@@ -40,13 +46,11 @@ class BasisBuilder:
         cubic = len(states) == 1 or "smoothness" in self.given
         self.degree = self.given.get("degree", 3 if cubic else 1)
         self.smoothness = self.given.get("smoothness", (self.degree == 3) * min(len(states), 2))
-        default = "pairs" if len(states) >= _MANY_STATES else "full"
+        default = "pairs" if len(states) >= MANY_STATES else "full"
         self.pairs = self.given.get("terms", default) == "pairs"
 
     def option(self, name: str, state: str) -> Any:
-        """Return an option's value for one state, or None if it has none."""
-        value = self.given.get(name)
-        return value.get(state) if isinstance(value, Mapping) else value
+        return option_for(self.given, name, state)
 
     def _axis(self, name: str, grid: Grid, default: int, override: bool) -> Axis:
         """Return one state's spline, or a coefficient per point if that would be no larger."""

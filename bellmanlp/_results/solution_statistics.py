@@ -53,6 +53,8 @@ class SolutionStatistics(GridChecks):
 
     #: If this is a list, warnings are added to it and not issued.
     _deferred: list[str] | None = None
+    #: Whether any statistic has been estimated by simulation.
+    _has_simulated = False
 
     @property
     def _threads(self) -> int:

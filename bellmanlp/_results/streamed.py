@@ -166,6 +166,7 @@ class StreamedSolution(Solution):
 
     def _sample(self, of: Any, states: Ints) -> WeightedValues:
         """Return the empirical distribution of a variable over simulated states."""
+        self._has_simulated = True
         visited, counts = np.unique(states, return_counts=True)
         namespace = self._cached_namespace
         return namespace.sample(namespace.checked(of), visited, counts / states.size)

@@ -42,7 +42,9 @@ class StreamedHorizonSolution(StreamedSolution):
         initial : array_like or dict, optional
             Not used.
         """
-        self._needs_arrays("distribution", "use mean, std, quantile, gini or simulate")
+        self._needs_arrays(
+            "distribution or population", "use mean, std, quantile, gini or simulate"
+        )
 
     distribution = population
 

@@ -66,6 +66,8 @@ class Trials:
     #: Saved with the trials, to tell this search from another for the same sweep point.
     key: int = 0
     cache: dict[tuple[float, ...], Floats] = field(default_factory=dict)
+    #: The advice for a condition that jumps.
+    against_jumps: str = 'use a finer grid, or choice="continuous"'
 
     def resume(self, saved: dict[str, np.ndarray]) -> None:
         """Fill the cache from a checkpoint, if this same search saved it."""
@@ -170,9 +172,7 @@ def _brent(trials: Trials, low: float, high: float, xtol: float) -> Root:
         root.converged = False
         root.warnings.append(f"{jump}, which is a pole and no root; keep it out of the range")
     elif _jump_width(table, bracket, 3 * RESOLUTION * span) > tolerance:
-        root.warnings.append(
-            f'{jump}, so no value meets it closely; use a finer grid, or choice="continuous"'
-        )
+        root.warnings.append(f"{jump}, so no value meets it closely; {trials.against_jumps}")
     return root
 
 

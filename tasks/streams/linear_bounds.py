@@ -56,8 +56,8 @@ class LinearSplines:
         return self.stream.in_period(t)
 
     def trial(self, t: int, which: slice = BOUNDS) -> TrialBounds:
-        """Return some functions in a period, with their continuation values. They share memory."""
-        own = continuation = self.coefficients[which, self.shocks_of(t)]
+        """Return some functions in a period, with their continuation values."""
+        own = continuation = np.ascontiguousarray(self.coefficients[which, self.shocks_of(t)])
         if t < self.periods:
             stream, following = self.stream.in_period(t), t + isinstance(self.stream, HorizonStream)
             discounted = stream.operator.beta * stream.transition

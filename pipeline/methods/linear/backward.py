@@ -7,7 +7,6 @@ The terminal value is bounded likewise.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -58,8 +57,11 @@ class Backward(Envelope):
     def _at_knots(self, t: int) -> TrialBounds:
         """Set a period's bounds to their totals at the knots, and return them."""
         trial = self.splines.trial(t)
-        self.functions[BOUNDS, t] = searches.at_knots(self.splines.maximizer(t), trial, self.run)[1]
-        return replace(trial, guide=np.empty((0, 0)))
+        _, totals = searches.at_knots(self.splines.maximizer(t), trial, self.run)
+        self.functions[BOUNDS, t] = totals
+        return TrialBounds(
+            trial.basis, totals.reshape(trial.coefficients.shape), trial.continuation
+        )
 
     def _widen(self, t: int, heights: Floats, roundoff: float) -> None:
         more = np.maximum(heights, 0.0) + roundoff

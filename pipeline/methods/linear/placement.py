@@ -24,8 +24,9 @@ _STEPS = 8
 _CUTS = [cuts for count in range(4) for cuts in combinations(range(1, _STEPS), count)]
 # There is a probe for this many knots, within these limits.
 _KNOTS_PER_PROBE, _PROBES = 20, (300, 20_000)
-# This share of the probes goes where the widths are largest, since a shift must cover those.
-_ANYWHERE = 0.15
+# This share of the probes goes where the widths are largest, since a shift must cover those: at
+# first, and once a target has been missed.
+_ANYWHERE = 0.15, 0.5
 
 
 class _Options(NamedTuple):
@@ -37,21 +38,21 @@ class _Options(NamedTuple):
     points: Ints
 
 
-def _probabilities(envelope: Envelope, relative: bool) -> Floats:
-    splines, widths = envelope.splines, envelope.widths
+def _probabilities(envelope: Envelope, relative: bool, has_missed: bool) -> Floats:
+    widths = envelope.widths
     parts = envelope.visits(envelope.weights(relative)) * widths
     if not parts.any():
         return widths / widths.sum()
-    largest = (widths / widths.max()) ** 4
-    share = _ANYWHERE * (envelope.shifts_by_constants and splines.watched.max() < 0)
+    matters = envelope.shifts_by_constants and (has_missed or envelope.splines.watched.max() < 0)
+    share, largest = _ANYWHERE[has_missed] * matters, (widths / widths.max()) ** 4
     return (1 - share) * parts / parts.sum() + share * largest / largest.sum()
 
 
-def _probed(envelope: Envelope, relative: bool) -> tuple[Ints, list[Ints], Floats]:
+def _probed(envelope: Envelope, probabilities: Floats) -> tuple[Ints, list[Ints], Floats]:
     """Draw states. Return their shocks, their points, and the weight of the errors there."""
     knots, rng = envelope.splines.knots, np.random.default_rng(len(envelope.widths))
     count = int(np.clip(len(envelope.widths) / _KNOTS_PER_PROBE, *_PROBES))
-    ends = np.cumsum(_probabilities(envelope, relative))
+    ends = np.cumsum(probabilities)
     drawn = cells = np.searchsorted(ends, (np.arange(count) + rng.random()) / count * ends[-1])
     for numbers, stride, size in zip(
         knots.places(drawn)[1], knots.strides, knots.shape, strict=True
@@ -100,7 +101,9 @@ def _options(
 class Refinements:
     """The finer bases that one set of probes suggests, from the least to the largest."""
 
-    def __init__(self, envelope: Envelope, relative: bool, most: tuple[int, ...]) -> None:
+    def __init__(
+        self, envelope: Envelope, relative: bool, most: tuple[int, ...], has_missed: bool
+    ) -> None:
         """`most` limits the partitions of each axis."""
         self.basis = basis = envelope.splines.basis
         self._most = most
@@ -109,7 +112,9 @@ class Refinements:
         with_room = {n: a for n, (a, limit) in pairs if a.partitions < min(limit, len(a.grid) - 1)}
         with_room = with_room if envelope.widths.any() else {}
         if with_room:
-            shocks, points, weights = _probed(envelope, relative)
+            shocks, points, weights = _probed(
+                envelope, _probabilities(envelope, relative, has_missed)
+            )
         for n, axis in with_room.items():
             offsets = np.diff(axis.marks)[:, None] * np.linspace(0, 1, _STEPS + 1)
             places, pieces = (

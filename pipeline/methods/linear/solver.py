@@ -35,12 +35,15 @@ _ACCURACY, _LEAST_ERROR = 0.01, 1e-12
 # New knots aim at this share of the target. They multiply the coefficients by a factor in this
 # range.
 _AIM, _GROWTH = 0.75, (1.5, 6.0)
+# After a miss, the certified gap is expected to be so much wider; but at most this many sketches'.
+_AFTER_A_MISS, _MOST_GROWTH = 1.2, 4.0
 # With knots at more than this share of the states, the exact method is quicker.
 _NEARLY_EXACT = 1 / 8
 # Bytes for each coefficient of the period that is being solved, and of any other; and for the rest.
 _WORKING_BYTES, _KEPT_BYTES, _BASE_BYTES = 600, 100, 2**28
 # With no target in reach, at most this many passes are made.
 _PASSES = 4
+_ROUND_OFF = "round-off in the largest value allows no less; arrays do better, with streamed=False"
 
 
 def bytes_for(size: float, periods: int) -> float:
@@ -60,8 +63,6 @@ class LinearSolver(Solver):
     #: The most partitions along each state variable.
     max_partitions: tuple[int, ...] = ()
     target_gap: float | None = None
-    #: Whether the user set the target.
-    is_given: bool = True
 
     def memory(self, problem: Problem) -> int:
         size = problem.operator.states.n_shocks * self.basis.size
@@ -117,7 +118,7 @@ class _AdaptiveFit:
         self.best: _Certified | None = None
         #: Why no more knots can be added, as advice to the user; or None while they can.
         self.blocker = None if solver.adapt else "set adapt='relative', or add partitions"
-        self.passes = 0
+        self.passes, self.has_missed = 0, False
         #: How many times wider than their sketches the certified bounds have turned out.
         self.growth = (Backward if self.has_horizon else Stationary).growth
 
@@ -173,11 +174,10 @@ class _AdaptiveFit:
 
     def _meets_the_target(self, envelope: Envelope) -> bool:
         """Make passes for as long as the next is likely to meet the target."""
-        sketched = envelope.gap
         while envelope.polish(self.target) and not self.run.out_of_rounds:
             if self._certify(envelope) <= self.target:
                 return True
-        self.growth = max(self.growth, 1.1 * min(envelope.gap, 2 * self.target) / (sketched or 1.0))
+        self.growth, self.has_missed = min(_AFTER_A_MISS * self.growth, _MOST_GROWTH), True
         return False
 
     def _finish(self, envelope: Envelope) -> None:
@@ -201,7 +201,9 @@ class _AdaptiveFit:
         if most < 1.05 * basis.size:
             self.blocker = self._memory_needed(basis, likely)
             return None
-        options = Refinements(envelope, solver.adapt == "relative", solver.max_partitions)
+        options = Refinements(
+            envelope, solver.adapt == "relative", solver.max_partitions, self.has_missed
+        )
         wanted = np.searchsorted(-options.errors, -_AIM * self.target / likely)
         least, largest = np.searchsorted(options.sizes, np.multiply(_GROWTH, basis.size))
         count = min(np.clip(wanted, least, largest) + 1, np.searchsorted(options.sizes, most))
@@ -211,7 +213,7 @@ class _AdaptiveFit:
             self.blocker = self._memory_needed(basis, likely)
         elif finer.size == basis.size:
             is_exact = envelope.splines.knots.overlap == 1
-            self.blocker = "round-off allows no less" if is_exact else "raise max_partitions"
+            self.blocker = _ROUND_OFF if is_exact else "raise max_partitions"
         return None if self.blocker else finer
 
     def _memory_needed(self, basis: Tensor, gap: float) -> str:
@@ -233,6 +235,11 @@ class _AdaptiveFit:
         # Backward induction makes one search of each period, just as a pass does.
         is_near = self.has_horizon or basis.size > _NEARLY_EXACT * points
         return (basis.size == points or bool(may_grow and is_near)) and not solver.streamed
+
+    def _was_exact(self) -> bool:
+        """Whether there is a checkpoint that the exact method saved, after taking over."""
+        saved = self.run.checkpoint and not self.solver.streamed and self.run.checkpoint.load()
+        return bool(saved and {"policy", "labels"} & saved.keys())
 
     def _resumed(self) -> LinearSplines | None:
         """Return the splines of any checkpoint, after finishing the pass that it was saved in."""
@@ -273,9 +280,10 @@ class _AdaptiveFit:
         settings = replace(run.settings, tol=self.target or run.settings.tol)
         if isinstance(problem, FiniteHorizon):
             check_finite(problem.terminal(), problem.operator.states)
-        exact = replace(run, settings=settings, checkpoint=None)
-        if self.has_horizon:
-            exact.settings = replace(settings, max_rounds=None)
+        settings = replace(settings, max_rounds=None) if self.has_horizon else settings
+        exact = replace(run, settings=settings, only_guides=False)
+        if run.checkpoint and not self._was_exact():
+            run.checkpoint.afresh()
         result = ExactSolver().attempt(problem, exact)
         result.warnings += problem.remarks(result.policy, run.threads)
         basis = Tensor(tuple(Axis.pointwise(axis.grid) for axis in self.solver.basis.axes))
@@ -309,7 +317,7 @@ class _AdaptiveFit:
         return not stopped and (is_met or not self.target)
 
     def result(self) -> Result:
-        if not self._adapt():
+        if self._was_exact() or not self._adapt():
             self.best = None
             return self._exact_result()
         best = self.best
@@ -328,7 +336,5 @@ class _AdaptiveFit:
         ends = Bounds(arrays["lower"], arrays["upper"], arrays["policy"], best.gap, scans)
         result = self.run.result(self.problem, arrays["value"], ends, converged)
         result.fit, result.streamed = self._fit(bounds), bounds if self.solver.streamed else None
-        result.warnings += width_warnings(
-            result, self.solver.target_gap if self.solver.is_given else None
-        )
+        result.warnings += width_warnings(result, self.solver.target_gap)
         return result

@@ -33,16 +33,16 @@ _SKETCHED, _POLISHED, _LEAST_SAMPLE = 3, 6, 2000
 _SHARE_OF_A_PASS = 0.02
 # A pass finds violations of up to about this many times a sample's largest.
 _UNSEEN = 1.5
-# The most times that one set of knots is lifted.
-_MOST_LIFTS = 12
+# The most times that one set of knots is lifted, and the growth of violations that ends it sooner.
+_MOST_LIFTS, _DIVERGING = 12, 1.5
 # Knots that are seldom visited get this many times the largest violation, at a cost to the gap of
-# at most this share of the target.
-_PADDING, _PADDING_COST = 2.0, 0.1
+# at most this share of what the target leaves. They get so many tries.
+_PADDING, _PADDING_COST, _PADDING_TRIES = 1.5, 0.15, 4
 # The states that stand for the long run, and about half the periods before they are drawn.
 _STARTS, _BURN_IN = 256, 500
 
 
-def _padding(visits: Floats, height: float, cost: float) -> Floats:
+def _filled(visits: Floats, height: float, cost: float) -> Floats:
     """Return min(height, level / visits), at the level that gives it a mean of `cost`."""
     prices = np.sort(height * visits)
     totals = np.cumsum(prices) + prices * np.arange(len(prices))[::-1]
@@ -61,8 +61,10 @@ class Stationary(Envelope):
         self._bounds = self._master(BOUNDS)
         #: The peaks of the violations of the present functions, if they are known.
         self._heights: Floats | None = None
-        #: Before each lift: the part of the gap that the shifts would have made.
-        self._excesses: list[float] = []
+        #: The lifts so far, and the part of the gap that shifts would have made before the last.
+        self._lifts, self._excess = 0, np.inf
+        #: For each function, the visits of every policy that it has had while being padded.
+        self._spared = np.zeros((2, len(self.widths)))
 
     def _master(self, which: slice) -> KnotMaster:
         splines, run, stream = self.splines, self.run, self.stream
@@ -101,46 +103,54 @@ class Stationary(Envelope):
     def _shifts_for(self, heights: Floats, roundoff: float = 0.0) -> Floats:
         return self.problem.shift(np.maximum(heights.max(axis=1), 0.0) + roundoff)
 
-    def _padded(self, more: Floats, target: float) -> Floats:
-        """Raise the lifts far from the states that count, to one height that covers them all.
+    def _padding(self, side: int, height: float, visits: Floats, allowed: float) -> Floats:
+        """Return a lift of up to this height that widens no gap that counts by over `allowed`."""
+        scale, watched = self.splines.gaps(np.zeros(2))[1], self.splines.watched_knots()
+        visits = visits.reshape(-1, *self.splines.knots.shape)
+        for axis in [*range(1, visits.ndim)] * 2:
+            visits = ndimage.convolve1d(visits, np.ones(3), axis, mode="nearest")
+        cost = self.problem.residual_for(allowed * self.weights(True) @ scale)
+        padding = _filled(visits.ravel() / visits.sum(), height, cost)
+        # The visits are from the widest gaps so far, and the padding may widen others.
+        accuracy, wider = self.problem.residual_for(allowed / 10), np.zeros(len(scale))
+        evaluate(self._bounds.chains[side], padding, wider, scale, accuracy, accuracy)
+        return padding * allowed / max((wider / scale)[watched].max(), allowed)
+
+    def _pad(self, heights: Floats, target: float) -> None:
+        """Lift the knots far from the states that count, all to one height, and solve again.
 
         Where the chain creeps, each lift causes violations nearly as large as those that it mends.
-        A lift that is level causes none, and costs little where paths seldom go.
+        A lift that is level causes none, and costs little where paths seldom go. But it can lure
+        the upper function's policy there, so the next try spares that policy's paths too.
         """
-        weights, shape = self.weights(True), (-1, *self.splines.knots.shape)
-        scale, watched = self.splines.gaps(np.zeros(2))[1], self.splines.watched_knots()
-        allowed, accuracy = (
-            _PADDING_COST * target / 2,
-            self.problem.residual_for(_PADDING_COST * target / 20),
-        )
-        cost = self.problem.residual_for(allowed * weights @ scale)
-        for side, (lifts, chain) in enumerate(zip(more, self._bounds.chains, strict=True)):
-            if lifts.any():
-                visits = self._visits(side, weights).reshape(shape)
-                for axis in [*range(1, len(shape))] * 2:
-                    visits = ndimage.convolve1d(visits, np.ones(3), axis, mode="nearest")
-                padding = _padding(visits.ravel() / visits.sum(), _PADDING * lifts.max(), cost)
-                # The weights stand for the widest gaps so far, and the padding may widen others.
-                evaluate(chain, padding, wider := np.zeros(len(scale)), scale, accuracy, accuracy)
-                padding *= allowed / max((wider / scale)[watched].max(), allowed)
-                np.maximum(lifts, padding, out=lifts)
-        return more
+        bounds, weights, before = self._bounds, self.weights(True), self.gap
+        allowed, padding = _PADDING_COST * (target - before) / 2, np.zeros_like(heights)
+        visits = self._spared
+        for _ in range(_PADDING_TRIES):
+            bounds.reward(-SIGNS * padding)
+            for side in np.flatnonzero(heights.any(axis=1)).tolist():
+                visits[side] += self._visits(side, weights)
+                level = self._padding(side, _PADDING * heights[side].max(), visits[side], allowed)
+                padding[side] = np.maximum(level - heights[side], 0.0)
+            bounds.reward(SIGNS * padding)
+            self._solve(bounds)
+            if self.gap <= before + 4 * allowed:
+                return
+        bounds.reward(-SIGNS * padding)
+        self._solve(bounds)
 
     def _lift(self, target: float) -> None:
         """Give each knot its peak as an extra reward, and solve again."""
         assert self._heights is not None
         more, bare = np.maximum(self._heights, 0.0), self.splines.gap(np.zeros(2))
         excess = self.splines.gap(self._shifts_for(self._heights)) - bare
-        self.widths += more.sum(axis=0)
-        if self._excesses and target:
-            rate = min(excess / (self._excesses[-1] + TINY), 1.0)
-            more = (
-                self._padded(more, target) if excess * rate ** (_MOST_LIFTS // 2) > target else more
-            )
+        rate = min(excess / (self._excess + TINY), 1.0)
+        self._heights, self.shifts, self._excess = None, np.zeros(2), excess
+        self.widths, self._lifts = self.widths + more.sum(axis=0), self._lifts + 1
         self._bounds.reward(SIGNS * more)
-        self._excesses.append(excess)
-        self._heights, self.shifts = None, np.zeros(2)
         self._solve(self._bounds)
+        if self.gap < target < excess * rate ** (_MOST_LIFTS // 2):
+            self._pad(more, target)
 
     def _size(self, per_knot: float, share_of_a_pass: float = 0.0) -> float:
         affordable = share_of_a_pass * self.sample_like_a_pass(self.stream)
@@ -154,10 +164,11 @@ class Stationary(Envelope):
 
     def polish(self, target: float) -> bool:
         size = self._size(_POLISHED, _SHARE_OF_A_PASS)
-        while len(self._excesses) < _MOST_LIFTS and not self.run.out_of_rounds:
+        while self._lifts < _MOST_LIFTS and not self.run.out_of_rounds:
+            before = self._excess
             if self._heights is not None:
                 self._lift(target)
-            if self.gap > target > 0:
+            if self.gap > target > 0 or self._excess > _DIVERGING * before > target:
                 break
             if size >= self.sample_like_a_pass(self.stream) or self.splines.knots.overlap == 1:
                 return True

@@ -334,3 +334,68 @@ def test_values_that_span_many_magnitudes_meet_the_target():
     solution = bl.solve(model, bl.Spline(degree=1, streamed=True))
     assert_overlaps(solution, bl.solve(model))
     assert solution.converged and len(solution.spline.knots) < 6000
+
+
+@each_horizon
+def test_the_exact_method_carries_on_from_its_own_checkpoint(tmp_path, horizon):
+    problem = workshop(7, horizon, 600)._problem()
+    solver = bl.Spline(target_gap=1e-8)._for(problem, None)._solver(problem)
+    rounds, heard = len(solver.solve(problem, Run(Settings(), 1)).history), []
+
+    def stop_late(latest):
+        heard.append(latest)
+        if len(heard) == rounds - 1:
+            raise Stopped
+
+    with pytest.raises(Stopped):
+        solver.solve(
+            problem,
+            Run(Settings(), 1, checkpoint=Checkpoint(tmp_path / "c", 0), on_round=stop_late),
+        )
+    result = solver.solve(
+        problem, Run(Settings(), 1, checkpoint=Checkpoint(tmp_path / "c", 0), on_round=heard.append)
+    )
+    assert result.converged and len(heard) <= rounds + 4
+    np.testing.assert_allclose(
+        result.value, kinked.values(workshop(7, horizon, 600)).ravel(), atol=1e-7
+    )
+
+
+def test_partitions_that_only_a_sum_can_afford_still_get_one():
+    def problem(count, points):
+        names = [f"x{n}" for n in range(count)]
+        motion = {name: lambda: 0.5 for name in names}
+        states = dict.fromkeys(names, np.linspace(0, 1, points))
+        return bl.Model(states=states, motion=motion, reward=lambda x0: x0, beta=0.9)._problem()
+
+    assert bl.Spline()._pivots(problem(6, 30)) and bl.Spline(partitions=5)._pivots(problem(6, 30))
+    for method, many in ((bl.Spline(partitions=6), problem(8, 30)), (bl.Spline(), problem(13, 2))):
+        assert not method._pivots(many)
+    with pytest.raises(bl.InputError, match="up to 12 states, and this model has 13"):
+        bl.Spline(master="pivot")._for(many, None)._solver(many)
+
+
+def test_max_partitions_limits_the_default_target():
+    with pytest.warns(bl.BellmanWarning, match="4 x 4 partitions; raise max_partitions"):
+        assert_holds(solution := bl.solve(workshop(0), bl.Spline(max_partitions=4)))
+    assert not solution.converged
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_reward_of_zero_draws_no_warning():
+    solution = bl.solve(two_dams(41).replace(reward=lambda: 0.0), bl.Spline(streamed=True))
+    assert solution.converged and not np.asarray(solution.value).any()
+
+
+def test_an_equilibrium_says_that_simulated_statistics_limit_it():
+    household = bl.Savings(n_k=300, k_max=20, choice="continuous")
+    economy = bl.Equilibrium(
+        model=lambda r: household.replace(r=r),
+        unknowns={"r": (0.0, 0.035)},
+        conditions=lambda solution: solution.mean("k") - 2,
+        xtol=0.05,
+    )
+    with pytest.warns(bl.BellmanWarning) as heard:
+        bl.solve(economy, bl.Spline(master="pivot", streamed=True))
+    messages = " ".join(str(warning.message) for warning in heard)
+    assert "no more exact than those" in messages and "continuous" not in messages
