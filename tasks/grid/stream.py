@@ -272,11 +272,11 @@ class GridStream(Stream):
         if (beaten := rival.totals > totals + trial.roundoff).any():
             raise self.false_claim(states[beaten.argmax()])
 
-    def audit(self, trial: TrialBounds) -> None:
+    def audit(self, trial: TrialBounds, share: float = 1.0) -> None:
         """Scan every action where the guide jumps most, and in some random states."""
         if self.scans or self.operator.concave:
             return
-        count = max(int(_SPOT_CHECKS / self.states.count / self.operator.reward.cost), 2)
+        count = max(int(share * _SPOT_CHECKS / self.states.count / self.operator.reward.cost), 2)
         for j, guide in enumerate(trial.guide):
             jumps = np.argsort(-np.diff(guide), kind="stable")[: count // 4 + 1] * self.step
             anywhere = np.random.default_rng(j).integers(self.n_k, size=count)

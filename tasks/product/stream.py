@@ -118,9 +118,9 @@ class ProductStream(Stream):
             self._settle(trial, out, t)
         return out
 
-    def audit(self, trial: TrialBounds) -> None:
+    def audit(self, trial: TrialBounds, share: float = 1.0) -> None:
         """Compare the kernel's totals with Python's, in a sample of states."""
-        count = max(2 * _AUDITED // self.spec.n_events, 16)
+        count = max(int(2 * share * _AUDITED) // self.spec.n_events, 16)
         sample = StateSample((0,), count, np.empty(0, np.int64))
         states = sample.states(trial.basis, self.states.n_shocks)
         residuals = self.maximize(trial, states)

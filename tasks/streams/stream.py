@@ -249,12 +249,12 @@ class Stream(Maximizer):
     def on_points(self, marks: list[Ints]) -> BellmanOperator:
         """Return the operator on these points of each grid."""
 
-    def audit(self, trial: TrialBounds) -> None:
+    def audit(self, trial: TrialBounds, share: float = 1.0) -> None:
         """Test whatever `maximize` takes on trust, and raise `ShortcutFailed` if it is false."""
 
     def audit_totals(self, trial: TrialBounds, share: float) -> None:
         for alone in trial.apart:
-            self.audit(alone)
+            self.audit(alone, share / len(trial.apart))
 
     def clipping(self, state: int, action: int) -> str:
         """Say how a pair leaves the grid."""

@@ -53,9 +53,10 @@ class ContinuousStream(ProductStream):
 
     totals, audit_totals, roundoff = Stream.totals, Stream.audit_totals, Stream.roundoff
 
-    def audit(self, trial: TrialBounds) -> None:
-        super().audit(trial)
-        sample = StateSample((1,), 64 if self._evaluator.reason else 2048, np.empty(0, np.int64))
+    def audit(self, trial: TrialBounds, share: float = 1.0) -> None:
+        super().audit(trial, share)
+        count = 64 if self._evaluator.reason else max(int(2048 * share), 64)
+        sample = StateSample((1,), count, np.empty(0, np.int64))
         states = sample.states(trial.basis, self.states.n_shocks)
         concavity.audit(self._evaluator, states, self.maximize(trial, states).actions, 8)
 

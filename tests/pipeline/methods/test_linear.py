@@ -184,7 +184,7 @@ def test_the_bounds_hold_whatever_the_samples_miss(monkeypatch):
 @pytest.mark.parametrize("horizon", [None, 3])
 @pytest.mark.parametrize("choice", ["grid", "continuous"])
 def test_the_built_in_models_take_it_too(choice, horizon):
-    model = bl.Savings(n_k=60_000, r=0.02, choice=choice, horizon=horizon, rho=-1)
+    model = bl.Savings(n_k=40_000, r=0.02, choice=choice, horizon=horizon, rho=-1)
     solution = bl.solve(model, bl.Spline(master="pivot", streamed=True, target_gap=0.003))
     assert_overlaps(solution, bl.solve(model))
     assert solution.converged and solution.search == "monotone"
