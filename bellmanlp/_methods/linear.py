@@ -23,7 +23,7 @@ _MOST_STATES = 12
 _LARGEST_PRODUCT = 10**6
 # Where none are given, the most partitions of a state and the most coefficients for each shock: to
 # start adapting from, and to stay with.
-_FIRST, _FIXED = (7, 5000), (20, 100_000)
+_FIRST, _FIXED = (20, 600), (20, 100_000)
 # A clock with no more points than this has a knot at each, since between knots it would run at
 # random.
 _LONGEST_CLOCK = 400
