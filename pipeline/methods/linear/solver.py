@@ -35,7 +35,8 @@ _ACCURACY, _LEAST_ERROR = 0.01, 1e-12
 # New knots aim at this share of the target. They multiply the coefficients by a factor in this
 # range.
 _AIM, _GROWTH = 0.75, (1.5, 6.0)
-# After a miss, the certified gap is expected to be so much wider; but at most this many sketches'.
+# Each miss raises the expected ratio of a certified gap to a sketch's by this factor, up to a
+# limit.
 _AFTER_A_MISS, _MOST_GROWTH = 1.2, 4.0
 # With knots at more than this share of the states, the exact method is quicker.
 _NEARLY_EXACT = 1 / 8
@@ -135,10 +136,8 @@ class _AdaptiveFit:
 
     def _record_step(self, splines: LinearSplines, shifts: Floats, gap: float, kind: str) -> None:
         """Put a fit in the history of adaptation, in place of any of its size, and report it."""
-        basis, estimate = (
-            splines.basis,
-            splines.coefficients[ESTIMATE, : self.problem.states.n_shocks],
-        )
+        basis = splines.basis
+        estimate = splines.coefficients[ESTIMATE, : self.problem.states.n_shocks]
         partitions, widest = sum(a.partitions for a in basis.axes), splines.gaps(shifts)[0].max()
         self.steps[:] = [step for step in self.steps if step.partitions != partitions]
         self.steps.append(Step(partitions, gap, float(widest), basis.total(estimate)))
@@ -183,11 +182,8 @@ class _AdaptiveFit:
     def _finish(self, envelope: Envelope) -> None:
         """Certify the last basis that there will be, whatever its gap."""
         for _ in range(_PASSES):
-            if (
-                not envelope.polish(0.0)
-                and self.best
-                and self.best.splines.basis is envelope.splines.basis
-            ):
+            is_certified = self.best and self.best.splines.basis is envelope.splines.basis
+            if not envelope.polish(0.0) and is_certified:
                 return
             gap = self._certify(envelope)
             if gap <= max(self.target, 2 * envelope.splines.gap(np.zeros(2))):

@@ -19,6 +19,7 @@ from pipeline.masters.knots import KnotMaster
 from pipeline.methods.linear import searches
 from pipeline.methods.linear.envelope import FLOOR_SHARE, SIGNS, Envelope, leaves_the_grid
 from pipeline.methods.linear.searches import Pass
+from pipeline.methods.spline_warnings import WIDE
 from pipeline.solve.checkpoints import Snapshot
 from pipeline.solve.context import Run
 from pipeline.solve.loop import generate
@@ -149,6 +150,7 @@ class Stationary(Envelope):
         self.widths, self._lifts = self.widths + more.sum(axis=0), self._lifts + 1
         self._bounds.reward(SIGNS * more)
         self._solve(self._bounds)
+        target = target or max(2 * self.gap, WIDE / 2)
         if self.gap < target < excess * rate ** (_MOST_LIFTS // 2):
             self._pad(more, target)
 
