@@ -33,7 +33,9 @@ def assert_bounds(solution, value):
     assert (lower <= value.ravel() + slack).all() and (value.ravel() <= upper + slack).all()
     earned = problem.rewards(policy := np.asarray(solution._result.policy))
     assert (lower <= earned + problem.continuation(policy, lower, 1) + slack).all()
-    if earned.min() > 0 or earned.max() < 0:  # then the scale is the value's own size
+    ends = problem.terminal() if solution._has_horizon else np.zeros(1)
+    if earned.min() > 0 <= ends.min() or earned.max() < 0 >= ends.max():
+        # With one sign throughout, the scale is the value's own size.
         assert ((upper - lower) / np.maximum(-lower, upper)).max() <= solution.gap * 1.001
 
 
