@@ -77,3 +77,8 @@ def warn(messages: Iterable[str]) -> None:
             (n for n, package in enumerate(packages, 1) if package not in _NOT_THE_USERS), 1
         )
         warnings.warn(message, BellmanWarning, stacklevel=level)
+
+
+def leaves_the_grid(count: int, example: str) -> str:
+    """Return the warning for a policy whose next state lies off the grid."""
+    return f"the policy leaves the grid in {count:,} state(s): {example}"

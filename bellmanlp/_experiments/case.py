@@ -143,7 +143,7 @@ class Case:
         models = self.first_models()
         if states:
             problem = self._problem(models[0])
-            states = self.method._for(problem, self.memory)._reads_every_state(problem)
+            states = self.method._for(problem, self.memory)._tabulates_the_model(problem)
         return [warning for model in models for warning in model._preflight(states)]
 
     def _problem(self, model: BaseModel) -> Problem:

@@ -26,7 +26,7 @@ class Method(checks.Specification, ABC):
         """Whether it keeps no array over the states."""
         return bool(getattr(self, "streamed", False))
 
-    def _reads_every_state(self, problem: Problem) -> bool:
+    def _tabulates_the_model(self, problem: Problem) -> bool:
         """Whether it holds the model's tables, so that checking every state first costs little."""
         return not self._streams
 

@@ -34,8 +34,8 @@ def takes_the_default(given: Mapping[str, Any]) -> bool:
     return not given.keys() & {"target_gap", "partitions", "knots", "adapt"}
 
 
-def suits_a_sum(given: Mapping[str, Any], grids: Mapping[str, Grid]) -> bool:
-    """Whether there are so many states that, with these options, a full product is no default."""
+def is_too_large_for_pivots(given: Mapping[str, Any], grids: Mapping[str, Grid]) -> bool:
+    """Whether a full product over these states would be so large that HiGHS is the default."""
     size = 1
     for name, grid in grids.items():
         knots, partitions = (option_for(given, option, name) for option in ("knots", "partitions"))
@@ -120,8 +120,5 @@ def linear_solver(
             f"{2 * needed / 1e9:,.1f} GB of memory, and {2 * room / 1e9:.1f} GB is available; use "
             "fewer partitions, or terms='pairs'"
         )
-    limits = tuple(
-        builder.option("max_partitions", n) or (len(axis.grid) if target else 2 * axis.partitions)
-        for n, axis in zip(stream.states.grids, basis.axes, strict=True)
-    )
+    limits = builder.max_partitions(basis, target)
     return LinearSolver(basis, bool(given.get("streamed")), watched, room, adapt, limits, target)

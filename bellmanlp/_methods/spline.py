@@ -13,8 +13,6 @@ from bellmanlp import _checks as checks
 from bellmanlp._functions.capture import Captured, capture
 from bellmanlp._methods.base import Method
 from bellmanlp._methods.knots import SHAPES, knot_levels, read_knots
-from bellmanlp._methods.linear import linear_solver, suits_a_sum, takes_the_default
-from bellmanlp._methods.tensor import tensor_solver
 from bellmanlp._models.base import stored
 from bellmanlp._models.fields import UNSET, Checked, Function, MatrixLike
 from pipeline.methods.solver import SPLINE_BYTES, Solver, shortage
@@ -29,7 +27,7 @@ from tasks.streams.horizon import streams_of
 if TYPE_CHECKING:
     from tasks.bases import FunctionBasis
 
-_SPLINE_ONLY = ("partitions", "smoothness", "knots", "adapt", "max_partitions", "terms", "at")
+_SPLINE_ONLY = ("partitions", "smoothness", "knots", "adapt", "max_partitions", "terms")
 # Past this, an exact solve is quicker by far.
 _MOST_PARTITIONS = 1000
 
@@ -195,15 +193,21 @@ class Spline(Method):
 
     def _pivots(self, problem: Problem) -> bool:
         """Whether pivots fit the spline. For one state with no horizon, the default is cubic."""
+        from bellmanlp._methods.linear import is_too_large_for_pivots
+
         grids = problem.states.grids
         if self._for_highs_alone:
             return False
         if self.master or self.at or isinstance(problem, FiniteHorizon):
             return True
-        return self.degree == 1 if len(grids) < 2 else not suits_a_sum(self._options, grids)
+        return (
+            self.degree == 1
+            if len(grids) < 2
+            else not is_too_large_for_pivots(self._options, grids)
+        )
 
-    def _reads_every_state(self, problem: Problem) -> bool:
-        return not self._pivots(problem) and super()._reads_every_state(problem)
+    def _tabulates_the_model(self, problem: Problem) -> bool:
+        return not self._pivots(problem) and super()._tabulates_the_model(problem)
 
     @property
     def _family(self) -> str:
@@ -292,10 +296,10 @@ class Spline(Method):
             isinstance(beta, float) and beta == 1 and not getattr(model, "horizon", 0)
         )
         for what in (what for what, has_it in needs.items() if has_it):
+            feature = what.replace("criterion", 'criterion="average"')
             raise InputError(
-                "method: a spline's bounds need plain discounting and a plain maximum, so it takes "
-                "no model "
-                f"""with {what.replace("criterion", 'criterion="average"')}; use method 'auto'"""
+                "method: a spline's bounds need the standard discounted Bellman equation, so it "
+                f"takes no model with {feature}; use method 'auto'"
             )
         if getattr(model, "dead_ends", False):
             raise InputError(
@@ -305,6 +309,8 @@ class Spline(Method):
             )
 
     def _for(self, problem: Problem, memory: int | None) -> Spline:
+        from bellmanlp._methods.linear import takes_the_default
+
         stream, settled = streams_of(problem), copy.copy(self)
         if isinstance(problem, FiniteHorizon):
             if stream is None:
@@ -342,6 +348,8 @@ class Spline(Method):
         return settled
 
     def _solver(self, problem: Problem) -> Solver:
+        from bellmanlp._methods.linear import linear_solver
+        from bellmanlp._methods.tensor import tensor_solver
         from pipeline.methods.spline import SplineSolver
 
         if self._is_tensor and (stream := streams_of(problem)):

@@ -84,6 +84,13 @@ class BasisBuilder:
                 break
         return basis
 
+    def max_partitions(self, first: Tensor, target: float | None) -> tuple[int, ...]:
+        """Return where splitting stops along each state, given the basis that it starts from."""
+        return tuple(
+            self.option("max_partitions", n) or (len(axis.grid) if target else 2 * axis.partitions)
+            for n, axis in zip(self.stream.states.grids, first.axes, strict=True)
+        )
+
     def too_slow_error(self, basis: Tensor) -> InputError:
         """Return the error for a basis whose LP would take too long, with a smaller one to try."""
         stream, fix = self.stream, "use fewer shock values, or an exact method"
@@ -114,10 +121,7 @@ def tensor_solver(given: Mapping[str, Any], stream: Stream) -> TensorSolver:
         raise InputError("shape: needs terms='full'; set that, or remove shape")
     if isinstance(weights, np.ndarray):
         weights = checks.weights("weights", weights, stream.states.axes(lazy=True).shape)
-    limits = tuple(
-        builder.option("max_partitions", n) or (len(axis.grid) if target else 2 * axis.partitions)
-        for n, axis in zip(stream.states.grids, basis.axes, strict=True)
-    )
+    limits = builder.max_partitions(basis, target)
     orders = tuple(SHAPES[word] for word in given.get("shape", ()))
     adapt = given.get("adapt", "relative" if target and builder.smoothness < 3 else None)
     return TensorSolver(basis, bool(given.get("streamed")), weights, orders, adapt, limits, target)

@@ -169,7 +169,3 @@ class HorizonSolution(Solution):
 
     def _default_starts(self, seed: int, count: int) -> Ints:
         return self._draw_starts(None, "initial", seed, count)
-
-    def _path_length(self, periods: Any) -> int:
-        horizon = len(self.value)
-        return checks.whole("periods", horizon if periods is None else periods, 1, horizon)

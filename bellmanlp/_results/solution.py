@@ -383,7 +383,10 @@ class Solution(SolutionProbabilities):
         return draw_states(self._problem.stepper(self._result.policy), first, draws).reshape(-1)
 
     def _path_length(self, periods: Any) -> int:
-        return checks.whole("periods", periods, 1, 10**9)
+        if not self._has_horizon:
+            return checks.whole("periods", periods, 1, 10**9)
+        horizon = len(self.value)
+        return checks.whole("periods", horizon if periods is None else periods, 1, horizon)
 
     def simulate(
         self,

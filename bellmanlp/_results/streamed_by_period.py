@@ -52,10 +52,6 @@ class StreamedHorizonSolution(StreamedSolution):
         self._warn([f"initial: {self._default_start}"])
         return np.random.default_rng([seed, 1]).integers(self._stream.states.count, size=count)
 
-    def _path_length(self, periods: Any) -> int:
-        horizon = len(self.value)
-        return checks.whole("periods", horizon if periods is None else periods, 1, horizon)
-
     def _paths(self, initial: Any = None, paths: int = _PATHS, seed: int = 0) -> Ints:  # type: ignore[override]
         """Return the states of paths through the whole horizon, shape (paths, periods)."""
         paths = checks.whole("paths", paths, 2, 10**8 // len(self.value))

@@ -119,7 +119,7 @@ class Periods(Sequence[BellmanOperator]):
 @dataclass(eq=False)
 class FiniteHorizon(Problem):
     operators: Periods
-    #: It counts `terminal_weight` times.
+    #: The value after the last period, which counts `terminal_weight` times.
     terminal: TerminalValue
     terminal_weight: float = 1.0
 

@@ -9,7 +9,7 @@ from tasks import claim
 from tasks.actions import index_of
 from tasks.arrays import Actions, Floats, Ints, batches, indices
 from tasks.compile.trials import AUDITED_CALLS
-from tasks.errors import Miscompiled, ShortcutFailed
+from tasks.errors import Miscompiled, ShortcutFailed, leaves_the_grid
 from tasks.parts import Audit, Diagnostics, GridEnd, Shortcuts
 from tasks.product.evaluator import SLOWDOWN
 from tasks.product.operator import ProductOperator
@@ -84,7 +84,7 @@ class ProductDiagnostics(Diagnostics):
             if not len(states):
                 return []
         example = operator.evaluator.python.pair(int(states[0]), actions.item(states[0])).clipped
-        return [f"the policy leaves the grid in {len(states):,} state(s): {example}"]
+        return [leaves_the_grid(len(states), str(example))]
 
     def open_ends(self) -> list[GridEnd]:
         """Return the ends of each chosen state's grid, if one step beyond is feasible."""

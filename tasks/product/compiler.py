@@ -183,7 +183,9 @@ class Writer:
     def interpolated(self) -> None:
         """Write `interpolated`. It keeps in `memo` what neighbouring states are likely to share.
 
-        That is both splines at either end of the last axis's partition, given the other levels.
+        That is both splines at either end of the last axis's partition, given the other levels,
+        in entries 0 to 3. Entries 4 to 6 hold that partition's ends and one over its width, 7 how
+        far the other levels are off their grids, and the rest those levels.
         """
         *outer, last = axes = range(len(self.spec.states))
 

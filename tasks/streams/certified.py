@@ -72,7 +72,7 @@ class CertifiedBounds:
 
     @property
     def watched_states(self) -> Ints | None:
-        """The states that stand for those at which the gap counts, unless it does at all."""
+        """The knots' states at which the gap counts, or None if it counts in every state."""
         return None
 
     @property
@@ -85,7 +85,7 @@ class CertifiedBounds:
         return self.stream.in_period(0).maximize(self.splines, states).actions
 
     def evaluate(self, levels: Floats, derivative: int) -> Floats:
-        """Return that function, or a derivative, under each shock. There must be one grid."""
+        """Return the fitted function, or a derivative, under each shock. There must be one grid."""
         axis = self.splines.basis.axes[0]
         cubics = (polyder(axis.cubics(f), derivative, axis=1) for f in self.fitted)
         levels = np.require(levels, None, ["C", "W"])

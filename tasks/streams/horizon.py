@@ -29,13 +29,20 @@ def check_finite(values: Floats, space: StateSpace, states: Ints | None = None) 
         )
 
 
+def split_by_period(states: Ints, one_period: StateSpace) -> Iterator[tuple[int, Ints, Ints]]:
+    """Yield each period, which of the states lie in it, and their numbers there."""
+    times, within = np.divmod(states, one_period.count)
+    for t in np.unique(times).tolist():
+        yield t, (which := np.flatnonzero(times == t)), within[which]
+
+
 class TerminalStream(Maximizer):
     """After the last period nothing is chosen, and the total is the terminal value."""
 
     state_work = rough_work = 20.0
 
-    def __init__(self, terminal: TerminalValue, last: Stream) -> None:
-        self.terminal, self.states = terminal, last.states
+    def __init__(self, terminal: TerminalValue, states: StateSpace) -> None:
+        self.terminal, self.states = terminal, states
 
     def totals(self, trial: TrialBounds, states: Ints, roughly: bool = False) -> Totals:
         check_finite(values := self.terminal.at(states), self.states, states)
@@ -64,24 +71,18 @@ class HorizonStream:
 
     @cached_property
     def after_the_last(self) -> TerminalStream:
-        return TerminalStream(self.problem.terminal, self.in_period(0))
-
-    def _by_period(self, states: Ints) -> Iterator[tuple[int, Ints, Ints]]:
-        """Yield each period, which of the states lie in it, and their numbers there."""
-        times, within = np.divmod(states, self.operator.states.count)
-        for t in np.unique(times).tolist():
-            yield t, (which := np.flatnonzero(times == t)), within[which]
+        return TerminalStream(self.problem.terminal, self.operator.states)
 
     def rewards(self, states: Ints, actions: Actions) -> Floats:
         rewards = np.empty(len(states))
-        for t, which, within in self._by_period(states):
+        for t, which, within in split_by_period(states, self.operator.states):
             with naming_period(t):
                 rewards[which] = self.in_period(t).rewards(within, actions[which])
         return rewards
 
     def advance(self, states: Ints, actions: Actions, draws: Floats) -> Ints:
         following = np.empty_like(states)
-        for t, which, within in self._by_period(states):
+        for t, which, within in split_by_period(states, self.operator.states):
             with naming_period(t):
                 moved = self.in_period(t).advance(within, actions[which], draws[which])
             following[which] = moved + (t + 1) * self.operator.states.count

@@ -14,7 +14,7 @@ import numpy as np
 from tasks.arrays import TINY, Actions, Floats, Ints, batches
 from tasks.criteria.finite_horizon import naming_period
 from tasks.streams.certified import CertifiedBounds
-from tasks.streams.horizon import HorizonStream
+from tasks.streams.horizon import HorizonStream, split_by_period
 from tasks.streams.linear import Knots
 from tasks.streams.stream import Maximizer, Stream, TrialBounds
 from tasks.streams.survey import scale
@@ -33,7 +33,7 @@ class LinearSplines:
     basis: Tensor
     #: (4, shocks, size). Under a horizon the shocks repeat for each period, and for the end.
     coefficients: Floats
-    #: By axis of the states, the index at which the gap counts; or -1, if it counts at all.
+    #: By axis of the states, the one index at which the gap counts; or -1 for every index.
     watched: Ints
     #: (2, the shocks of the periods, steps): the guides of both bounds.
     guide: Actions = field(default_factory=lambda: np.empty((2, 0, 0)))
@@ -63,10 +63,10 @@ class LinearSplines:
             discounted = stream.operator.beta * stream.transition
             functions = self.coefficients[which, self.shocks_of(following)]
             continuation = np.einsum("jl,flm->fjm", discounted, functions)
-        trial = TrialBounds(self.basis, own, continuation)
-        if len(guide := self.guide[which, self.shocks_of(t)]) and guide.size:
-            trial = TrialBounds(self.basis, own, continuation, np.concatenate(guide))
-        vars(trial)["knots"] = self.knots
+        guides = self.guide[which, self.shocks_of(t)]
+        guide = np.concatenate(guides) if guides.size else np.empty((0, 0))
+        trial = TrialBounds(self.basis, own, continuation, guide)
+        vars(trial)["knots"] = self.knots  # fills its cache, so that they are laid out only once
         return trial
 
     def watched_knots(self) -> Ints:
@@ -137,12 +137,10 @@ class LinearBounds(CertifiedBounds):
         return self.splines.coefficients[ESTIMATE, : self.stream.states.n_shocks]
 
     def greedy(self, states: Ints) -> Actions:
-        (times, within), parts = np.divmod(states, self.stream.operator.states.count), []
-        for t in np.unique(times).tolist():
+        parts = []
+        for t, _, within in split_by_period(states, self.stream.operator.states):
             if (last := self._last)[0] != t:
                 self._last = last = t, self.splines.trial(t, slice(LOWER, LOWER + 1))
             with naming_period(t if isinstance(self.stream, HorizonStream) else None):
-                parts.append(
-                    self.stream.in_period(t).totals(last[1], within[times == t]).actions[0]
-                )
+                parts.append(self.stream.in_period(t).totals(last[1], within).actions[0])
         return np.concatenate(parts)

@@ -58,7 +58,7 @@ class TrialBounds:
 
     @cached_property
     def knots(self) -> Knots:
-        """Those of a linear basis with one term."""
+        """The knots of the basis, which must be linear with one term."""
         from tasks.streams.linear import Knots
 
         return Knots(self.basis)
@@ -118,7 +118,11 @@ class Totals(NamedTuple):
 
     @classmethod
     def of(cls, each: Sequence[Residuals]) -> Totals:
-        """Only the first function's total may include what a search can have fallen short by."""
+        """Recover T f from each function's residuals.
+
+        The first total includes the allowance for a search that misses the maximum, as an upper
+        bound needs. Any other is what its actions earn.
+        """
         totals = [each[0].upper + each[0].above, *(r.lower - r.below for r in each[1:])]
         actions = np.array([residuals.actions for residuals in each])
         return cls(each[0].states, actions, np.array(totals), each[-1].clipped)
@@ -209,7 +213,7 @@ class Stream(Maximizer):
         """Return the best actions and the residuals of any states, which must be sorted."""
 
     def maximize_roughly(self, trial: TrialBounds, states: Ints) -> Residuals:
-        """Do the same by a rough search."""
+        """Like `maximize`, but the actions need only be feasible and likely to be best."""
         return self.maximize(trial, states)
 
     def maximize_tile(self, trial: TrialBounds, tile: int) -> Residuals:

@@ -11,13 +11,14 @@ from collections.abc import Callable
 import numpy as np
 
 from pipeline.methods.linear import searches
-from pipeline.methods.linear.envelope import FLOOR_SHARE, SIGNS, Envelope, leaves_the_grid
+from pipeline.methods.linear.envelope import FLOOR_SHARE, SIGNS, Envelope
 from pipeline.methods.linear.searches import Pass
 from pipeline.solve.checkpoints import Snapshot
 from pipeline.solve.context import Run
 from tasks.arrays import Actions, Floats
 from tasks.chains.kernels import replace_zeros
 from tasks.criteria.finite_horizon import naming_period
+from tasks.errors import leaves_the_grid
 from tasks.streams.knot_chain import KnotChain
 from tasks.streams.linear_bounds import BOUNDS, ESTIMATE, FLOOR, LinearSplines
 from tasks.streams.stream import TrialBounds

@@ -53,7 +53,10 @@ class Envelope(ABC):
 
     @abstractmethod
     def polish(self, target: float) -> bool:
-        """Prepare for a pass, and return whether one is now likely to meet a target, or zero."""
+        """Prepare for a pass, and return whether one is now likely to meet the target.
+
+        A target of zero stands for none, and then it returns whether a pass is worth making.
+        """
 
     @abstractmethod
     def certify(self, policy: Actions | None, saved: Snapshot | None = None) -> None:
@@ -98,7 +101,3 @@ class Envelope(ABC):
             return Pass.over(trial).finish(stream, trial, self.run).heights
         self._samples += 1
         return searches.on_a_sample(stream, trial, size, widths, self._samples, self.run)
-
-
-def leaves_the_grid(count: int, how: str) -> str:
-    return f"the policy leaves the grid in {count:,} state(s): {how}"

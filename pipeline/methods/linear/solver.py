@@ -17,11 +17,11 @@ from pipeline.methods.linear.placement import Refinements
 from pipeline.methods.linear.stationary import Stationary, long_run_states
 from pipeline.methods.solver import SPLINE_BYTES, Solver
 from pipeline.methods.spline_warnings import missed_target, width_warnings
-from pipeline.methods.tensor.solver import check_length_of_a_pass
+from pipeline.methods.tensor.solver import LONG_PASS, check_length_of_a_pass
 from pipeline.solve.checkpoints import Snapshot
 from pipeline.solve.context import Run, Settings
 from pipeline.solve.result import Bounds, Fit, Result, Step
-from tasks.arrays import Actions, Floats, Ints, batches, indices
+from tasks.arrays import Actions, Floats, Ints, batches
 from tasks.criteria.base import Problem
 from tasks.criteria.finite_horizon import FiniteHorizon
 from tasks.streams.horizon import HorizonStream, check_finite, streams_of
@@ -79,7 +79,7 @@ class LinearSolver(Solver):
 
     def spreads(self, problem: Problem, settings: Settings) -> bool:
         stream = _streams(problem, settings).in_period(0)
-        return stream.states.count * stream.state_work > 5e9
+        return stream.states.count * stream.state_work > LONG_PASS
 
     def attempt(self, problem: Problem, run: Run) -> Result:
         streams = _streams(problem, run.settings)
@@ -270,7 +270,7 @@ class _AdaptiveFit:
             del envelope
         return True
 
-    def _exact_result(self) -> Result:
+    def _exact_result(self, resumes: bool) -> Result:
         """Solve by the exact method, and take its arrays as splines with every point as a knot."""
         problem, run = self.problem, self.run
         settings = replace(run.settings, tol=self.target or run.settings.tol)
@@ -278,7 +278,7 @@ class _AdaptiveFit:
             check_finite(problem.terminal(), problem.operator.states)
         settings = replace(settings, max_rounds=None) if self.has_horizon else settings
         exact = replace(run, settings=settings, only_guides=False)
-        if run.checkpoint and not self._was_exact():
+        if run.checkpoint and not resumes:
             run.checkpoint.afresh()
         result = ExactSolver().attempt(problem, exact)
         result.warnings += problem.remarks(result.policy, run.threads)
@@ -290,9 +290,8 @@ class _AdaptiveFit:
         functions = splines.coefficients.reshape(4, -1)
         functions[:, : len(scale)] = result.upper, result.lower, scale, result.value
         self._record_step(splines, np.zeros(2), result.gap, "")
-        result.fit = self._fit(
-            LinearBounds(self.streams, splines, np.zeros(2), indices(slice(0, 0)))
-        )
+        no_starts = np.empty(0, np.int32)
+        result.fit = self._fit(LinearBounds(self.streams, splines, np.zeros(2), no_starts))
         return result
 
     def _fit(self, bounds: LinearBounds) -> Fit:
@@ -313,9 +312,9 @@ class _AdaptiveFit:
         return not stopped and (is_met or not self.target)
 
     def result(self) -> Result:
-        if self._was_exact() or not self._adapt():
+        if (was_exact := self._was_exact()) or not self._adapt():
             self.best = None
-            return self._exact_result()
+            return self._exact_result(resumes=was_exact)
         best = self.best
         assert best
         converged, starts = self._warn(best), np.empty(0, np.int64)

@@ -2,8 +2,9 @@
 
 The estimate solves the model on the knots. Between them it violates constraints on both sides. So
 each knot gets, as an extra reward, the largest violation among the states that touch it, and the
-model is solved again. That moves the continuation value too, and so is repeated. The result is
-nearly a feasible point of the upper LP, and the most negative residuals give one of the lower LP.
+model is solved again. That is a *lift*. It moves the continuation value too, and so is repeated.
+The result is nearly a feasible point of the upper LP, and the most negative residuals give one of
+the lower LP.
 
 A pass then finds what violation is left, and a constant covers it (MacQueen 1966; Porteus 1971).
 """
@@ -17,7 +18,7 @@ from scipy import ndimage
 
 from pipeline.masters.knots import KnotMaster
 from pipeline.methods.linear import searches
-from pipeline.methods.linear.envelope import FLOOR_SHARE, SIGNS, Envelope, leaves_the_grid
+from pipeline.methods.linear.envelope import FLOOR_SHARE, SIGNS, Envelope
 from pipeline.methods.linear.searches import Pass
 from pipeline.methods.spline_warnings import WIDE
 from pipeline.solve.checkpoints import Snapshot
@@ -25,6 +26,7 @@ from pipeline.solve.context import Run
 from pipeline.solve.loop import generate
 from tasks.arrays import TINY, Actions, Floats, Ints
 from tasks.chains.evaluation import evaluate, scale_of
+from tasks.errors import leaves_the_grid
 from tasks.streams.knot_chain import KnotChain
 from tasks.streams.linear_bounds import BOUNDS, ESTIMATE, FLOOR, LOWER, LinearSplines
 
@@ -120,9 +122,9 @@ class Stationary(Envelope):
     def _pad(self, heights: Floats, target: float) -> None:
         """Lift the knots far from the states that count, all to one height, and solve again.
 
-        Where the chain creeps, each lift causes violations nearly as large as those that it mends.
-        A lift that is level causes none, and costs little where paths seldom go. But it can lure
-        the upper function's policy there, so the next try spares that policy's paths too.
+        Where states move by small steps, each lift causes violations nearly as large as those that
+        it mends. A lift that is level causes none, and costs little where paths seldom go. But it
+        can lure the upper function's policy there, so the next try spares that policy's paths too.
         """
         bounds, weights, before = self._bounds, self.weights(True), self.gap
         allowed, padding = _PADDING_COST * (target - before) / 2, np.zeros_like(heights)

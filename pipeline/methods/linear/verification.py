@@ -37,9 +37,7 @@ def faults(result: Result, run: Run, problem: Problem) -> list[str]:
     allowed = (
         np.zeros(2) if has_horizon else streams.in_period(0).problem.residual_for(stored.shifts)
     )
-    if has_horizon and stored.shifts.min() < 0:
-        violations += np.inf
+    # A horizon's functions are bounds as they stand, so a negative shift would cut into them.
+    is_violated = (violations > allowed) | (has_horizon and stored.shifts.min() < 0)
     bounds = replace(stored, stream=streams, splines=splines, _last=(-1, None))
-    return gap_faults(
-        violations > allowed, splines.gap(stored.shifts), result.gap
-    ) or policy_faults(bounds)
+    return gap_faults(is_violated, splines.gap(stored.shifts), result.gap) or policy_faults(bounds)

@@ -23,7 +23,7 @@ from pipeline.solve.long_run import add_ergodic_gap
 from pipeline.solve.result import Bounds, Fit, Result, Step
 from tasks.arrays import Floats
 from tasks.criteria.base import Problem
-from tasks.errors import InputError
+from tasks.errors import InputError, leaves_the_grid
 from tasks.streams.certified import CertifiedBounds
 from tasks.streams.stream import Stream, TrialBounds, stream_of
 from tasks.streams.tensor import Tensor
@@ -43,6 +43,8 @@ _STALL = 3.0, 0.9
 _FEW_COLUMNS = 300
 #: The most seconds that the first LP may be expected to take, and that an adapted one may.
 LONGEST_LP, _LONGEST_STEP = 3600.0, 900.0
+#: A pass of more reward evaluations than this is worth spreading over workers.
+LONG_PASS = 5e9
 
 
 def lp_seconds(basis: Tensor, stream: Stream) -> float:
@@ -84,7 +86,7 @@ class TensorSolver(Solver):
         return 1e9 * lp_seconds(self.basis, stream) + problem.states.count * stream.state_work
 
     def spreads(self, problem: Problem, settings: Settings) -> bool:
-        return problem.states.count * _stream(problem, settings).state_work > 5e9
+        return problem.states.count * _stream(problem, settings).state_work > LONG_PASS
 
     def attempt(self, problem: Problem, run: Run) -> Result:
         stream = _stream(problem, run.settings)
@@ -257,7 +259,7 @@ class _AdaptiveFit:
         converged = self._warn(cert.gap, cert.splines.basis)
         if count := cert.tally.clipped[0]:
             how = stream.clipping(*cert.tally.clipped[1:].tolist())
-            run.warnings.append(f"the policy leaves the grid in {count:,} state(s): {how}")
+            run.warnings.append(leaves_the_grid(count, how))
         certified = CertifiedBounds(stream, cert.splines, cert.shifts, self.fitting.sketch.starts())
         arrays = self.arrays._asdict() if self.arrays else certified.arrays()
         bounds = Bounds(arrays["lower"], arrays["upper"], arrays["policy"], cert.gap, stream.scans)
